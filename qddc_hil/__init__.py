@@ -1,0 +1,1 @@
+"""From coarse sensor readings to a controller with a proof."""

@@ -1,0 +1,88 @@
+"""The entry point: run one command, print its outcome, and turn failures into exit codes."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from qddc_hil.cli.output import Outcome, note, strict_json
+from qddc_hil.errors import InputError, QddcError, Refusal
+
+_COMMANDS = "demo collect synth min_rho sweep verify run replay report export probe device"
+_INTERRUPTED = 130
+
+# Plain help: importing rich for it would double the time that `qddc --help` takes.
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+for _name in _COMMANDS.split():
+    if find_spec(f"qddc_hil.cli.{_name}"):
+        app.command(_name.replace("_", "-"))(getattr(import_module(f"qddc_hil.cli.{_name}"), _name))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"qddc-hil {version('qddc-hil')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """From coarse sensor readings to a controller with a proof.
+
+    Exit codes: 0 success; 1 no certificate, or a violation that was not recovered from; 2 bad
+    input or usage; 3 a device or link failed.
+    """
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run the command line ``arguments`` and return the exit code."""
+    wants_json = "--json" in arguments
+    try:
+        outcome = app(list(arguments) or ["--help"], prog_name="qddc", standalone_mode=False)
+    except QddcError as error:
+        kind = error.kind if isinstance(error, Refusal) else None
+        return _fail(str(error), error.exit_code, wants_json, kind)
+    except typer.TyperException as error:
+        message = getattr(error, "format_message", error.__str__)()
+        return _fail(f"{message} (see --help)", InputError.exit_code, wants_json)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        return _fail(f"{where}{error.strerror or error}", InputError.exit_code, wants_json)
+    except (KeyboardInterrupt, typer.Abort):
+        outcome = _INTERRUPTED
+    if outcome == _INTERRUPTED:
+        return _fail("interrupted", _INTERRUPTED, wants_json)
+    if not isinstance(outcome, Outcome):  # --help or --version
+        return 0
+    print(strict_json(outcome.fields) if wants_json else outcome.text)
+    return outcome.exit_code
+
+
+def _fail(reason: str, exit_code: int, wants_json: bool, kind: str | None = None) -> int:
+    note(f"{'No certificate' if kind else 'Error'}: {reason}")
+    if wants_json:
+        cause = {"refusal": kind} if kind else {"error": reason}
+        print(strict_json({"certified": False, "reason": reason, **cause}))
+    return exit_code
+
+
+def main() -> None:
+    """Run ``qddc``."""
+    # The matrices are small: more BLAS threads cost start-up time and disturb a running loop.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a legacy console has no ρ or λ
+            stream.reconfigure(errors="replace")
+    sys.exit(execute(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""The control law, its certificate, its file and its C export."""

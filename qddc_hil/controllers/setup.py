@@ -1,0 +1,106 @@
+"""The loop that a controller is certified for: its hardware, its timing and its target."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qddc_hil.arrays import Array, checked, per_channel
+from qddc_hil.data.actuator import Actuator
+from qddc_hil.data.sensors import RoundedSensor, Sensor
+from qddc_hil.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Setup:
+    """What the loop is made of and should do, in the user's units.
+
+    A single sensor, actuator or number serves all channels.
+
+    sensors
+        One per state. By default those that took the data, or exact ones.
+    actuators
+        One per input. By default unlimited, with endless levels.
+    setpoint, operating_input
+        The equilibrium x*, u* to hold. NaN or None leaves an entry to be found from the data.
+    operating_range
+        The region must cover every state within this distance of the setpoint.
+    state_limits
+        One (low, high) per state. The region stays within them.
+    delay
+        A command acts one step after its sample. By default, as in the data.
+    latency
+        Seconds from sampling to actuation that the sensors' ``error`` allows for.
+    probe
+        The largest probing signal that may be added to Kx, per input.
+    """
+
+    sensors: Sequence[Sensor] = ()
+    actuators: Sequence[Actuator] = ()
+    setpoint: ArrayLike | None = None
+    operating_input: ArrayLike | None = None
+    operating_range: ArrayLike | None = None
+    state_limits: ArrayLike | None = None
+    delay: bool | None = None
+    latency: float = 0.0
+    probe: ArrayLike = 0.0
+
+    def sized(self, n: int, m: int) -> SizedSetup:
+        """Return this setup checked, with one value per channel."""
+        if not 0 <= self.latency < math.inf:
+            raise InputError(f"latency must be finite and not negative; got {self.latency}")
+        for name, channels, count in (
+            ("sensors", self.sensors, n),
+            ("actuators", self.actuators, m),
+        ):
+            if len(channels) not in (0, 1, count):
+                raise InputError(f"give one of {name} or {count}, not {len(channels)}")
+        sensors = tuple(self.sensors) or (RoundedSensor(),)
+        actuators = tuple(self.actuators) or (Actuator(),)
+        limits = checked(
+            "state_limits",
+            (-np.inf, np.inf) if self.state_limits is None else self.state_limits,
+            allow_inf=True,
+        )
+        if limits.shape not in ((2,), (1, 2), (n, 2)) or (np.diff(limits) <= 0).any():
+            raise InputError(f"state_limits must be one rising pair (low, high), or {n} of them")
+        span = 0.0 if self.operating_range is None else self.operating_range
+        return SizedSetup(
+            sensors=sensors * (n // len(sensors)),
+            actuators=actuators * (m // len(actuators)),
+            setpoint=_partly_given("setpoint", self.setpoint, n),
+            operating_input=_partly_given("operating_input", self.operating_input, m),
+            operating_range=per_channel("operating_range", span, n, nonnegative=True),
+            state_limits=np.broadcast_to(limits, (n, 2)),
+            delay=bool(self.delay),
+            latency=float(self.latency),
+            probe=per_channel("probe", self.probe, m, nonnegative=True),
+        )
+
+    def like(self, sensors: Sequence[Sensor], delay: bool) -> Setup:
+        """Return this setup with the data's sensors and delay wherever it names none."""
+        return replace(
+            self, sensors=self.sensors or sensors, delay=delay if self.delay is None else self.delay
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SizedSetup(Setup):
+    """A setup with one checked value per channel."""
+
+    sensors: tuple[Sensor, ...]
+    actuators: tuple[Actuator, ...]
+    setpoint: Array
+    operating_input: Array
+    operating_range: Array
+    state_limits: Array
+    delay: bool
+    probe: Array
+
+
+def _partly_given(name: str, value: ArrayLike | None, count: int) -> Array:
+    return per_channel(name, np.nan if value is None else value, count, allow_nan=True)

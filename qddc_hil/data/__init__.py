@@ -1,0 +1,1 @@
+"""Quantizers, transitions, logs and their readers."""

@@ -1,0 +1,1 @@
+"""The Rig interface, the wire protocol, serial and MQTT."""

@@ -1,0 +1,1 @@
+"""Portable C and Arduino sketches, shipped as package data."""

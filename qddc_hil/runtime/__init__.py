@@ -1,0 +1,1 @@
+"""Scenarios, collection, the loop, the monitor, learning and records."""

@@ -1,0 +1,1 @@
+"""Plants, the simulated rig, and virtual and emulated boards."""

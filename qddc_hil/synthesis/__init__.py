@@ -1,0 +1,1 @@
+"""The plant set, the search for a gain, and the proof."""
