@@ -1,0 +1,1 @@
+"""Measurements. ``python -m benchmarks`` reruns them all and rewrites docs/benchmarks.md."""
