@@ -1,0 +1,180 @@
+"""A run record: its layout on disk, and how to read it."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.data.channel_json import actuator_from_json, sensor_from_json
+from qddc_hil.drivers.rig import RigInfo
+from qddc_hil.errors import InputError
+from qddc_hil.runtime.steps import Event, Phase, Verdict
+
+if TYPE_CHECKING:
+    from qddc_hil.data.log import Log
+
+FORMAT, VERSION = "qddc-run", 1
+HEADER, STEPS, EVENTS, SAMPLES = "run.json", "steps.bin", "events.jsonl", "samples.csv"
+
+# The scalar fields of a Step, in order, each with its code for both struct and NumPy.
+SCALARS = {
+    "tick": "q",
+    "phase": "B",
+    "verdict": "B",
+    "certified": "?",
+    "violation": "?",
+    "fault": "?",
+    "controller": "i",
+    **dict.fromkeys(("time", "compute", "V_min", "V_max", "envelope"), "d"),
+}
+
+
+def step_type(n: int, m: int) -> np.dtype[np.void]:
+    """Return the layout of one step on disk: packed and little-endian."""
+    scalars = [(name, f"<{code}") for name, code in SCALARS.items()]
+    sizes = {"lo": n, "hi": n, "u": m, "command": m}
+    return np.dtype([*scalars, *((name, "<d", (size,)) for name, size in sizes.items())])
+
+
+def controller_files(folder: Path, index: int) -> tuple[Path, Path, Path]:
+    """Return where a controller, the data that prove it and the monitor's plant set are kept."""
+    stem = folder / "controllers" / str(index)
+    return stem.with_suffix(".json"), stem.with_suffix(".data.npz"), stem.with_suffix(".plants.npz")
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A run, finished or not.
+
+    ``steps`` is a structured array with the fields of ``Step``, so ``steps["lo"]`` is steps × n.
+    ``settings`` holds the seed and the run's options.
+    """
+
+    path: Path
+    name: str
+    started: str
+    info: RigInfo
+    settings: Mapping[str, Any]
+    steps: NDArray[np.void]
+    events: tuple[Event, ...]
+
+    @cached_property
+    def controllers(self) -> tuple[Controller, ...]:
+        """Every controller deployed, in order; ``steps["controller"]`` indexes them."""
+        from qddc_hil.controllers.file import load_controller
+
+        count = len(self.events_of("deploy"))
+        return tuple(load_controller(controller_files(self.path, k)[0]) for k in range(count))
+
+    @property
+    def t(self) -> Array:
+        """Each step's time in seconds on the rig's clock, from the first."""
+        ticks = self.steps["tick"]
+        return np.asarray((ticks - ticks[:1]) * self.info.dt, dtype=np.float64)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The run's outcome. One that never ended is not ``complete``, and not ``certified``."""
+        for end in self.events_of("end"):
+            return {**end.details, "complete": True}
+        deployed = [event.details for event in self.events_of("deploy")]
+        steps = self.steps[np.maximum.accumulate(self.steps["controller"]) >= 0]
+        return {
+            "certified": False,
+            "steps": len(steps),
+            "violations": int(steps["violation"].sum()),
+            "swaps": max(len(deployed) - 1, 0),
+            "rates": [details["rate"] for details in deployed],
+            "uncertified_steps": int((~steps["certified"]).sum()),
+            "overruns": int((steps["verdict"] == Verdict.TIMING).sum()),
+            "noise_estimated": any(details["noise_estimated"] for details in deployed),
+            "reason": "the record has no end: the run was killed, or is still going",
+            "complete": False,
+        }
+
+    def events_of(self, kind: str) -> list[Event]:
+        """Return the events of one kind."""
+        return [event for event in self.events if event.kind == kind]
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Return the steps as flat named columns, ready for ``pandas.DataFrame``."""
+        columns = {"t": self.t, **{name: self.steps[name] for name in SCALARS}}
+        for name, labels in (("phase", Phase), ("verdict", Verdict)):
+            columns[name] = np.array([label.name.lower() for label in labels])[self.steps[name]]
+        states, inputs = self.info.states, self.info.inputs
+        for field, names in (("lo", states), ("hi", states), ("u", inputs), ("command", inputs)):
+            for index, name in enumerate(names):
+                columns[f"{name}.{field}"] = self.steps[field][:, index]
+        return columns
+
+    def log(self) -> Log:
+        """Return the samples as data for ``synthesize``, less those that a recovery dropped."""
+        dropped = self.events_of("recover")
+        steps = self.steps[dropped[-1].step if dropped else 0 :]
+        return log_of(self.info, steps["tick"], steps["lo"], steps["hi"], steps["u"])
+
+
+def log_of(info: RigInfo, ticks: NDArray[Any], lo: Array, hi: Array, u: Array) -> Log:
+    """Return samples as a log in which lost ticks are missing rows, so none joins across them."""
+    from qddc_hil.data.log import Log
+
+    gaps = np.flatnonzero(np.diff(ticks) != 1) + 1
+    lo, hi, u = (np.insert(values, gaps, np.nan, axis=0) for values in (lo, hi, u))
+    return Log(
+        lo=lo,
+        hi=hi,
+        u=u,
+        time=None,
+        states=info.states,
+        inputs=info.inputs,
+        sensors=info.sensors,
+        dt=info.dt,
+    )
+
+
+def load_record(path: str | os.PathLike[str]) -> Record:
+    """Open the run record in the folder ``path``. A half-written last step or event is left out.
+
+    ``pandas.DataFrame(load_record(path).columns())`` gives a table of the steps.
+    """
+    folder = Path(path)
+    folder = folder.parent if folder.name == HEADER else folder
+    if not (folder / HEADER).is_file():
+        raise InputError(f"{folder} is not a run record: that is a folder with a {HEADER} in it")
+    try:
+        header = json.loads((folder / HEADER).read_text("utf-8"))
+        if header["format"] != FORMAT:
+            raise InputError(f"{folder / HEADER} is not the header of a run record")
+        if header["version"] != VERSION:
+            raise InputError(
+                f"{folder} is a run record of version {header['version']}, and this qddc-hil "
+                f"reads version {VERSION}: upgrade it"
+            )
+        rig = header["rig"]
+        rig["sensors"] = tuple(map(sensor_from_json, rig["sensors"]))
+        rig["actuators"] = tuple(map(actuator_from_json, rig["actuators"]))
+        info = RigInfo(**rig)
+        # Events first: in a run that is still going, none then lies beyond the steps.
+        lines = (folder / EVENTS).read_bytes().split(b"\n")[:-1]
+        events = tuple(Event(**json.loads(line)) for line in lines)
+        layout = step_type(len(info.states), len(info.inputs))
+        whole = (folder / STEPS).stat().st_size // layout.itemsize
+        steps = np.fromfile(folder / STEPS, layout, whole)
+        if (steps["phase"] >= len(Phase)).any() or (steps["verdict"] >= len(Verdict)).any():
+            raise ValueError(f"{STEPS} holds an unknown phase or verdict")
+        name, started, settings = header["name"], header["started"], header["settings"]
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"the run record {folder} is damaged: {error}") from None
+    return Record(folder, name, started, info, settings, steps, events)

@@ -1,0 +1,99 @@
+"""Writes a run record as the run goes, and tells the observer."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import os
+import re
+import struct
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from qddc_hil.data.channel_json import actuator_to_json, sensor_to_json
+from qddc_hil.drivers.rig import RigInfo
+from qddc_hil.errors import InputError
+from qddc_hil.runtime.record import EVENTS, FORMAT, HEADER, SCALARS, STEPS, VERSION
+from qddc_hil.runtime.steps import Event, Observer, Step
+
+
+class Recorder:
+    """An open record. Each step and event is one unbuffered write, so a kill loses none."""
+
+    def __init__(
+        self,
+        info: RigInfo,
+        output: str | os.PathLike[str] | None = None,
+        *,
+        name: str = "run",
+        settings: Mapping[str, Any] | None = None,
+        observer: Observer | None = None,
+    ) -> None:
+        started = datetime.now(UTC)
+        self.path = _new_folder(output, name, started)
+        self.observer = observer or Observer()
+        self.count = 0
+        rig = {
+            **vars(info),
+            "sensors": [sensor_to_json(sensor) for sensor in info.sensors],
+            "actuators": [actuator_to_json(actuator) for actuator in info.actuators],
+        }
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "name": name,
+            "started": started.isoformat(timespec="seconds"),
+            "rig": rig,
+            "settings": settings or {},
+        }
+        channels = 2 * len(info.states) + 2 * len(info.inputs)
+        self._pack = struct.Struct(f"<{''.join(SCALARS.values())}{channels}d").pack
+        self._steps = (self.path / STEPS).open("xb", buffering=0)
+        self._events = (self.path / EVENTS).open("xb", buffering=0)
+        (self.path / "controllers").mkdir()
+        (self.path / HEADER).write_text(json.dumps(header, indent=1, default=float) + "\n", "utf-8")
+
+    def step(self, step: Step) -> None:
+        """Append a step."""
+        channels = step.lo.tolist() + step.hi.tolist() + step.u.tolist() + step.command.tolist()
+        self._steps.write(self._pack(*step[: len(SCALARS)], *channels))
+        self.count += 1
+        self.observer.step(step)
+
+    def event(self, kind: str, message: str, **details: Any) -> None:
+        """Append an event, dated to the step that is written next."""
+        event = Event(self.count, kind, message, details)
+        self._events.write(json.dumps(vars(event), default=float).encode() + b"\n")
+        self.observer.event(event)
+
+    def close(self) -> None:
+        """Close the files."""
+        self._steps.close()
+        self._events.close()
+
+
+def check_output(output: str | os.PathLike[str] | None) -> None:
+    """Refuse a place for a record that holds anything already."""
+    path = None if output is None else Path(output)
+    if path is not None and path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} already exists, and a run record never overwrites anything")
+
+
+def _new_folder(output: str | os.PathLike[str] | None, name: str, started: datetime) -> Path:
+    if output is not None:
+        check_output(output)
+        Path(output).mkdir(parents=True, exist_ok=True)
+        return Path(output)
+    label = re.sub(r"\W+", "-", name).strip("-")[:60] or "run"
+    stem = f"{label}-{started.astimezone():%Y%m%d-%H%M%S}"
+    Path("runs").mkdir(exist_ok=True)
+    for attempt in itertools.count(1):
+        path = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
+        try:
+            path.mkdir()
+        except FileExistsError:
+            continue
+        break
+    return path

@@ -1,0 +1,57 @@
+"""How a loop runs and learns: the ``[run]`` and ``[learning]`` sections of a scenario."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+# The overrun policy counts timing faults among this many of the latest steps.
+OVERRUN_WINDOW = 100
+
+_CHECKED = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class RunOptions(BaseModel):
+    """The ``[run]`` section.
+
+    steps
+        Ticks to run for, counted from the first deployment.
+    loop
+        Where the law runs: on the ``"host"``, or on the ``"board"`` while the host monitors.
+    response
+        After a violation: go ``"safe"`` and stop, ``"log"`` it and go on, or ``"recover"``.
+    approach
+        The most ticks that the law may take, uncertified, to bring the state into its region.
+    overruns
+        The most timing faults among the latest 100 steps that are not yet a violation.
+    """
+
+    model_config = _CHECKED
+
+    steps: int = Field(200, ge=1)
+    loop: Literal["host", "board"] = "host"
+    response: Literal["safe", "log", "recover"] = "safe"
+    approach: int = Field(200, ge=0)
+    overruns: int = Field(25, ge=0, le=OVERRUN_WINDOW)
+
+
+class LearningOptions(BaseModel):
+    """The ``[learning]`` section, whose presence turns learning on.
+
+    every
+        Ticks between two re-syntheses, at least.
+    dwell
+        Ticks between two swaps, at least.
+    improvement
+        How much lower a new controller's rate must be.
+    timeout
+        Seconds after which a re-synthesis counts as hung.
+    """
+
+    model_config = _CHECKED
+
+    every: int = Field(100, ge=1)
+    dwell: int = Field(20, ge=1)
+    improvement: float = Field(0.002, gt=0, lt=1)
+    timeout: float = Field(120.0, gt=0, le=86_400)

@@ -1,0 +1,89 @@
+"""What a run consists of, steps and events, and the interface through which to watch them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.drivers.rig import RigInfo
+
+
+class Phase(IntEnum):
+    """What the loop is doing. Only a step in ``CONTROL`` can be certified."""
+
+    COLLECT = 0  # exciting the plant for the first data
+    HOLD = 1  # holding the plant while a controller is synthesized or uploaded
+    APPROACH = 2  # the law runs, but the state is not yet proven inside its region
+    CONTROL = 3
+    REFUTED = 4  # the law runs on after an alarm has disproved its assumptions
+    RECOVER = 5  # exciting the plant again after an alarm
+    SAFE = 6  # the last step of a run that a violation ended
+
+
+class Verdict(IntEnum):
+    """What the monitor finds in a sample. Where several apply, it gives the highest."""
+
+    OK = 0
+    TIMING = 1  # a tick was lost, or the input that acted is not the law's
+    UNEXPLAINED = 2  # no plant in the set explains the sample
+    DECAY = 3  # V is above its envelope
+    REGION = 4  # the state left the region, passed a limit, or never arrived
+
+
+class Step(NamedTuple):
+    """One tick. Each state lies in [lo, hi], and ``u`` acts from this tick to the next.
+
+    ``command`` is the host's answer to the sample, NaN where the board runs the law. V lies in
+    [``V_min``, ``V_max``] and is promised to be at most ``envelope``; each is NaN where it does
+    not apply. ``controller`` counts from 0, and is −1 while no law runs. ``fault`` is the rig's
+    own flag, and ``violation`` is false for a timing fault that the overrun policy tolerates.
+    ``time`` is the host's clock since the run began and ``compute`` is what the law and the
+    monitor took, both in seconds.
+    """
+
+    tick: int
+    phase: Phase
+    verdict: Verdict
+    certified: bool
+    violation: bool
+    fault: bool
+    controller: int
+    time: float
+    compute: float
+    V_min: float
+    V_max: float
+    envelope: float
+    lo: Array
+    hi: Array
+    u: Array
+    command: Array
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happened at row ``step`` of the record. ``details`` holds JSON values."""
+
+    step: int
+    kind: str
+    message: str
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Observer:
+    """Watches a run; override what you need. The loop calls it between ticks, so be brief."""
+
+    def start(self, info: RigInfo, steps: int) -> None:
+        """The run begins, with about ``steps`` ticks to come, collection included."""
+
+    def deploy(self, index: int, controller: Controller) -> None:
+        """Controller number ``index`` is in force from the next step that is reported."""
+
+    def step(self, step: Step) -> None:
+        """A tick has been answered and recorded."""
+
+    def event(self, event: Event) -> None:
+        """An event has been recorded."""
