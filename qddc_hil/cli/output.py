@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import json
-import math
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import typer
+
+from qddc_hil.plain import plain
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 
@@ -25,19 +26,9 @@ class Outcome:
 
 def strict_json(fields: Mapping[str, Any]) -> str:
     """Return JSON in which arrays are lists, paths are strings, and NaN and infinity are null."""
-    return json.dumps(_plain(fields), allow_nan=False, default=str)
+    return json.dumps(plain(fields), allow_nan=False, default=str)
 
 
 def note(message: str) -> None:
     """Tell the user something on standard error."""
     print(message, file=sys.stderr, flush=True)
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

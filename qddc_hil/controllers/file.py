@@ -1,0 +1,212 @@
+"""The controller file: JSON with the law, its certificate and every assumption behind it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qddc_hil.arrays import Array, channel_names, checked, per_channel
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.setup import Setup, SizedSetup
+from qddc_hil.data.assumptions import Assumptions, Prior
+from qddc_hil.data.channel_json import (
+    actuator_from_json,
+    actuator_to_json,
+    sensor_from_json,
+    sensor_to_json,
+)
+from qddc_hil.data.quantizer import densities
+from qddc_hil.data.text import read_json
+from qddc_hil.errors import InputError
+from qddc_hil.plain import plain
+
+FORMAT = "qddc-controller"
+VERSION = 1
+
+
+def save_controller(controller: Controller, path: str | os.PathLike[str]) -> None:
+    """Write ``controller`` to ``path``. An existing file is replaced whole or not at all."""
+    target = Path(path)
+    fields = controller_to_json(controller)
+    lines = [f"  {json.dumps(key)}: {_layout(value)}" for key, value in fields.items()]
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.{os.getpid()}")
+    try:
+        partial.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+        partial.replace(target)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise InputError(f"cannot write {target}: {error.strerror}") from None
+
+
+def load_controller(path: str | os.PathLike[str]) -> Controller:
+    """Read a controller file. One that was edited after its proof is refused."""
+    fields = read_json(Path(path))
+    try:
+        return controller_from_json(fields)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def controller_to_json(controller: Controller) -> dict[str, Any]:
+    """Return the file's fields, as strict JSON values in which null stands for no limit."""
+    setup = controller.setup
+    fields: dict[str, Any] = plain(
+        {
+            "format": FORMAT,
+            "version": VERSION,
+            **claims(controller),
+            "arithmetic": controller.arithmetic,
+            "setup": {
+                **vars(setup),
+                "sensors": [sensor_to_json(sensor) for sensor in setup.sensors],
+                "actuators": [actuator_to_json(actuator) for actuator in setup.actuators],
+            },
+            "assumptions": asdict(controller.assumptions),
+        }
+    )
+    return {**fields, "checksum": _checksum(fields)}
+
+
+def claims(controller: Controller) -> dict[str, Any]:
+    """Return the law and what is proven of it, under the names that files and commands use."""
+    names = "rate rate_lower K v T rho mode method gamma level region excursion accuracy sources"
+    return {name: getattr(controller, name) for name in names.split()}
+
+
+def controller_from_json(fields: Any) -> Controller:
+    """Return the controller that ``controller_to_json`` wrote, if nothing has been changed."""
+    controller = claimed_controller(fields)
+    if not is_intact(fields):
+        raise InputError(
+            "the controller was edited after it was proven, so its certificate does not apply. "
+            "Synthesize again, or give `qddc verify` a file with only your K and rho"
+        )
+    return controller
+
+
+def is_intact(fields: Mapping[str, Any]) -> bool:
+    """Whether the checksum matches. It guards against edits and damage, not against forgery."""
+    body = {key: value for key, value in fields.items() if key != "checksum"}
+    return bool(fields.get("checksum") == _checksum(body))
+
+
+def claimed_controller(fields: Any) -> Controller:
+    """Return what a file claims, checked for form only."""
+    if not isinstance(fields, Mapping) or fields.get("format") != FORMAT:
+        raise InputError(f'this is not a controller file: it lacks "format": "{FORMAT}"')
+    if fields.get("version") != VERSION:
+        raise InputError(
+            f"the controller has format version {fields.get('version')!r}, and this release reads "
+            f"version {VERSION}; a newer qddc-hil may read it"
+        )
+    try:
+        return _controller(fields)
+    except KeyError as error:
+        raise InputError(f"the controller lacks the key {error}") from None
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise InputError(f"the controller holds a value of the wrong kind: {error}") from None
+
+
+def checked_norm(v: Any, T: Any, size: int) -> tuple[Array, Array]:
+    """Return v and T if they define a norm."""
+    weights, rows = checked("v", v, (size,)), checked("T", T, (size, size))
+    if (weights <= 0).any():
+        raise InputError("every weight in v must be positive")
+    if np.linalg.slogdet(rows).sign == 0:
+        raise InputError("T is singular, so it defines no coordinates")
+    return weights, rows
+
+
+def _controller(fields: Mapping[str, Any]) -> Controller:
+    assumptions = _assumptions(fields["assumptions"])
+    n, m = len(assumptions.states), len(assumptions.inputs)
+    setup = _setup(fields["setup"], n, m)
+    size = n + m * setup.delay
+    v, T = checked_norm(fields["v"], fields["T"], size)
+    return Controller(
+        K=checked("K", fields["K"], (m, size)),
+        v=v,
+        T=T,
+        rho=densities(fields["rho"], m),
+        rate=_number("rate", fields["rate"]),
+        rate_lower=_number("rate_lower", fields["rate_lower"]),
+        gamma=_number("gamma", fields["gamma"]),
+        level=_limit(fields["level"], math.inf),
+        arithmetic=per_channel("arithmetic", fields["arithmetic"], m, nonnegative=True),
+        sources={name: _number(name, share) for name, share in fields["sources"].items()},
+        mode=str(fields["mode"]),
+        method=str(fields["method"]),
+        setup=setup,
+        assumptions=assumptions,
+    )
+
+
+def _setup(fields: Mapping[str, Any], n: int, m: int) -> SizedSetup:
+    return Setup(
+        sensors=[sensor_from_json(sensor) for sensor in fields["sensors"]],
+        actuators=[actuator_from_json(actuator) for actuator in fields["actuators"]],
+        setpoint=checked("setpoint", fields["setpoint"]),
+        operating_input=checked("operating_input", fields["operating_input"]),
+        operating_range=fields["operating_range"],
+        state_limits=[
+            (_limit(low, -math.inf), _limit(high, math.inf)) for low, high in fields["state_limits"]
+        ],
+        delay=bool(fields["delay"]),
+        latency=_number("latency", fields["latency"]),
+        probe=fields["probe"],
+    ).sized(n, m)
+
+
+def _assumptions(fields: Mapping[str, Any]) -> Assumptions:
+    states = channel_names("states", fields["states"], "x", len(fields["states"]))
+    priors = [
+        Prior(p["row"], p["column"], _limit(p["low"], -math.inf), _limit(p["high"], math.inf))
+        for p in fields["priors"]
+    ]
+    return Assumptions(
+        states=states,
+        inputs=channel_names("inputs", fields["inputs"], "u", len(fields["inputs"])),
+        noise=per_channel("noise", fields["noise"], len(states), nonnegative=True),
+        digest=str(fields["digest"]),
+        samples=int(fields["samples"]),
+        noise_estimated=bool(fields["noise_estimated"]),
+        offset=bool(fields["offset"]),
+        priors=tuple(priors),
+        dt=None if fields["dt"] is None else _number("dt", fields["dt"]),
+        reading=dict(fields["reading"]),
+        notes=tuple(map(str, fields["notes"])),
+    )
+
+
+def _number(name: str, value: Any) -> float:
+    return float(checked(name, value, ()))
+
+
+def _limit(value: Any, absent: float) -> float:
+    return absent if value is None else _number("a limit", value)
+
+
+def _checksum(fields: Mapping[str, Any]) -> str:
+    # Reading every number as a float makes 1 and 1.0 alike, as other JSON tools have them.
+    values = json.loads(json.dumps(fields), parse_int=lambda text: float(text) + 0.0)
+    text = json.dumps(values, sort_keys=True)
+    return f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
+
+
+def _layout(value: Any) -> str:
+    """One line per key of an object, so that matrices stay on one line."""
+    if not isinstance(value, dict) or not value:
+        return json.dumps(value, ensure_ascii=False)
+    lines = [f"    {json.dumps(k)}: {json.dumps(v, ensure_ascii=False)}" for k, v in value.items()]
+    return "{\n" + ",\n".join(lines) + "\n  }"
