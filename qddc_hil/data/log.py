@@ -1,0 +1,255 @@
+"""A logged trajectory, and the transitions that it holds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qddc_hil.arrays import Array, assign, channel_names, checked, per_channel
+from qddc_hil.data.sensors import RoundedSensor, Sensor
+from qddc_hil.data.transitions import Transitions
+from qddc_hil.errors import InputError
+
+JITTER = 0.1
+
+# An interval that is off by half a period is nearer to none or to two: it is a gap.
+_GAP = 0.5
+_SAME_PERIOD = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """One trajectory. At row k each state lies in [lo, hi], and ``u`` acts until row k + 1.
+
+    ``lo`` and ``hi`` are rows × n, and infinite on a saturated side; ``u`` is rows × m. NaN marks
+    a missing value. ``time`` is in seconds; without it, rows are one period apart. The period
+    ``dt`` is by default found from ``time``. ``delay`` records that the rig applies a command one
+    step late, and that ``u`` is nevertheless what acted.
+    """
+
+    lo: Array
+    hi: Array
+    u: Array
+    time: Array | None = None
+    states: tuple[str, ...] = field(default=(), kw_only=True)
+    inputs: tuple[str, ...] = field(default=(), kw_only=True)
+    sensors: tuple[Sensor, ...] = field(default=(), kw_only=True)
+    dt: float | None = field(default=None, kw_only=True)
+    delay: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        lo = checked("lo", self.lo, (None, None), allow_inf=True, allow_nan=True)
+        hi = checked("hi", self.hi, lo.shape, allow_inf=True, allow_nan=True)
+        u = checked("u", self.u, (len(lo), None), allow_nan=True)
+        if len(self.sensors) not in (0, lo.shape[1]):
+            raise InputError(f"give one sensor per state ({lo.shape[1]}), or none")
+        if self.dt is not None and not 0 < self.dt < math.inf:
+            raise InputError(f"dt must be a positive number of seconds; got {self.dt}")
+        if (lo > hi).any():
+            raise InputError(f"row {np.argwhere(lo > hi)[0, 0] + 1} has lo above hi")
+        if self.time is not None:
+            assign(self, time=checked("time", self.time, (len(lo),), allow_nan=True))
+        states = channel_names("states", self.states, "x", lo.shape[1])
+        inputs = channel_names("inputs", self.inputs, "u", u.shape[1])
+        assign(self, lo=lo, hi=hi, u=u, states=states, inputs=inputs, sensors=tuple(self.sensors))
+
+    def __len__(self) -> int:
+        return len(self.lo)
+
+    @classmethod
+    def from_readings(
+        cls,
+        x: ArrayLike,
+        u: ArrayLike,
+        *,
+        resolution: ArrayLike,
+        saturation: ArrayLike | None = None,
+        time: ArrayLike | None = None,
+        states: Sequence[str] = (),
+        inputs: Sequence[str] = (),
+        dt: float | None = None,
+    ) -> Log:
+        """Return the log of readings ``x`` (rows × n), each within ``resolution``/2 of the truth.
+
+        ``saturation`` is one (low, high), or one per state: a reading at or beyond either end
+        says only that the state is that far out.
+
+        >>> log = Log.from_readings([0.0, 0.5, 0.2], [1.0, 0.0, 0.0], resolution=0.1)
+        >>> len(log.transitions())
+        2
+        """
+        readings, commands = _columns("x", x), _columns("u", u)
+        n = readings.shape[1]
+        steps = per_channel("resolution", resolution, n, nonnegative=True)
+        ends = checked(
+            "saturation", (-np.inf, np.inf) if saturation is None else saturation, allow_inf=True
+        )
+        if ends.shape not in ((2,), (1, 2), (n, 2)):
+            raise InputError(f"saturation takes one pair (low, high), or one per state ({n})")
+        channels = zip(steps.tolist(), np.broadcast_to(ends, (n, 2)).tolist(), strict=True)
+        sensors = tuple(RoundedSensor(step, *pair) for step, pair in channels)
+        lo, hi = np.empty((2, *readings.shape))
+        for j, sensor in enumerate(sensors):
+            lo[:, j], hi[:, j] = sensor.interval(readings[:, j])
+        return cls(
+            lo,
+            hi,
+            commands,
+            None if time is None else checked("time", time, allow_nan=True),
+            states=channel_names("states", states, "x", n),
+            inputs=channel_names("inputs", inputs, "u", commands.shape[1]),
+            sensors=sensors,
+            dt=dt,
+        )
+
+    def transitions(
+        self, stride: int = 1, delay: bool = False, jitter: float = JITTER
+    ) -> Transitions:
+        """Return every unbroken window of ``stride`` periods in which the input is constant.
+
+        With ``delay``, a logged command acts one control step later, unless the log's own
+        ``delay`` says that ``u`` is what acted. A window whose length is off by more than the
+        share ``jitter`` is left out. The result's ``notes`` count all that was left out.
+        """
+        if isinstance(stride, bool) or not isinstance(stride, int | np.integer) or stride < 1:
+            raise InputError(f"stride must be a whole number, at least 1; got {stride!r}")
+        if not 0 <= jitter <= _GAP:
+            raise InputError(f"jitter is a share of the period, from 0 to {_GAP}; got {jitter}")
+        stride = int(stride)
+        lag = stride if delay and not self.delay else 0
+        if len(self) <= stride + lag:
+            raise InputError(
+                f"one control step takes {stride + lag + 1} rows, but the log has {len(self)}"
+            )
+        start = np.arange(lag, len(self) - stride)
+        end, command = start + stride, start - lag
+        period, gaps, error = self._timing(start, end)
+        unread = np.isnan(self.lo).any(axis=1) | np.isnan(self.hi).any(axis=1)
+        unknown = np.isnan(self.u).any(axis=1)
+        moved = (self.u[1:] != self.u[:-1]).any(axis=1)
+        faults = {
+            "cross a gap, or time that repeats or runs backwards": _within(gaps, command, end),
+            "have a missing cell": _within(unread, start, end + 1)
+            | _within(unknown, command, command + stride),
+            "have an input that changes within the stride": _within(
+                moved, command, command + stride - 1
+            ),
+            "start from a saturated reading": np.isinf(self.hi[start] - self.lo[start]).any(axis=1),
+            f"have jitter past the tolerance of {jitter:.0%}": error > jitter + 1e-6,
+        }
+        keep, losses = np.ones(len(start), dtype=bool), []
+        for fault, hit in faults.items():
+            if (lost := hit & keep).any():
+                worst = f", up to {error[lost].max():.0%}" if "jitter" in fault else ""
+                losses.append(f"{lost.sum()} {fault}{worst}")
+            keep &= ~hit
+        if not keep.any():
+            raise InputError(f"none of the log's {len(keep)} steps is usable: {'; '.join(losses)}")
+        notes = [f"{keep.sum()} of {len(keep)} steps are used: {'; '.join(losses)}"] * bool(losses)
+        reading: dict[str, Any] = {"stride": stride} if stride > 1 else {}
+        reading |= {"delay": True} if delay else {}
+        reading |= {"jitter": jitter} if jitter != JITTER else {}
+        lo, hi = self.lo[start[keep]], self.hi[start[keep]]
+        return Transitions(
+            (lo + hi) / 2,
+            self.u[command[keep]],
+            self.lo[end[keep]],
+            self.hi[end[keep]],
+            radius=(hi - lo) / 2,
+            states=self.states,
+            inputs=self.inputs,
+            dt=None if period is None else period * stride,
+            sensors=self.sensors,
+            delay=bool(delay or self.delay),
+            reading=reading,
+            notes=tuple(notes),
+        )
+
+    def _timing(
+        self, start: NDArray[np.intp], end: NDArray[np.intp]
+    ) -> tuple[float | None, NDArray[np.bool_], Array]:
+        """Return the period, which intervals are gaps, and each window's share of jitter."""
+        if self.time is None:
+            return self.dt, np.zeros(len(self) - 1, dtype=bool), np.zeros(len(start))
+        intervals = np.diff(self.time)
+        period = self.dt or _period(intervals)
+        gaps = ~(np.abs(intervals / period - 1) < _GAP)
+        lengths = (self.time[end] - self.time[start]) / (end - start)
+        return period, gaps, np.abs(lengths / period - 1)
+
+
+def combine(parts: Sequence[Transitions]) -> Transitions:
+    """Return the samples of several logs of one plant as one set. Nothing joins them in time."""
+    if not parts:
+        raise InputError("there are no data to combine")
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    for part in parts:
+        if (part.states, part.inputs) != (first.states, first.inputs):
+            one, other = (
+                f"states {', '.join(each.states)} and inputs {', '.join(each.inputs)}"
+                for each in (first, part)
+            )
+            raise InputError(f"data with {one} cannot be combined with data with {other}")
+    notes = [note for part in parts for note in part.notes]
+    periods = [part.dt for part in parts if part.dt is not None]
+    if periods and max(periods) > min(periods) * (1 + _SAME_PERIOD):
+        raise InputError(
+            f"the data have different periods, {min(periods):g} s and {max(periods):g} s, so they "
+            "describe different sampled plants and cannot be combined"
+        )
+    if periods and (len(periods) < len(parts) or max(periods) > min(periods) * (1 + 1e-4)):
+        listed = ", ".join("unknown" if part.dt is None else f"{part.dt:g} s" for part in parts)
+        notes.append(f"the periods of the data ({listed}) are all taken to be {periods[0]:g} s")
+    channels = zip(*(part.sensors for part in parts if part.sensors), strict=True)
+    x, u, lo, hi, radius = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("x", "u", "lo", "hi", "radius")
+    )
+    return Transitions(
+        x,
+        u,
+        lo,
+        hi,
+        radius=radius,
+        states=first.states,
+        inputs=first.inputs,
+        dt=periods[0] if periods else None,
+        sensors=tuple(max(used, key=lambda sensor: sensor.radius) for used in channels),
+        delay=any(part.delay for part in parts),
+        reading=first.reading,
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _columns(name: str, value: ArrayLike) -> Array:
+    array = checked(name, value, allow_nan=True)
+    return checked(name, array[:, None] if array.ndim == 1 else array, (None, None), allow_nan=True)
+
+
+def _within(
+    flags: NDArray[np.bool_], first: NDArray[np.intp], stop: NDArray[np.intp]
+) -> NDArray[np.bool_]:
+    """Return whether each slice ``flags[first:stop]`` holds a set flag."""
+    counts = np.concatenate([[0], np.cumsum(flags)])
+    return np.asarray(counts[stop] > counts[first])
+
+
+def _period(intervals: Array) -> float:
+    """The mean of the intervals near the median, to six digits."""
+    rising = np.sort(intervals[intervals > 0])
+    if not len(rising) or len(rising) < (intervals <= 0).sum():
+        if (intervals < 0).sum() > len(rising):
+            raise InputError("time runs backwards: sort the log with its oldest row first")
+        raise InputError(
+            "most time stamps repeat or are missing, so the period is unknown. If the rows are "
+            "evenly spaced, leave the time out (--time none)"
+        )
+    median = rising[(len(rising) - 1) // 2]
+    return float(f"{rising[np.abs(rising / median - 1) < _GAP].mean():.6g}")
