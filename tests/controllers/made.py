@@ -1,0 +1,87 @@
+"""Controllers put together by hand, for tests of their arithmetic. Nothing here is proven."""
+
+import numpy as np
+
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.setup import Setup
+from qddc_hil.data.actuator import Actuator
+from qddc_hil.data.assumptions import Assumptions
+from qddc_hil.data.sensors import UniformSensor
+
+
+def made(K, rho, sensors, actuators, setpoint=0.0, operating_input=0.0, delay=False):
+    K = np.array(K, dtype=float)
+    m, size = K.shape
+    n = size - m * delay
+    actuators = list(actuators) * (m // len(actuators))
+    wanted = np.broadcast_to(operating_input, m)
+    setup = Setup(
+        sensors=sensors,
+        actuators=actuators,
+        setpoint=setpoint,
+        operating_input=[a.apply(u) for a, u in zip(actuators, wanted, strict=True)],
+        delay=delay,
+    ).sized(n, m)
+    return Controller(
+        K=K,
+        v=np.ones(size),
+        T=np.eye(size),
+        rho=np.broadcast_to(np.array(rho, dtype=float), m),
+        rate=0.9,
+        rate_lower=0.0,
+        gamma=0.01,
+        level=1.0,
+        arithmetic=np.abs(K[:, :n]) @ [sensor.radius for sensor in setup.sensors] / 8,
+        sources={},
+        mode="ss",
+        method="exact",
+        setup=setup,
+        assumptions=Assumptions(
+            tuple(f"x{j}" for j in range(n)), tuple(f"u{k}" for k in range(m)), np.zeros(n), "", 0
+        ),
+    )
+
+
+def random_controller(rng, n, m, sensor_bits=(10, 12, 14, 16), input_bits=(8, 10, 12, 16)):
+    """Mixed units, falling sensors, and gains from a tenth to 30 times the actuator's range."""
+    widths = 10 ** rng.uniform(-3, 3, n) * rng.choice([-1, 1], n)
+    lows = widths * rng.uniform(-3, 3, n)
+    sensors = [
+        UniformSensor(low, low + width, int(rng.choice(sensor_bits)))
+        for low, width in zip(lows, widths, strict=True)
+    ]
+    spans = 10 ** rng.uniform(-2, 2, m)
+    actuators = [Actuator(-span, span, int(rng.choice(input_bits))) for span in spans]
+    K = rng.normal(size=(m, n)) * 10 ** rng.uniform(-1, 1.5, (m, 1)) * spans[:, None] / widths
+    rho = rng.choice([0.3, 0.5, 0.75, 0.8, 0.9, 0.95, 0.99, 1.0], m)
+    setpoint = lows + widths * rng.uniform(0.2, 0.8, n)
+    return made(K, rho, sensors, actuators, setpoint, spans * rng.uniform(-0.6, 0.6, m))
+
+
+def middles(controller, codes):
+    """The middle of each code's bin."""
+    sensors = controller.setup.sensors
+    return np.array([s.low for s in sensors]) + (codes + 0.5) * [s.step for s in sensors]
+
+
+def telling_codes(rng, controller, count):
+    """Sensor codes that reach every level, with the corners and the codes around bin edges."""
+    sensors = controller.setup.sensors
+    tops = np.array([sensor.top for sensor in sensors])
+    steps = np.array([sensor.step for sensor in sensors])
+    center = [s.code(x) for s, x in zip(sensors, controller.setup.setpoint, strict=True)]
+    spread = tops * 10 ** rng.uniform(-4, 0, (count, 1))
+    codes = np.rint(center + spread * rng.normal(size=(count, len(sensors))))
+    # Move one sensor of every second row to just before or just past an edge.
+    rows = np.arange(0, count, 2)
+    for k, part in enumerate(np.array_split(rows, len(controller.K))):
+        quantizer, gain = controller.quantizers[k], controller.K[k]
+        edges = quantizer.edge(0) * quantizer.rho ** rng.integers(
+            0, quantizer.levels + 1, len(part)
+        )
+        z = (middles(controller, codes[part]) - controller.origin) @ gain
+        j = rng.integers(0, len(sensors), len(part))
+        move = (edges * rng.choice([-1, 1], len(part)) - z) / (gain * steps)[j]
+        codes[part, j] += np.floor(move) + rng.integers(0, 2, len(part))
+    codes[1:64:2] = tops * rng.integers(0, 2, codes[1:64:2].shape)
+    return np.clip(codes, 0, tops).astype(np.uint16)
