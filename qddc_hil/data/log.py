@@ -20,6 +20,35 @@ JITTER = 0.1
 # An interval that is off by half a period is nearer to none or to two: it is a gap.
 _GAP = 0.5
 _SAME_PERIOD = 0.02
+_LISTED = 12
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Located(Transitions):
+    """Transitions that know where each starts: at ``numbers[k]`` of ``sources[source[k]]``."""
+
+    sources: tuple[str, ...]
+    source: NDArray[np.intp]
+    numbers: NDArray[np.intp]
+
+
+def locate(data: Transitions, samples: NDArray[np.intp]) -> str:
+    """Name a few ``samples``, counting from 1, and say where in their files they start."""
+    chosen = np.unique(samples)
+
+    def listed(numbers: NDArray[np.intp]) -> str:
+        shown = ", ".join(map(str, numbers[:_LISTED].tolist()))
+        return f"{'s' * (len(numbers) != 1)} {shown}{', …' * (len(numbers) > _LISTED)}"
+
+    text = f"sample{listed(chosen + 1)}"
+    if not isinstance(data, Located) or len(data.numbers) != len(data):
+        return text
+    places = [
+        f"{name}{listed(data.numbers[here])}"
+        for index, name in enumerate(data.sources)
+        if len(here := chosen[data.source[chosen] == index])
+    ]
+    return f"{text} (from {'; '.join(places)})" if places else text
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +184,7 @@ class Log:
         reading |= {"delay": True} if delay else {}
         reading |= {"jitter": jitter} if jitter != JITTER else {}
         lo, hi = self.lo[start[keep]], self.hi[start[keep]]
-        return Transitions(
+        return Located(
             (lo + hi) / 2,
             self.u[command[keep]],
             self.lo[end[keep]],
@@ -168,6 +197,9 @@ class Log:
             delay=bool(delay or self.delay),
             reading=reading,
             notes=tuple(notes),
+            sources=("row",),
+            source=np.zeros(len(lo), dtype=np.intp),
+            numbers=start[keep] + 1,
         )
 
     def _timing(
@@ -212,7 +244,14 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("x", "u", "lo", "hi", "radius")
     )
-    return Transitions(
+    sources: list[str] = []
+    source, numbers = [], []
+    for part in parts:
+        if isinstance(part, Located):
+            source += (part.source + len(sources)).tolist()
+            numbers += part.numbers.tolist()
+            sources += part.sources
+    return Located(
         x,
         u,
         lo,
@@ -225,6 +264,9 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
         delay=any(part.delay for part in parts),
         reading=first.reading,
         notes=tuple(dict.fromkeys(notes)),
+        sources=tuple(sources),
+        source=np.array(source, dtype=np.intp),
+        numbers=np.array(numbers, dtype=np.intp),
     )
 
 

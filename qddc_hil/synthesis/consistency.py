@@ -1,0 +1,281 @@
+"""From samples, or a known plant, to the set of every plant that is consistent with them."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qddc_hil.arrays import Array, channel_names, checked, per_channel
+from qddc_hil.data.assumptions import Assumptions, Prior
+from qddc_hil.data.log import Log, combine, locate
+from qddc_hil.data.model import Model, as_model
+from qddc_hil.data.transitions import Transitions
+from qddc_hil.errors import InputError, Refusal
+from qddc_hil.synthesis.excitation import check_inputs, first_bounds, unexcited
+from qddc_hil.synthesis.lp import Indices
+from qddc_hil.synthesis.noise import MARGIN, best_fit, estimate_noise, round_up
+from qddc_hil.synthesis.plant_set import PlantSet
+from qddc_hil.synthesis.polytope import Empty, Polytope, Unbounded
+from qddc_hil.synthesis.row import Row, chords, regressors
+
+MAX_CHANNELS = 100
+MAX_NUMBERS = 50_000_000
+
+# Instruments write 9.9e37 for an overload, and squares of far larger values overflow.
+_LARGEST = 1e30
+_MAX_ROUNDS = 40
+
+
+def plant_set(
+    source: Any,
+    *,
+    noise: ArrayLike | Literal["auto"] = 0.0,
+    offset: bool = False,
+    priors: Sequence[Prior] = (),
+) -> PlantSet:
+    """Return a set that holds every plant x⁺ = Ax + Bu (+ c) + w that could have given ``source``.
+
+    source
+        ``Transitions``, a ``Log``, a list of those, or a known plant that ``as_model`` takes.
+    noise
+        The bound on |w| in one control step: one value, or one per state. ``"auto"`` estimates
+        it from the data, and the certificate then rests on that estimate.
+    offset
+        Whether the plant has an unknown constant term c.
+    priors
+        Bounds on single entries. The row ``"*"`` stands for every state.
+
+    Raises ``Refusal`` if no plant fits ("contradictory") or the data leave some entry unbounded
+    ("unexciting").
+
+    >>> data = Transitions([[1.0], [0.0]], [[0.0], [1.0]], [[0.4], [1.9]], [[0.6], [2.1]])
+    >>> plant_set(data).center.round(1).tolist()
+    [[0.5, 2.0]]
+    """
+    estimated = isinstance(noise, str)
+    if estimated and noise != "auto":
+        raise InputError(f'noise is a number, one number per state, or "auto"; got {noise!r}')
+    data = _as_data(source)
+    if data is None:
+        if estimated or offset or priors:
+            raise InputError("an offset, priors and noise auto need data, not a known plant")
+        return _known(as_model(source), noise)
+    _check_size(data)
+    n, notes = len(data.states), data.notes
+    bounds = np.zeros(n) if estimated else per_channel("noise", noise, n, nonnegative=True)
+    if (bounds > _LARGEST).any():
+        raise InputError(f"a noise bound must not exceed {_LARGEST:g}")
+    names = (*data.states, *data.inputs, *["offset"] * bool(offset))
+    columns = regressors(data, bool(offset))
+    lower, upper = _prior_bounds(priors, data.states, names)
+    rows = [
+        Row(columns, data.radius, data.lo[:, i], data.hi[:, i], lower[i], upper[i])
+        for i in range(n)
+    ]
+    check_inputs(data, rows)
+    if estimated:
+        found = (estimate_noise(*pair, data) for pair in zip(rows, data.states, strict=True))
+        values, warnings = zip(*found, strict=True)
+        bounds = checked("noise", values)
+        notes += (
+            f"the noise bound is an estimate: at least {MARGIN - 1:.0%} over the least that fits "
+            "these samples, checked on their last quarter",
+            *filter(None, warnings),
+        )
+    polytopes = []
+    for row, state, bound in zip(rows, data.states, bounds.tolist(), strict=True):
+        try:
+            polytopes.append(_polytope(row, bound, names, state))
+        except Empty:
+            raise _contradiction(data, rows, bounds, len(polytopes), bool(offset)) from None
+    assumptions = Assumptions(
+        states=data.states,
+        inputs=data.inputs,
+        noise=bounds,
+        digest=data.digest,
+        samples=len(data),
+        noise_estimated=estimated,
+        offset=bool(offset),
+        priors=tuple(priors),
+        dt=data.dt,
+        reading=data.reading,
+        notes=notes,
+    )
+    return PlantSet(tuple(polytopes), assumptions, data.u.mean(axis=0), data.sensors, data.delay)
+
+
+def sample_faces(row: int, plants: PlantSet, data: Transitions) -> tuple[Array, Array, Indices]:
+    """Return (faces, limits, samples): what ``data`` says about one row of ``plants``.
+
+    Every plant in the set that explains the samples has faces @ θ ≤ limits. A sample gives one
+    face for each finite end of its next state, and ``samples`` says which gave each.
+    """
+    if (data.x.shape[1], data.u.shape[1]) != (plants.n, plants.m):
+        raise InputError(f"the plant set has {plants.n} states and {plants.m} inputs; these do not")
+    given, box = plants.assumptions, (plants.rows[row].lower, plants.rows[row].upper)
+    samples = Row(
+        regressors(data, given.offset), data.radius, data.lo[:, row], data.hi[:, row], *box
+    )
+    return samples.faces(float(given.noise[row]), *box)
+
+
+def narrowed(plants: PlantSet, data: Transitions) -> PlantSet:
+    """Return the plants in the set that explain ``data`` too, without starting over.
+
+    The digest then covers the earlier digest and the new samples. Raises ``Refusal`` if the
+    samples leave no plant.
+    """
+    if not len(data):
+        return plants
+    given, rows = plants.assumptions, []
+    for index, row in enumerate(plants.rows):
+        faces, limits, samples = sample_faces(index, plants, data)
+        try:
+            rows.append(row.cut(faces, limits))
+        except Empty as empty:
+            new = samples[empty.faces[empty.faces >= len(row.faces)] - len(row.faces)]
+            raise Refusal(
+                "contradictory",
+                f"no plant that fits the earlier data explains {given.states[index]} in the new "
+                f"{locate(data, new)} with the noise bound {given.noise[index]:g}. The plant may "
+                "have changed, or the bound is too small.",
+            ) from None
+    digest = hashlib.sha256(f"{given.digest}{data.digest}".encode()).hexdigest()
+    count = given.samples + len(data)
+    return replace(
+        plants,
+        rows=tuple(rows),
+        assumptions=replace(given, digest=f"sha256:{digest}", samples=count),
+        mean_input=(plants.mean_input * given.samples + data.u.sum(axis=0)) / count,
+    )
+
+
+def _polytope(row: Row, noise: float, names: Sequence[str], state: str) -> Polytope:
+    """Tighten the chords until they settle. Raises ``Empty`` unless a real plant fits."""
+    box = first_bounds(row, noise)
+    if box is None:
+        raise unexcited(row, names, state, None)
+    blurred = np.flatnonzero(row.radius.any(axis=0))
+    lower, upper = row.lower.copy(), row.upper.copy()
+    lower[blurred], upper[blurred] = box[0][blurred], box[1][blurred]
+    if (lower > upper).any():
+        raise Empty
+    sag = chords(lower[blurred], upper[blurred])[1]
+    for _ in range(_MAX_ROUNDS):
+        faces, limits, _ = row.faces(noise, lower, upper)
+        try:
+            polytope = Polytope(faces, limits, lower, upper)
+        except Unbounded as unbounded:
+            raise unexcited(row, names, state, unbounded.direction) from None
+        lower[blurred], upper[blurred] = polytope.lower[blurred], polytope.upper[blurred]
+        before, sag = sag, chords(lower[blurred], upper[blurred])[1]
+        if (before - sag <= 0.01 * before).all():
+            break
+    # While a sign is open, the chords let through plants that do not fit, and perhaps only those.
+    allowed = noise + row.tolerance(polytope.center)
+    if row.misfit(polytope.center) > allowed and best_fit(row, allowed).noise > allowed:
+        raise Empty
+    return polytope
+
+
+def _contradiction(
+    data: Transitions, rows: Sequence[Row], noise: Array, index: int, offset: bool
+) -> Refusal:
+    fits = [best_fit(row) for row in rows]
+    least = [
+        round_up(fit.noise * (1 + 1e-6)) if fit.noise > row.tolerance(fit.theta) else 0.0
+        for fit, row in zip(fits, rows, strict=True)
+    ]
+    fit, row = fits[index], rows[index]
+    causes = ["an outlier among those samples"]
+    if not row.radius.any() and (row.lo == row.hi).all():
+        causes.insert(0, "that the readings were taken as exact, for want of a resolution")
+    causes += ["an offset"] * (not offset) + ["an input delay"] * (not data.delay)
+    causes += ["a wrong prior"] * bool(np.isfinite([row.lower, row.upper]).any())
+    others = f" (for all states: {','.join(f'{bound:g}' for bound in least)})" * (len(rows) > 1)
+    return Refusal(
+        "contradictory",
+        f"the data are contradictory: no linear plant explains {data.states[index]} in "
+        f"{locate(data, fit.samples)} with the noise bound {noise[index]:g}. The least noise "
+        f"bound that would fit is {least[index]:g}{others}. State a bound with a margin over that, "
+        f"or use noise auto. The cause may also be {'; '.join(causes)}; or a state that is not "
+        "measured.",
+    )
+
+
+def _as_data(source: Any) -> Transitions | None:
+    parts = source if isinstance(source, list | tuple) else [source]
+    if not all(isinstance(part, Transitions | Log) for part in parts):
+        return None
+    return combine([part.transitions() if isinstance(part, Log) else part for part in parts])
+
+
+def _check_size(data: Transitions) -> None:
+    n, m = len(data.states), len(data.inputs)
+    if not len(data):
+        raise InputError("the data hold no samples")
+    _check_channels(n, m)
+    if len(data) * n * (n + m) > MAX_NUMBERS:
+        raise InputError(
+            f"at {n} states and {m} inputs the limit is {MAX_NUMBERS // (n * (n + m))} samples; "
+            f"the data have {len(data)}"
+        )
+    values = np.hstack([data.x, data.u, data.lo, data.hi])
+    for sample, column in np.argwhere(np.isfinite(values) & (np.abs(values) > _LARGEST))[:1]:
+        name = (data.states + data.inputs + data.states * 2)[column]
+        raise InputError(
+            f"sample {sample + 1} has {name} = {values[sample, column]:g}, past the limit of "
+            f"{_LARGEST:g}. If that marks an overload, declare the sensor's saturation"
+        )
+
+
+def _check_channels(n: int, m: int) -> None:
+    if n + m > MAX_CHANNELS:
+        raise InputError(f"{n} states and {m} inputs are past the limit of {MAX_CHANNELS} in all")
+
+
+def _known(model: Model, noise: ArrayLike) -> PlantSet:
+    n, m = model.B.shape
+    _check_channels(n, m)
+    matrix = np.hstack([model.A, model.B])
+    if np.abs(matrix).max() > _LARGEST:
+        raise InputError(f"the model has an entry past the limit of {_LARGEST:g}")
+    digest = hashlib.sha256(f"{n} {m}".encode() + (matrix + 0.0).astype("<f8").tobytes())
+    assumptions = Assumptions(
+        states=channel_names("states", (), "x", n),
+        inputs=channel_names("inputs", (), "u", m),
+        noise=per_channel("noise", noise, n, nonnegative=True),
+        digest=f"sha256:{digest.hexdigest()}",
+        samples=0,
+        dt=model.dt,
+    )
+    return PlantSet(tuple(map(Polytope.point, matrix)), assumptions, np.zeros(m))
+
+
+def _prior_bounds(
+    priors: Sequence[Prior], states: Sequence[str], names: Sequence[str]
+) -> tuple[Array, Array]:
+    lower = np.full((len(states), len(names)), -np.inf)
+    upper = -lower
+    for prior in priors:
+        if not isinstance(prior, Prior):
+            raise InputError(f"a prior is a Prior(row, column, low, high); got {prior!r}")
+        which = f"the prior on {prior.row}:{prior.column}"
+        if prior.row not in (*states, "*"):
+            raise InputError(f"{which} must start with a state: {', '.join(states)}, or *")
+        if names.count(prior.column) != 1:
+            raise InputError(f"{which} must end with exactly one of {', '.join(names)}")
+        low, high = checked(which, (prior.low, prior.high), (2,), allow_inf=True)
+        rows = [prior.row in (state, "*") for state in states]
+        entry = rows, names.index(prior.column)
+        lower[entry], upper[entry] = np.maximum(lower[entry], low), np.minimum(upper[entry], high)
+        if (lower > upper).any():
+            raise InputError(f"{which} leaves no value: its low end is above a high end")
+        if any(_LARGEST < abs(end) < np.inf for end in (low, high)) or np.inf in (low, -high):
+            raise InputError(f"{which} is past the limit of {_LARGEST:g}")
+    return lower, upper
