@@ -1,0 +1,220 @@
+"""Excite a rig along one continuous trajectory, and log what it did."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qddc_hil.arrays import Array, checked, per_channel
+from qddc_hil.data.log import Log
+from qddc_hil.data.quantizer import densities, sector
+from qddc_hil.drivers.rig import Rig, RigInfo, Sample
+from qddc_hil.errors import InputError, QddcError
+
+MAX_STEPS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Excitation:
+    """The input u = input + g_ρ(gain·(x − center) + e), for ``steps`` ticks.
+
+    A single number serves all channels.
+
+    amplitude, hold
+        Every ``hold`` ticks each entry of e is drawn anew, with a random sign and between half
+        and all of the size whose level is still within ``amplitude``.
+    input
+        The operating input. By default the middle of the actuator's limits, or zero.
+    gain, center
+        A starting gain that keeps an unstable plant near ``center``: m × n, or m × (n + m) if
+        it also feeds back the pending input of a rig with a delay.
+    limits
+        One (low, high) per state. A reading that may lie outside them stops the collection.
+    settle
+        Further ticks with e = 0, in which the plant comes to rest.
+    """
+
+    steps: int
+    amplitude: ArrayLike
+    rho: ArrayLike = 0.8
+    hold: int = 1
+    input: ArrayLike | None = None
+    gain: ArrayLike | None = None
+    center: ArrayLike = 0.0
+    limits: ArrayLike = (-math.inf, math.inf)
+    settle: int = 0
+
+    def __post_init__(self) -> None:
+        for name, least in (("steps", 1), ("hold", 1), ("settle", 0)):
+            count = getattr(self, name)
+            if not isinstance(count, int | np.integer) or not least <= count <= MAX_STEPS:
+                raise InputError(f"{name} must be a whole number from {least} to {MAX_STEPS:,}")
+
+    @property
+    def ticks(self) -> int:
+        """The number of samples that a whole collection takes."""
+        return self.steps + self.settle
+
+
+class LimitReached(QddcError):
+    """A state limit stopped a collection. The rig is safe, and ``log`` holds the data so far."""
+
+    def __init__(self, message: str, log: Log) -> None:
+        super().__init__(message, log)
+        self.log = log
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Exciter:
+    """An excitation as a policy: call it with each sample to get that tick's command."""
+
+    def __init__(self, info: RigInfo, excitation: Excitation, seed: int) -> None:
+        n, m = len(info.sensors), len(info.actuators)
+        rho = densities(excitation.rho, m)
+        amplitude = per_channel("amplitude", excitation.amplitude, m, nonnegative=True)
+        limits = checked("limits", excitation.limits, allow_inf=True)
+        if limits.shape not in ((2,), (1, 2), (n, 2)) or (np.diff(limits) <= 0).any():
+            raise InputError(f"limits must be one rising pair (low, high), or {n} of them")
+        self._info = info
+        self._low, self._high = np.broadcast_to(limits, (n, 2)).T
+        self._center = per_channel("center", excitation.center, n)
+        self._input = _operating_input(info, excitation.input)
+        self._gain, self._pending_gain = _split_gain(excitation.gain, n, m)
+        self._channels = [
+            (actuator, actuator.quantizer(density, u), u)
+            for actuator, density, u in zip(
+                info.actuators, rho.tolist(), self._input.tolist(), strict=True
+            )
+        ]
+        # g(z) ≤ (1 + δ)z, so no level of e exceeds the amplitude.
+        self._largest = amplitude / (1 + sector(rho))
+        self._hold = excitation.hold
+        self._rng = np.random.default_rng([seed, 3])
+        self._signal = np.zeros(m)
+        self._excited = 0
+
+    def __call__(self, sample: Sample, excite: bool = True) -> Array:
+        """Return the command. Without ``excite``, the starting gain alone holds the plant."""
+        # A saturated reading has no middle: its finite end is the nearest the state can be.
+        lo = np.where(np.isfinite(sample.lo), sample.lo, sample.hi)
+        hi = np.where(np.isfinite(sample.hi), sample.hi, lo)
+        z = self._gain @ np.nan_to_num((lo + hi) / 2 - self._center, posinf=0.0, neginf=0.0)
+        if sample.applied is not None:
+            z += self._pending_gain @ (sample.applied - self._input)
+        if excite:
+            if self._excited % self._hold == 0:
+                draw = self._rng.uniform(-0.5, 0.5, len(z))
+                self._signal = (draw + np.copysign(0.5, draw)) * self._largest
+            self._excited += 1
+            z += self._signal
+        channels = zip(self._channels, z.tolist(), strict=True)
+        return np.array([actuator.apply(u + g.one(entry)) for (actuator, g, u), entry in channels])
+
+    def breach(self, sample: Sample) -> str:
+        """Say which state may be outside its limits; empty if none."""
+        outside = (sample.lo < self._low) | (sample.hi > self._high)
+        if not outside.any():
+            return ""
+        j = int(np.argmax(outside))
+        return (
+            f"{self._info.states[j]} read [{sample.lo[j]:.6g}, {sample.hi[j]:.6g}], which is not "
+            f"within its limits [{self._low[j]:g}, {self._high[j]:g}]"
+        )
+
+
+class LogBuilder:
+    """Gathers samples into a log. Pass its ``add`` as ``on_sample`` to keep data on any failure."""
+
+    def __init__(self, info: RigInfo) -> None:
+        self._info = info
+        self._rows: list[Array] = []
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add(self, sample: Sample, acted: Array) -> None:
+        """Add a sample, with the input that acts from it to the next tick."""
+        self._rows.append(np.concatenate([[sample.tick], sample.lo, sample.hi, acted]))
+
+    def log(self) -> Log:
+        """Return the samples so far. Lost ticks are gaps in time, which no transition crosses."""
+        info, n = self._info, len(self._info.sensors)
+        table = np.reshape(self._rows, (len(self), 1 + 2 * n + len(info.actuators)))
+        ticks, lo, hi, u = np.split(table, [1, 1 + n, 1 + 2 * n], axis=1)
+        return Log(
+            lo,
+            hi,
+            u,
+            ticks[:, 0] * info.dt,
+            states=info.states,
+            inputs=info.inputs,
+            sensors=info.sensors,
+            dt=info.dt,
+            delay=info.delay,
+        )
+
+
+def collect(
+    rig: Rig,
+    excitation: Excitation,
+    *,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+    on_sample: Callable[[Sample, Array], None] | None = None,
+) -> Log:
+    """Excite an open rig, and return its readings with the inputs that really acted.
+
+    ``progress`` is called with the samples taken and their total, and ``on_sample`` with each
+    sample and the input that acts from it. The last command stays in force, so that a caller can
+    take over. A state limit makes the rig safe and raises ``LimitReached``, which holds the log.
+    """
+    exciter, builder = Exciter(rig.info, excitation, seed), LogBuilder(rig.info)
+    for index in range(excitation.ticks):
+        sample = rig.read()
+        if breach := exciter.breach(sample):
+            rig.safe()
+            acted = np.full(len(rig.info.actuators), np.nan)
+        else:
+            written = rig.write(exciter(sample, excite=index < excitation.steps))
+            acted = written if sample.applied is None else sample.applied
+            if rig.info.delay and sample.applied is None:
+                raise InputError("a rig with a delay must say in each sample what it has applied")
+        builder.add(sample, acted)
+        if on_sample:
+            on_sample(sample, acted)
+        if progress:
+            progress(index + 1, excitation.ticks)
+        if breach:
+            raise LimitReached(
+                f"collection stopped at sample {index + 1} of {excitation.ticks}: {breach}. A "
+                "smaller amplitude, a shorter hold or a starting gain would keep it inside.",
+                builder.log(),
+            )
+    return builder.log()
+
+
+def _operating_input(info: RigInfo, given: ArrayLike | None) -> Array:
+    middles = [(a.low + a.high) / 2 if math.isfinite(a.high - a.low) else 0 for a in info.actuators]
+    wanted = per_channel("input", middles if given is None else given, len(middles)).tolist()
+    inputs = [actuator.apply(u) for actuator, u in zip(info.actuators, wanted, strict=True)]
+    for name, actuator, u, asked in zip(info.inputs, info.actuators, inputs, wanted, strict=True):
+        if actuator.headroom(u) <= 0:
+            raise InputError(
+                f"the excitation moves {name} both ways from {asked:g}, so that input must lie "
+                f"strictly between the limits {actuator.low:g} and {actuator.high:g}"
+            )
+    return np.array(inputs, dtype=np.float64)
+
+
+def _split_gain(given: ArrayLike | None, n: int, m: int) -> tuple[Array, Array]:
+    """Return the gain on the states, and that on the pending inputs."""
+    gain = np.zeros((m, n)) if given is None else np.atleast_2d(checked("gain", given))
+    if gain.shape not in ((m, n), (m, n + m)):
+        raise InputError(f"gain must have one row per input ({m}) and one column per state ({n})")
+    return gain[:, :n], gain[:, n:] if gain.shape[1] > n else np.zeros((m, m))
