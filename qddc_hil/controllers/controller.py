@@ -27,7 +27,8 @@ class Controller:
 
     With ``setup.delay`` the state x is the n readings followed by the m pending inputs, so K is
     m × (n + m). ``arithmetic`` is the error in K(x − x*) that the bound allows a board, per
-    input, and ``sources`` splits ``gamma`` by cause.
+    input. ``authority`` bounds each entry of |TB|/v over the plant set, and ``sources`` splits
+    ``gamma`` by cause.
 
     Get one from ``synthesize``, ``verify`` or ``load_controller``.
     """
@@ -41,6 +42,7 @@ class Controller:
     gamma: float
     level: float
     arithmetic: Array
+    authority: Array
     sources: Mapping[str, float]
     mode: str
     method: str

@@ -65,6 +65,7 @@ def controller_to_json(controller: Controller) -> dict[str, Any]:
             "version": VERSION,
             **claims(controller),
             "arithmetic": controller.arithmetic,
+            "authority": controller.authority,
             "setup": {
                 **vars(setup),
                 "sensors": [sensor_to_json(sensor) for sensor in setup.sensors],
@@ -144,6 +145,7 @@ def _controller(fields: Mapping[str, Any]) -> Controller:
         gamma=_number("gamma", fields["gamma"]),
         level=_limit(fields["level"], math.inf),
         arithmetic=per_channel("arithmetic", fields["arithmetic"], m, nonnegative=True),
+        authority=checked("authority", fields["authority"], (size, m)),
         sources={name: _number(name, share) for name, share in fields["sources"].items()},
         mode=str(fields["mode"]),
         method=str(fields["method"]),
