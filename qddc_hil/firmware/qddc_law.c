@@ -7,6 +7,15 @@ enum { SHIFT, FRACTION, LEVELS, CENTER = 4, TOP = 6, UP = 10, DOWN = 14, BIAS = 
 #define WORD(at) ((uint16_t)((at)[0] | (uint16_t)(at)[1] << 8))
 #define LONG(at) (WORD(at) | (uint32_t)WORD((at) + 2) << 16)
 
+/* avr-gcc would widen both halves of a 32-bit value again, and multiply at half the speed. The
+ * empty statement hides where they came from. */
+static inline uint32_t product(uint16_t a, uint16_t b) {
+#ifdef __AVR__
+    __asm__("" : "+r"(a), "+r"(b));
+#endif
+    return (uint32_t)a * b;
+}
+
 /* Conversions that C99 defines for every value. They compile to nothing. */
 static int16_t signed_word(uint16_t word) {
     return word > INT16_MAX ? (int16_t)(-(int16_t)(uint16_t)~word - 1) : (int16_t)word;
@@ -69,11 +78,11 @@ bool qddc_law_check(const uint8_t *law, size_t size, uint8_t sensors, uint8_t ac
 static uint32_t scaled(uint32_t level, const uint8_t *ratio) {
     uint16_t a = (uint16_t)(level >> 16), b = (uint16_t)level;
     uint16_t c = WORD(ratio + 2), d = WORD(ratio);
-    return (uint32_t)a * c + ((uint32_t)a * d >> 16) + ((uint32_t)b * c >> 16);
+    return product(a, c) + (product(a, d) >> 16) + (product(b, c) >> 16);
 }
 
-/* Return the level for size = |z|, or 0 in the dead zone. A level is its own upper edge, so this
- * is a binary search for the last one that is not below size. */
+/* Return the level for size = |z|. A level is its own upper edge, so this is a binary search for the
+ * last one that is not below size. The one after the last real level marks the dead zone. */
 static uint32_t ladder(uint32_t size, uint32_t level, uint16_t levels, uint8_t bits,
                        const uint8_t *past_ratios, bool *dead) {
     uint16_t left = levels;
@@ -90,6 +99,9 @@ static uint32_t ladder(uint32_t size, uint32_t level, uint16_t levels, uint8_t b
     return level;
 }
 
+#ifdef __AVR__
+__attribute__((noinline)) /* so that an emulator can time it */
+#endif
 void qddc_law_step(const uint8_t *law, const uint16_t *codes, uint16_t *outputs) {
     const uint8_t *at = law + 3;
     for (uint8_t k = 0; k < law[2]; k++) {
@@ -98,7 +110,7 @@ void qddc_law_step(const uint8_t *law, const uint16_t *codes, uint16_t *outputs)
         at += GAINS;
         for (uint8_t j = 0; j < law[1]; j++, at += 4) {
             z += (uint32_t)((int32_t)signed_word(WORD(at + 2)) * codes[j]);
-            z += (uint32_t)WORD(at) * codes[j] >> 16;
+            z += product(WORD(at), codes[j]) >> 16;
         }
 
         uint32_t top = LONG(input + TOP), level = magnitude(z);

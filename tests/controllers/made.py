@@ -32,6 +32,7 @@ def made(K, rho, sensors, actuators, setpoint=0.0, operating_input=0.0, delay=Fa
         gamma=0.01,
         level=1.0,
         arithmetic=np.abs(K[:, :n]) @ [sensor.radius for sensor in setup.sensors] / 8,
+        authority=np.ones((size, m)),
         sources={},
         mode="ss",
         method="exact",

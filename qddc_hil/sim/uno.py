@@ -1,0 +1,187 @@
+"""The real Uno sketch in an emulated ATmega328P, with a plant on its ADC and PWM pins."""
+
+from __future__ import annotations
+
+import ctypes
+from ctypes import c_char_p, c_int, c_uint32, c_uint64, c_void_p
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Self, cast
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.drivers.rig import RigInfo
+from qddc_hil.errors import DeviceError
+from qddc_hil.firmware.sketch import BAUD, UNO, sketch_files
+from qddc_hil.sim.plants import Plant
+from qddc_hil.sim.uno_build import build_shim, build_sketch
+
+CLOCK = 16_000_000
+
+_RAM = 2048
+_BUFFER = 4096
+_TIME_UP, _PINS, _CRASHED = -1, -2, -4
+
+
+@dataclass(frozen=True)
+class Usage:
+    """Bytes of flash and RAM, the stack at its deepest so far, and the law's slowest step."""
+
+    flash: int
+    variables: int
+    stack: int
+    law_cycles: int
+
+
+class EmulatedUno:
+    """An Uno that runs only when asked to, and talks in bytes.
+
+    The plant takes one step for each tick but the first, and rests between runs. A step's input
+    is the mean of what the pins really gave since the last tick, so late or safe outputs count
+    for as long as they lasted. Each sensor sees the state at its own conversion, interpolated
+    within the step. While pin 8 is low the driver is off, and the input is the one nearest zero.
+    """
+
+    def __init__(self, plant: Plant, info: RigInfo, baud: int = BAUD) -> None:
+        self.plant = plant
+        self._info = info
+        self._image = build_sketch(
+            sketch_files(UNO, info.sensors, info.actuators, stem="uno", baud=baud)
+        )
+        # The ADC has 10 bits, of which the sketch may use fewer.
+        self._adcs = [replace(cast(UniformSensor, sensor), bits=10) for sensor in info.sensors]
+        latency = UNO.latency(len(info.sensors), len(info.actuators)) - UNO.jitter / 1e6
+        self._latency = round(latency * CLOCK)
+        self._shim = _shim()
+        flash, law = self._image.flash, self._image.symbols["qddc_law_step"]
+        self._board: int | None = self._shim.uno_open(flash, len(flash), law)
+        if not self._board:
+            raise DeviceError("this libsimavr cannot emulate an ATmega328P")
+        self._buffer = ctypes.create_string_buffer(_BUFFER)
+        self._until = 0
+        self._input = self._driven()
+        self._impulse = np.zeros(len(info.actuators))  # the input's integral, up to _counted
+        self._counted = 0
+        self._actuation: int | None = None  # the cycle at which plant.x is the state
+        self._motion = np.zeros(len(info.sensors))  # per cycle, in the latest step
+
+    @property
+    def time(self) -> float:
+        """The seconds that the board has run for."""
+        return float(self._shim.uno_cycle(self._handle)) / CLOCK
+
+    @property
+    def outputs(self) -> list[int]:
+        """The codes that the actuators get now."""
+        return [a.code(u) for a, u in zip(self._info.actuators, self._driven(), strict=True)]
+
+    def feed(self, data: bytes) -> None:
+        """Send bytes to the board. They arrive at the baud rate."""
+        self._shim.uno_feed(self._handle, data, len(data))
+
+    def run(self, seconds: float) -> bytes:
+        """Run the board and return what it sent."""
+        shim, board, sent = self._shim, self._handle, b""
+        self._until += round(seconds * CLOCK)
+        while True:
+            event = shim.uno_run(board, self._until)
+            sent += ctypes.string_at(self._buffer, shim.uno_take(board, self._buffer))
+            if event == _TIME_UP:
+                return sent
+            if event == _CRASHED:
+                raise DeviceError("the emulated Uno crashed")
+            if event == _PINS:
+                self._count(shim.uno_cycle(board))
+                self._input = self._driven()
+            elif event >= 0:
+                self._sense(event, shim.uno_cycle(board))
+
+    def reset(self) -> None:
+        """Press the reset button. The plant is not disturbed."""
+        self._shim.uno_reset(self._handle)
+
+    def usage(self) -> Usage:
+        """Return what the sketch has needed so far."""
+        variables = self._image.variables
+        stack = _RAM - variables - self._shim.uno_untouched(self._handle, variables)
+        cycles = self._shim.uno_longest_call(self._handle)
+        return Usage(len(self._image.flash), variables, stack, cycles)
+
+    def close(self) -> None:
+        """Free the emulator."""
+        if self._board:
+            self._shim.uno_close(self._board)
+        self._board = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @property
+    def _handle(self) -> int:
+        if not self._board:
+            raise DeviceError("the emulated Uno is closed")
+        return self._board
+
+    def _driven(self) -> Array:
+        pins = self._shim.uno_pins(self._handle)
+        top = pins >> 32
+        duties = [min((pins >> 16 * k & 0xFFFF) / (top or 1), 1) for k in range(2)]
+        channels = zip(self._info.actuators, duties, strict=False)
+        return np.array(
+            [
+                a.apply(a.low + duty * (a.high - a.low)) if top else min(max(0.0, a.low), a.high)
+                for a, duty in channels
+            ]
+        )
+
+    def _count(self, cycle: int) -> None:
+        """Integrate the input up to ``cycle``, which may lie before a change that was foreseen."""
+        self._impulse += self._input * (cycle - self._counted)
+        self._counted = cycle
+
+    def _sense(self, channel: int, cycle: int) -> None:
+        if channel == 0:
+            # The state of a tick is the one at its actuation, which is still to come.
+            actuation = cycle + self._latency
+            self._count(actuation)
+            if self._actuation is not None:
+                before = self.plant.x.copy()
+                self.plant.step(self._impulse / (actuation - self._actuation))
+                self._motion = (self.plant.x - before) / (self._info.dt * CLOCK)
+            self._actuation = actuation
+            self._impulse[:] = 0
+        if self._actuation is not None:
+            value = self.plant.x[channel] - self._motion[channel] * (self._actuation - cycle)
+            # simavr converts by ⌊mV·1023/5000⌋, where the chip has 1024.
+            millivolts = -(-int(self._adcs[channel].code(value)) * 5000 // 1023)
+            self._shim.uno_set_millivolts(self._handle, channel, millivolts)
+
+
+@cache
+def _shim() -> ctypes.CDLL:
+    try:
+        shim = ctypes.CDLL(str(build_shim()))
+    except OSError as error:
+        raise DeviceError(f"cannot load the emulator: {error}") from None
+    signatures = {
+        "open": (c_void_p, c_char_p, c_uint32, c_uint32),
+        "close": (None, c_void_p),
+        "reset": (None, c_void_p),
+        "feed": (None, c_void_p, c_char_p, c_int),
+        "take": (c_int, c_void_p, c_char_p),
+        "set_millivolts": (None, c_void_p, c_int, c_uint32),
+        "run": (c_int, c_void_p, c_uint64),
+        "pins": (c_uint64, c_void_p),
+        "cycle": (c_uint64, c_void_p),
+        "longest_call": (c_uint64, c_void_p),
+        "untouched": (c_int, c_void_p, c_int),
+    }
+    for name, (result, *arguments) in signatures.items():
+        function = getattr(shim, f"uno_{name}")
+        function.restype, function.argtypes = result, arguments
+    return shim

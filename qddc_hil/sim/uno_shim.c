@@ -1,0 +1,170 @@
+/* An ATmega328P in libsimavr, for uno.py. Stepping it from Python would be 15 times slower. */
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include <simavr/avr_adc.h>
+#include <simavr/avr_uart.h>
+#include <simavr/sim_avr.h>
+
+enum { DDRB = 0x24, PORTB = 0x25, SPL = 0x5D, TCCR1A = 0x80, ICR1 = 0x86, OCR1A = 0x88 };
+enum { RAM_START = 0x100, PAINT = 0xA5, BUFFER = 4096, SENSORS = 6 };
+
+/* Why uno_run returned. From 0 up, the ADC began to convert that channel. */
+enum { TIME_UP = -1, PINS = -2, FULL = -3, CRASHED = -4 };
+
+typedef struct {
+    avr_t *avr;
+    uint8_t in[BUFFER], out[BUFFER];
+    int in_at, in_size, out_size, paused, event;
+    uint64_t pins, entered, longest;
+    uint32_t watched;
+    uint16_t entry_stack;
+} uno;
+
+static uint16_t word(const uno *board, int address) {
+    return (uint16_t)(board->avr->data[address] | board->avr->data[address + 1] << 8);
+}
+
+static avr_irq_t *uart(const uno *board, int signal) {
+    return avr_io_getirq(board->avr, AVR_IOCTL_UART_GETIRQ('0'), signal);
+}
+
+static void pour(uno *board) {
+    while (!board->paused && board->in_at < board->in_size) {
+        avr_raise_irq(uart(board, UART_IRQ_INPUT), board->in[board->in_at++]);
+    }
+}
+
+static void on_signal(avr_irq_t *irq, uint32_t value, void *user) {
+    uno *board = user;
+    if (irq->irq == UART_IRQ_OUTPUT) {
+        board->out[board->out_size++] = (uint8_t)value;
+        if (board->out_size == BUFFER) board->event = FULL;
+    } else if (value) {
+        board->paused = irq->irq == UART_IRQ_OUT_XOFF;
+    }
+}
+
+static void on_conversion(avr_irq_t *irq, uint32_t value, void *user) {
+    union { uint32_t value; avr_adc_mux_t mux; } trigger[2] = {{value}};
+    (void)irq;
+    if (trigger->mux.src < SENSORS) ((uno *)user)->event = (int)trigger->mux.src;
+}
+
+static void no_sleep(avr_t *avr, avr_cycle_count_t cycles) { (void)avr, (void)cycles; }
+
+static void no_log(avr_t *avr, const int level, const char *format, va_list values) {
+    (void)avr, (void)level, (void)format, (void)values;
+}
+
+/* Ends a sleep at the time that was asked for. */
+static avr_cycle_count_t on_alarm(avr_t *avr, avr_cycle_count_t when, void *user) {
+    (void)avr, (void)when, (void)user;
+    return 0;
+}
+
+/* simavr's PWM signals are unreliable, so read the registers. The result holds OCR1A, OCR1B and
+ * ICR1, 16 bits each, or is 0 while pin 8 does not enable the driver. */
+uint64_t uno_pins(const uno *board) {
+    const uint8_t *data = board->avr->data;
+    if (!(data[DDRB] & data[PORTB] & 1)) return 0;
+    uint64_t a = data[TCCR1A] & 0x80 && data[DDRB] & 2 ? word(board, OCR1A) : 0;
+    uint64_t b = data[TCCR1A] & 0x20 && data[DDRB] & 4 ? word(board, OCR1A + 2) : 0;
+    return a | b << 16 | (uint64_t)word(board, ICR1) << 32;
+}
+
+void uno_reset(uno *board) {
+    avr_reset(board->avr);
+    board->in_at = board->in_size = board->paused = 0;
+    board->entered = 0;
+    memset(board->avr->data + RAM_START, PAINT, board->avr->ramend + 1u - RAM_START);
+}
+
+/* Calls of the function at the address `watched` are timed. */
+uno *uno_open(uint8_t *image, uint32_t size, uint32_t watched) {
+    uno *board = calloc(1, sizeof *board);
+    avr_global_logger_set(no_log);
+    if (!board || !(board->avr = avr_make_mcu_by_name("atmega328p"))) return free(board), NULL;
+    avr_t *avr = board->avr;
+    avr_init(avr);
+    avr_loadcode(avr, image, size, 0);
+    avr->codeend = size;
+    avr->frequency = 16000000;
+    avr->vcc = avr->avcc = avr->aref = 5000;
+    avr->sleep = no_sleep;
+    board->watched = watched;
+
+    uint32_t flags = 0; /* by default a polled UART sleeps, and prints what it sends */
+    avr_ioctl(avr, AVR_IOCTL_UART_SET_FLAGS('0'), &flags);
+    avr_irq_register_notify(uart(board, UART_IRQ_OUTPUT), on_signal, board);
+    avr_irq_register_notify(uart(board, UART_IRQ_OUT_XON), on_signal, board);
+    avr_irq_register_notify(uart(board, UART_IRQ_OUT_XOFF), on_signal, board);
+    avr_irq_register_notify(avr_io_getirq(avr, AVR_IOCTL_ADC_GETIRQ, ADC_IRQ_OUT_TRIGGER),
+                            on_conversion, board);
+    uno_reset(board);
+    return board;
+}
+
+void uno_close(uno *board) {
+    avr_terminate(board->avr);
+    free(board->avr);
+    free(board);
+}
+
+/* Bytes that do not fit are lost, as on a wire. */
+void uno_feed(uno *board, const uint8_t *bytes, int size) {
+    board->in_size -= board->in_at;
+    memmove(board->in, board->in + board->in_at, (size_t)board->in_size);
+    board->in_at = 0;
+    if (size > BUFFER - board->in_size) size = BUFFER - board->in_size;
+    memcpy(board->in + board->in_size, bytes, (size_t)size);
+    board->in_size += size;
+}
+
+int uno_take(uno *board, uint8_t *bytes) {
+    int size = board->out_size;
+    memcpy(bytes, board->out, (size_t)size);
+    board->out_size = 0;
+    return size;
+}
+
+void uno_set_millivolts(uno *board, int channel, uint32_t millivolts) {
+    avr_raise_irq(avr_io_getirq(board->avr, AVR_IOCTL_ADC_GETIRQ, channel), millivolts);
+}
+
+int uno_run(uno *board, uint64_t until) {
+    avr_t *avr = board->avr;
+    board->event = TIME_UP;
+    if (avr->cycle < until) avr_cycle_timer_register(avr, until - avr->cycle, on_alarm, board);
+    while (avr->cycle < until && board->event == TIME_UP) {
+        pour(board);
+        int state = avr_run(avr);
+        if (state == cpu_Done || state == cpu_Crashed) return CRASHED;
+        if (avr->pc == board->watched && !board->entered) {
+            board->entered = avr->cycle;
+            board->entry_stack = word(board, SPL);
+        } else if (board->entered && word(board, SPL) == board->entry_stack + 2) {
+            if (avr->cycle - board->entered > board->longest) {
+                board->longest = avr->cycle - board->entered;
+            }
+            board->entered = 0;
+        }
+        if (board->event == TIME_UP && uno_pins(board) != board->pins) {
+            board->pins = uno_pins(board);
+            board->event = PINS;
+        }
+    }
+    return board->event;
+}
+
+uint64_t uno_cycle(const uno *board) { return board->avr->cycle; }
+
+uint64_t uno_longest_call(const uno *board) { return board->longest; }
+
+/* The bytes of RAM that the stack has never reached since the last reset. */
+int uno_untouched(const uno *board, int variables) {
+    int count = 0;
+    while (board->avr->data[RAM_START + variables + count] == PAINT) count++;
+    return count;
+}
