@@ -141,6 +141,14 @@ class Polytope:
         bounds, points = self._maximize(directions)
         return np.fmin(bounds, box), points
 
+    def guesses(self, directions: Array) -> Array:
+        """Return the vertex met lately that goes farthest in each direction. It takes no LP."""
+        if self._support is None:
+            return np.broadcast_to(self.center, directions.shape)
+        vertices = self._support.vertices
+        best = (directions @ self._axes @ vertices.T).argmax(axis=1)
+        return np.asarray(self._origin + vertices[best] @ self._axes.T)
+
     def support(self, direction: ArrayLike) -> tuple[float, Array]:
         """Return a proven upper bound on θ·direction over the set, and a maximizer."""
         bounds, points = self.supports(checked("direction", direction, self.center.shape)[None])

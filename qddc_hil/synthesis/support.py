@@ -34,20 +34,20 @@ class Support:
         self.limits = 1 + error * frame.radius
         basis = first_basis(self.faces)
         nearest = np.argsort(-self.lengths)[: 12 * dimension + 60]
-        self.working = np.unique(np.r_[basis, nearest, count : len(self.faces)])
-        self.waiting = np.setdiff1d(np.arange(count), self.working, assume_unique=True)
-        self._select()
+        chosen = np.arange(len(self.faces)) >= count
+        chosen[basis] = chosen[nearest] = True
+        self._select(np.flatnonzero(chosen), np.flatnonzero(~chosen))
         self.bases = np.searchsorted(self.working, basis)[None]
         self.vertices = np.linalg.solve(self.faces[basis], np.ones(dimension))[None]
 
-    def _select(self) -> None:
-        self._inner = self.faces[self.working]
-        self._outer = np.ascontiguousarray(self.faces[self.waiting].T)
+    def _select(self, working: Indices, waiting: Indices) -> None:
+        inner, outer = self.faces[working], np.ascontiguousarray(self.faces[waiting].T)
+        # One statement, which Ctrl-C cannot split: the set is used again afterwards.
+        self.working, self.waiting, self._inner, self._outer = working, waiting, inner, outer
 
     def forget(self, redundant: Indices) -> None:
         """Stop checking maximizers against faces that cannot bind."""
-        self.waiting = np.setdiff1d(self.waiting, redundant, assume_unique=True)
-        self._select()
+        self._select(self.working, self.waiting[~np.isin(self.waiting, redundant, kind="table")])
 
     def maximize(self, objectives: Array) -> tuple[Array, Array]:
         """Return a proven upper bound on each objective, and a member that all but attains it."""
@@ -102,14 +102,14 @@ class Support:
             each = min(4, len(self.waiting))
             worst = np.argpartition(-reach, each - 1, axis=1)[:, :each]
             worst = np.unique(worst[np.take_along_axis(reach, worst, axis=1) > 1])
-            self.working = np.r_[self.working, self.waiting[worst]]
-            self.waiting = np.delete(self.waiting, worst)
-            self._select()
+            self._select(
+                np.append(self.working, self.waiting[worst]), np.delete(self.waiting, worst)
+            )
         return outside
 
     def _remember(self, bases: Indices, vertices: Array) -> None:
-        self.bases = np.concatenate([self.bases[-_POOL:], bases])
-        self.vertices = np.concatenate([self.vertices[-_POOL:], vertices])
+        bases = np.concatenate([self.bases[-_POOL:], bases])
+        self.bases, self.vertices = bases, np.concatenate([self.vertices[-_POOL:], vertices])
 
     def _cold(self, objective: Array) -> tuple[float, Array]:
         """Solve one LP from scratch in HiGHS. If that fails too, the bound is the ball's."""

@@ -1,0 +1,177 @@
+"""The rows of T[A B] over a plant set, and the cases that are worst for a gain.
+
+With X = T⁻¹diag(v) and S = KX, row r contracts at rate λ when
+
+    θ·(Xα, β∘(Sα)) ≤ λvᵣ
+
+for each θ = (a, b) in Σᵢ TᵣᵢPᵢ, all signs α, and all corners β = 1 + δ∘γ with signs γ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qddc_hil.arrays import Array, checked
+from qddc_hil.data.quantizer import densities, sector
+from qddc_hil.errors import InputError
+from qddc_hil.synthesis.interior import rounding
+from qddc_hil.synthesis.lp import Indices
+from qddc_hil.synthesis.plant_set import PlantSet
+from qddc_hil.synthesis.polytope import Polytope
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """Triples (θ, α, γ), each of one ``row``. ``aim`` is a direction in which θ lies far out."""
+
+    row: Indices
+    theta: Array
+    alpha: Array
+    gamma: Array
+    aim: Array
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, which: Indices | NDArray[np.bool_]) -> Cases:
+        return Cases(*(getattr(self, part.name)[which] for part in fields(self)))
+
+    def __add__(self, other: Cases) -> Cases:
+        names = (part.name for part in fields(self))
+        return Cases(*(np.concatenate([getattr(self, x), getattr(other, x)]) for x in names))
+
+
+class Rows:
+    """A plant set seen in the coordinates T, without its offset column."""
+
+    def __init__(self, plants: PlantSet, rho: ArrayLike, T: ArrayLike | None) -> None:
+        self.n, self.m = n, m = plants.n, plants.m
+        self.polytopes = plants.rows
+        self.rho = densities(rho, m)
+        self.delta = sector(self.rho)
+        self.T = np.eye(n) if T is None else checked("T", T, (n, n))
+        self.inverse = _inverse(self.T)
+        self.solved = 0  # LPs so far: a measure of work that does not depend on the machine
+        lower = np.array([row.lower[: n + m] for row in plants.rows])
+        upper = np.array([row.upper[: n + m] for row in plants.rows])
+        self.center = self.T @ plants.center[:, : n + m]
+        # Each row lies in middle ± radius, and no term that is summed into it exceeds size.
+        self.size = np.abs(self.T) @ np.maximum(-lower, upper)
+        self.middle = self.T @ (lower + upper) / 2
+        self.radius = np.abs(self.T) @ (upper - lower) / 2 + rounding(n) * self.size
+
+    def _parts(
+        self, row: Indices, directions: Array
+    ) -> Iterator[tuple[Polytope, Indices, Array, Array]]:
+        """Split each direction over the polytopes: h(d) = Σᵢ hᵢ(Tᵣᵢd)."""
+        shares = self.T[row]
+        if len(self.polytopes[0].center) > directions.shape[1]:
+            directions = np.hstack([directions, np.zeros((len(row), 1))])
+        for index in np.flatnonzero(shares.any(axis=0)):
+            which = shares[:, index].nonzero()[0]
+            share = shares[which, index, None]
+            yield self.polytopes[index], which, share, share * directions[which]
+
+    def supports(self, row: Indices, directions: Array) -> tuple[Array, Array]:
+        """Return a proven bound on θ·direction in each given row, and maximizers."""
+        bounds, theta = np.zeros(len(row)), np.zeros_like(directions)
+        for polytope, which, share, aims in self._parts(row, directions):
+            part, points = polytope.supports(aims)
+            bounds[which] += part
+            theta[which] += share * points[:, : self.n + self.m]
+            self.solved += len(which)
+        return bounds, theta
+
+    def guesses(self, row: Indices, directions: Array) -> Array:
+        """Return members that go far in each direction, from the vertices already met."""
+        theta = np.zeros_like(directions)
+        for polytope, which, share, aims in self._parts(row, directions):
+            theta[which] += share * polytope.guesses(aims)[:, : self.n + self.m]
+        return theta
+
+    def renewed(self, cases: Cases) -> Cases:
+        """Return cases from another set, with each θ that is no member of this one replaced."""
+        stale = np.ones(len(cases), dtype=bool)
+        if np.array_equal(self.T, np.eye(self.n)):
+            for index, polytope in enumerate(self.polytopes):
+                if len(polytope.center) == self.n + self.m:
+                    which = cases.row == index
+                    stale[which] = ~polytope.holds(cases.theta[which])
+        theta = cases.theta.copy()
+        theta[stale] = self.supports(cases.row[stale], cases.aim[stale])[1]
+        return Cases(cases.row, theta, cases.alpha, cases.gamma, cases.aim)
+
+
+class Candidate:
+    """One gain with its weights, and the search for its worst cases."""
+
+    def __init__(self, rows: Rows, K: Array, v: Array) -> None:
+        self.rows, self.K, self.v = rows, K, v
+        self.X = rows.inverse * v
+        self.S = K @ self.X
+
+    def directions(self, alpha: Array, gamma: Array) -> Array:
+        """Return (Xα, β∘(Sα)) for each pair."""
+        return np.hstack([alpha @ self.X.T, (1 + self.rows.delta * gamma) * (alpha @ self.S.T)])
+
+    def entries(self, theta: Array, gamma: Array) -> Array:
+        """Return the closed loop's row aX + (β∘b)S for each pair."""
+        n = self.rows.n
+        return np.asarray(
+            theta[:, :n] @ self.X + (theta[:, n:] * (1 + self.rows.delta * gamma)) @ self.S
+        )
+
+    def rates(self, cases: Cases) -> Array:
+        """Return the rate that each case alone demands."""
+        reach = np.einsum("bj,bj->b", self.entries(cases.theta, cases.gamma), cases.alpha)
+        return np.asarray(reach / self.v[cases.row])
+
+    def worsen(self, row: Indices, theta: Array, gamma: Array) -> Cases:
+        """Return the cases with these θ, choosing α and γ by turns, from ``gamma`` on."""
+        for _ in range(2):
+            alpha = np.copysign(1.0, self.entries(theta, gamma))
+            gamma = np.copysign(1.0, theta[:, self.rows.n :] * (alpha @ self.S.T))
+        return Cases(row, theta, alpha, gamma, self.directions(alpha, gamma))
+
+    def worst(self, cases: Cases, count: int) -> Cases:
+        """Return each row's ``count`` worst cases, without repeats."""
+        rates = self.rates(cases)
+        order = np.lexsort((-rates, cases.row))
+        row, rates = cases.row[order], rates[order]
+        fresh = np.ones(len(order), dtype=bool)
+        fresh[1:] = (row[1:] != row[:-1]) | (rates[:-1] - rates[1:] > 1e-13 * rates[1:])
+        order, row = order[fresh], row[fresh]
+        return cases[order[np.arange(len(row)) - np.searchsorted(row, row) < count]]
+
+    def ascend(self, cases: Cases, *, exact: bool) -> Cases:
+        """Move each θ as far as it goes for its signs, by LP if ``exact``; then choose signs."""
+        aims = self.directions(cases.alpha, cases.gamma)
+        rows = self.rows
+        theta = rows.supports(cases.row, aims)[1] if exact else rows.guesses(cases.row, aims)
+        return self.worsen(cases.row, theta, cases.gamma)
+
+    def scattered(self, count: int, rng: np.random.Generator) -> Cases:
+        """Return ``count`` cases per row, whose signs are drawn where they are in doubt."""
+        rows = self.rows
+        row = np.repeat(np.arange(rows.n), count)
+        shake = rows.radius[row] * rng.standard_normal((len(row), rows.n + rows.m))
+        gamma = np.copysign(1.0, rng.standard_normal((len(row), rows.m)))
+        signs = self.worsen(row, rows.center[row] + shake, gamma)
+        return self.worsen(row, rows.guesses(row, signs.aim), signs.gamma)
+
+
+def _inverse(T: Array) -> Array:
+    """Invert T with its rows at like sizes, whatever the user's units."""
+    with np.errstate(all="ignore"):
+        try:
+            scale = np.abs(T).max(axis=1)
+            inverse = np.linalg.inv(T / scale[:, None]) / scale
+        except np.linalg.LinAlgError:
+            inverse = np.full_like(T, np.nan)
+    if not np.isfinite(inverse).all():
+        raise InputError("T must be invertible")
+    return inverse

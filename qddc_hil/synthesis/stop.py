@@ -1,0 +1,43 @@
+"""When a solve ends: at a gap, at a time limit, or on Ctrl-C."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Stop:
+    """End once the bounds are within ``gap``, or after ``time_limit`` seconds.
+
+    ``progress(lower, upper)`` is called as the bounds move. A solve answers Ctrl-C with its best
+    proven gain and notes it in ``interrupts``, which copies made by ``dataclasses.replace``
+    share, so that later solves of the same job end at once too.
+    """
+
+    gap: float = 1e-4
+    time_limit: float | None = None
+    progress: Callable[[float, float], None] | None = None
+    interrupts: list[KeyboardInterrupt] = field(default_factory=list, repr=False, compare=False)
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C ended a solve."""
+        return bool(self.interrupts)
+
+    def deadline(self, share: float = 1.0) -> float:
+        """Return when, on the monotonic clock, this share of the time from now will be over."""
+        if self.interrupted:
+            return -math.inf
+        return math.inf if self.time_limit is None else time.monotonic() + share * self.time_limit
+
+    def gap_at(self, rate: float) -> float:
+        """Return the gap, or the least one that floating point can close near ``rate``."""
+        return max(self.gap, 1e-6 * max(rate, 1.0))
+
+    def report(self, lower: float, upper: float) -> None:
+        """Tell ``progress`` of the bounds."""
+        if self.progress is not None:
+            self.progress(min(lower, upper), upper)
