@@ -1,0 +1,223 @@
+"""The options that say where a plant set comes from, shared by every command that needs one."""
+
+from __future__ import annotations
+
+import csv
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
+
+import typer
+
+from qddc_hil.cli.output import Outcome, note
+from qddc_hil.errors import InputError
+
+if TYPE_CHECKING:
+    from qddc_hil.data.assumptions import Assumptions, Prior
+    from qddc_hil.synthesis.plant_set import PlantSet
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """What was typed. None means that an option was not given."""
+
+    paths: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="DATA", help="Transition tables, time logs or run folders."),
+    ] = None
+    model: Annotated[
+        Path | None, _option("--model", "FILE", "A known plant, with A and B, in place of DATA.")
+    ] = None
+    states: Annotated[
+        str | None, _option("--states", "A,B", "Read DATA as a time log with these states.")
+    ] = None
+    inputs: Annotated[
+        str | None, _option("--inputs", "C,D", "The log's inputs; each acts until the next row.")
+    ] = None
+    resolution: Annotated[
+        str | None, _option("--resolution", "Q", "A reading is within Q/2 of the truth.")
+    ] = None
+    saturation: Annotated[
+        str | None,
+        _option("--saturation", "LOW:HIGH", "A reading at or beyond an end is saturated."),
+    ] = None
+    noise: Annotated[
+        str | None,
+        _option("--noise", "W|auto", "The bound on the disturbance in one control step [0]."),
+    ] = None
+    offset: Annotated[
+        bool | None,
+        typer.Option("--offset/--no-offset", help="The plant has an unknown constant term."),
+    ] = None
+    prior: Annotated[
+        list[str] | None,
+        _option(
+            "--prior",
+            "STATE:COLUMN=LOW:HIGH",
+            "Bound how COLUMN acts on the next STATE. One value pins it. May be repeated.",
+        ),
+    ] = None
+    stride: Annotated[
+        int | None, _option("--stride", "K", "One control step is K samples [1].")
+    ] = None
+    delay: Annotated[
+        bool | None,
+        typer.Option("--delay/--no-delay", help="A command acts one control step later."),
+    ] = None
+    time: Annotated[
+        str | None, _option("--time", "COLUMN|none", "The time column, if it is not found.")
+    ] = None
+    dt: Annotated[
+        float | None, _option("--dt", "SECONDS", "The sample period, if the data do not show it.")
+    ] = None
+    jitter: Annotated[
+        float | None,
+        _option("--jitter", "SHARE", "Leave out steps whose length is off by more [0.1]."),
+    ] = None
+    encoding: Annotated[
+        str | None, _option("--encoding", "NAME", "The text encoding, if it is a legacy one.")
+    ] = None
+    decimal: Annotated[
+        str | None, _option("--decimal", ".|,", "The decimal mark, if 1,234 leaves it in doubt.")
+    ] = None
+    date_order: Annotated[
+        str | None, _option("--date-order", "dmy|mdy|ymd", "The order of a date such as 01/02/24.")
+    ] = None
+
+    def plant_set(self, stored: Assumptions | None = None) -> PlantSet:
+        """Read the data, print its notes, and return its plant set.
+
+        An option that was not given comes from ``stored``, the assumptions of a controller, and
+        then from what a file of ours suggests.
+        """
+        from qddc_hil.data.model import as_model, read_model
+        from qddc_hil.data.readers import read_with_defaults
+        from qddc_hil.synthesis.consistency import plant_set
+
+        if bool(self.paths) == (self.model is not None):
+            raise InputError("give DATA, or --model FILE for a known plant, but not both")
+        reading = self._reading()
+        source: Any
+        if self.model is not None:
+            for key in sorted(reading.keys() - {"dt"}):
+                if key != "delay":
+                    raise InputError(f"--{key.replace('_', '-')} applies to DATA, not to --model")
+            source, assume = as_model(read_model(self.model), self.dt), dict[str, Any]()
+        else:
+            sources = [_source(path) for path in self.paths or ()]
+            source, assume = read_with_defaults(
+                sources, {**(stored.reading if stored else {}), **reading}
+            )
+            for line in source.notes:
+                note(f"Note: {line}.")
+        if stored is not None:
+            assume["noise"] = stored.noise
+            if self.model is None:
+                assume |= {"offset": stored.offset, "priors": stored.priors}
+        if self.noise is not None:
+            auto = self.noise.strip().lower() == "auto"
+            assume["noise"] = "auto" if auto else numbers("--noise", self.noise)
+        if self.offset is not None:
+            assume["offset"] = self.offset
+        if self.prior:
+            assume["priors"] = [_prior(text) for text in self.prior]
+        plants = plant_set(source, **assume)
+        for line in plants.assumptions.notes[len(getattr(source, "notes", ())) :]:
+            note(f"Note: {line}.")
+        if stored is not None and stored.noise_estimated and self.noise is None:
+            plants = replace(plants, assumptions=replace(plants.assumptions, noise_estimated=True))
+        return plants if self.delay is None else replace(plants, delay=self.delay)
+
+    def _reading(self) -> dict[str, Any]:
+        plain = ("stride", "delay", "time", "dt", "jitter", "encoding", "decimal", "date_order")
+        reading = {key: getattr(self, key) for key in plain}
+        for key, text in (("states", self.states), ("inputs", self.inputs)):
+            if text is not None:
+                quoted = next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])
+                reading[key] = [name.strip() for name in quoted]
+        if self.resolution is not None:
+            reading["resolution"] = numbers("--resolution", self.resolution)
+        if self.saturation is not None:
+            reading["saturation"] = ranges("--saturation", self.saturation)
+        return {key: value for key, value in reading.items() if value is not None}
+
+
+def with_data_options(command: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    """Show typer the fields of ``DataOptions`` in place of the command's parameter of that type."""
+    hints = get_type_hints(command, include_extras=True)
+    slot = next(name for name, hint in hints.items() if hint is DataOptions)
+    shared = get_type_hints(DataOptions, include_extras=True)
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    own = [
+        parameter.replace(kind=keyword, annotation=hints[name])
+        for name, parameter in inspect.signature(command).parameters.items()
+        if name != slot
+    ]
+    # They follow the command's own, so that DATA takes the last arguments.
+    added = [inspect.Parameter(n, keyword, default=None, annotation=h) for n, h in shared.items()]
+
+    @functools.wraps(command)
+    def wrapper(**given: Any) -> Outcome:
+        options = DataOptions(
+            **{field.name: given.pop(field.name) for field in fields(DataOptions)}
+        )
+        return command(**given, **{slot: options})
+
+    wrapper.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
+    return wrapper
+
+
+def numbers(option: str, text: str, blank: float | None = None) -> list[float]:
+    """Parse one number, or one per channel. An empty place is ``blank``, if that is given."""
+    return [_number(option, part, blank) for part in text.split(",")]
+
+
+def ranges(option: str, text: str) -> list[tuple[float, float]]:
+    """Parse LOW:HIGH, or one such pair per channel. An end that is left out is open."""
+    pairs = [part.split(":") for part in text.split(",")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"{option} takes LOW:HIGH, or one such pair per channel; got {text!r}")
+    return [
+        (_number(option, low, -math.inf), _number(option, high, math.inf)) for low, high in pairs
+    ]
+
+
+def _number(option: str, text: str, blank: float | None) -> float:
+    if blank is not None and not text.strip():
+        return blank
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        value = math.nan
+    if math.isnan(value):
+        raise InputError(f"{option} takes numbers, separated by commas; {text!r} is not one")
+    return value
+
+
+def _prior(text: str) -> Prior:
+    from qddc_hil.data.assumptions import Prior
+
+    entry, _, bounds = text.rpartition("=")
+    row, _, column = entry.partition(":")
+    if not row or not column or "," in bounds:
+        raise InputError(f"--prior takes STATE:COLUMN=LOW:HIGH or STATE:COLUMN=VALUE; got {text!r}")
+    ends = ranges("--prior", bounds)[0] if ":" in bounds else numbers("--prior", bounds) * 2
+    return Prior(row.strip(), column.strip(), *ends)
+
+
+def _source(path: Path) -> Any:
+    """A run's folder stands for the samples in its record."""
+    if not (path / "run.json").is_file():
+        return path
+    from qddc_hil.runtime.record import load_record
+
+    return load_record(path).log()

@@ -1,0 +1,65 @@
+"""Numbers as people write them: decimal commas, grouped digits and marks for a missing value."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+_MISSING = frozenset(
+    {"", "-", "--", "—", "?", ".", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nat", "ovf"}
+)
+_PLAIN = str.maketrans({"−": "-", "–": "-", "∞": "inf", "\u200b": None, "\u200e": None})
+_INFINITE = re.compile(r"[+-]?inf(inity)?")
+_GAPS = " '’\u00a0\u202f\u2009"
+_FORMS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_GAPS}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[ed][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_TO_FLOAT = {
+    mark: str.maketrans({mark: ".", "d": "e"} | dict.fromkeys(other + _GAPS))
+    for mark, other in (".,", ",.")
+}
+
+
+def missing(cell: str) -> bool:
+    """Return whether ``cell`` marks a missing value."""
+    return cell.strip().lower() in _MISSING
+
+
+def values(cell: str, marks: str = ".,") -> set[float]:
+    """Return what ``cell`` means under each decimal mark: none, one or two numbers."""
+    text = cell.translate(_PLAIN).strip().lower()
+    if _INFINITE.fullmatch(text):
+        return {float(text)}
+    return {float(text.translate(_TO_FLOAT[m])) for m in marks if _FORMS[m].fullmatch(text)}
+
+
+def number(cell: str, marks: str) -> float:
+    """Return the one number in ``cell``, NaN if it is missing, or raise ValueError with why."""
+    found = values(cell, marks)
+    if len(found) == 1:
+        return found.pop()
+    if found:
+        raise ValueError(f"may be {min(found):g} or {max(found):g}; say which with --decimal")
+    if missing(cell):
+        return math.nan
+    raise ValueError(f"is not a number{f' with the decimal mark {marks!r}' * bool(values(cell))}")
+
+
+def decimal_marks(cells: Iterable[str]) -> str:
+    """Return the marks that some cell needs as its decimal mark; 1,234 needs neither."""
+    needed = set()
+    for cell in cells:
+        for mark, other in (".,", ",."):
+            if (
+                mark in cell
+                and mark not in needed
+                and values(cell, mark)
+                and not values(cell, other)
+            ):
+                needed.add(mark)
+    return "".join(sorted(needed))

@@ -1,0 +1,163 @@
+"""Our own data files: a table that anyone can open, under one line that says what it holds."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qddc_hil.arrays import Array, per_channel
+from qddc_hil.data.channel_json import sensor_from_json, sensor_to_json
+from qddc_hil.data.log import Log
+from qddc_hil.data.text import PathLike, parse_json
+from qddc_hil.data.transitions import Transitions
+from qddc_hil.errors import InputError
+
+LOG, TRANSITIONS = "qddc-log", "qddc-transitions"
+VERSION = 1
+HEADING_KEY = "qddc"
+
+Noise = ArrayLike | Literal["auto"] | None
+
+_TYPES: dict[str, Any] = {
+    "states": list,
+    "inputs": list,
+    "sensors": list,
+    "dt": int | float | None,
+    "delay": bool,
+    "reading": dict,
+    "assume": dict,
+}
+
+
+def save_log(
+    log: Log, path: PathLike, *, noise: Noise = None, offset: bool = False, stride: int = 1
+) -> None:
+    """Write ``log`` with nothing lost, as CSV, or as .npz if ``path`` ends so.
+
+    ``read_data`` takes ``stride`` as its default for this file, and the commands take ``noise``
+    and ``offset`` as theirs.
+    """
+    names = log_columns(log.states, log.inputs)
+    columns = [log.lo, log.hi, log.u]
+    if log.time is not None:
+        names, columns = ["time", *names], [log.time[:, None], *columns]
+    reading = {"stride": int(stride)} if stride != 1 else {}
+    _write(path, _heading(LOG, log, reading, noise, offset), names, np.hstack(columns))
+
+
+def save_transitions(
+    data: Transitions, path: PathLike, *, noise: Noise = None, offset: bool = False
+) -> None:
+    """Write ``data`` with nothing lost, as CSV, or as .npz if ``path`` ends so.
+
+    The commands take ``noise`` and ``offset`` as their defaults for this file.
+    """
+    n, m = len(data.states), len(data.inputs)
+    parts = (("x", n), ("u", m), ("lo", n), ("hi", n), ("radius", n))
+    names = [f"{stem}{j + 1}" for stem, count in parts for j in range(count)]
+    heading = _heading(TRANSITIONS, data, data.reading, noise, offset)
+    _write(path, heading, names, np.hstack([data.x, data.u, data.lo, data.hi, data.radius]))
+
+
+def log_columns(states: Sequence[str], inputs: Sequence[str]) -> list[str]:
+    """Name a stored log's columns. The prefixes also keep a name from becoming a formula."""
+    parts = (("lo", states), ("hi", states), ("u", inputs))
+    return [f"{stem}_{' '.join(name.split())}" for stem, names in parts for name in names]
+
+
+def parse_heading(line: str) -> dict[str, Any] | None:
+    """Return what the first line of one of our files says, or None for any other line."""
+    if not re.match(r'"?#\s*\{"+format"+:\s*"+qddc-', line):
+        return None
+    if line.startswith('"') or '""format""' in line:
+        raise InputError("a spreadsheet has rewritten its first line; use the original file")
+    fields: dict[str, Any] = parse_json(line[1:].rstrip(",;\t "), "its first line")
+    if fields["format"] not in (LOG, TRANSITIONS):
+        raise InputError(f"it is a {fields['format']} file, not data")
+    if fields.get("version") != VERSION:
+        raise InputError(
+            f"it is {fields['format']} version {fields.get('version')!r}, and this qddc-hil reads "
+            f"version {VERSION}; a newer file needs a newer qddc-hil"
+        )
+    for key, kind in _TYPES.items():
+        if key not in fields or not isinstance(fields[key], kind):
+            raise InputError(f"its first line has no usable {key!r}")
+    for key in ("states", "inputs"):
+        if not fields[key] or not all(isinstance(name, str) for name in fields[key]):
+            raise InputError(f"its first line has no usable {key!r}")
+    if fields["dt"] is not None and not 0 < fields["dt"] < 1e300:
+        raise InputError("its first line has no usable 'dt'")
+    if len(fields["sensors"]) not in (0, len(fields["states"])):
+        raise InputError("its first line must give one sensor per state")
+    return fields
+
+
+def channels(heading: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields that a ``Log`` and ``Transitions`` both take from a heading."""
+    return {
+        "states": tuple(heading["states"]),
+        "inputs": tuple(heading["inputs"]),
+        "sensors": tuple(map(sensor_from_json, heading["sensors"])),
+        "dt": heading["dt"],
+        "delay": heading["delay"],
+    }
+
+
+def _heading(
+    kind: str, data: Log | Transitions, reading: Mapping[str, Any], noise: Noise, offset: bool
+) -> str:
+    assume: dict[str, Any] = {"offset": True} if offset else {}
+    if isinstance(noise, str) and noise == "auto":
+        assume["noise"] = noise
+    elif noise is not None:
+        assume["noise"] = per_channel("noise", noise, len(data.states), nonnegative=True).tolist()
+    fields = {
+        "format": kind,
+        "version": VERSION,
+        "states": data.states,
+        "inputs": data.inputs,
+        "dt": None if data.dt is None else float(data.dt),
+        "delay": bool(data.delay),
+        "sensors": [sensor_to_json(sensor) for sensor in data.sensors],
+        "reading": dict(reading),
+        "assume": assume,
+    }
+
+    def escaped(string: re.Match[str]) -> str:
+        """A separator inside a name would start a new cell, and perhaps a formula."""
+        return string[0].replace(",", r"\u002c").replace(";", r"\u003b")
+
+    return "# " + re.sub(r'"(?:[^"\\]|\\.)*"', escaped, json.dumps(fields, allow_nan=False))
+
+
+def _write(path: PathLike, heading: str, names: Sequence[str], table: Array) -> None:
+    """Write beside ``path`` and then rename, so that a failure leaves an earlier file whole."""
+    target = Path(path)
+    draft = target.parent / f".{target.name}.{os.getpid()}.part"
+    try:
+        with open(draft, "wb") as file:
+            if target.suffix.lower() == ".npz":
+                arrays: dict[str, Any] = dict(zip(names, table.T, strict=True))
+                np.savez(file, **arrays, **{HEADING_KEY: heading})
+            else:
+                with io.TextIOWrapper(file, "utf-8", newline="") as text:
+                    text.write(heading + "\n")
+                    quoted = any(re.search(r"[;|]", name) for name in names)
+                    quoting = csv.QUOTE_ALL if quoted else csv.QUOTE_MINIMAL
+                    csv.writer(text, lineterminator="\n", quoting=quoting).writerow(names)
+                    text.writelines(",".join(map(repr, row.tolist())) + "\n" for row in table)
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+    finally:
+        if draft.exists():
+            draft.unlink()

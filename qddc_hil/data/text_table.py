@@ -1,0 +1,265 @@
+"""A table of text as people save it: any usual separator, with titles, units and comments."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.data.numerals import decimal_marks, missing, number, values
+from qddc_hil.data.table import MAX_COLUMNS, MAX_ROWS, Table, matches, no_column, spellings
+from qddc_hil.errors import InputError
+
+_SEPARATORS = "\t;|, "
+_PREAMBLE = 1000
+_MAX_LINE = 100_000
+_SAMPLE = 200
+_COMMENT = re.compile(r"[ \t]*(?:#(?!N/A)|%|//)+")
+_ANY_COMMENT = re.compile("\n" + _COMMENT.pattern)
+
+
+class TextTable(Table):
+    """The table under the line that names the most of the ``wanted`` columns.
+
+    Looking for the names, rather than for the first numbers, keeps a title block with numbers of
+    its own from being read as data. ``decimal`` is the decimal mark, where the file leaves doubt.
+    """
+
+    def __init__(self, text: str, wanted: Sequence[str], decimal: str | None = None) -> None:
+        if text.count("\n") > MAX_ROWS + _PREAMBLE:
+            raise InputError(f"it has more than the limit of {MAX_ROWS} rows")
+        lines = text.rstrip("\n ").split("\n")
+        if max(map(len, lines)) > _MAX_LINE:
+            raise InputError(f"it has a line longer than the limit of {_MAX_LINE} characters")
+        self.place, self.notes, self._decimal, self._wanted = "line", [], decimal, wanted
+        at, named_by = _header(lines[:_PREAMBLE], wanted)
+        self._separator = _body_separator(lines[at + 1 : at + _SAMPLE], named_by)
+        first = self._read_headers(lines, at, named_by)
+        self._width = _filled(self.headers[0])
+        if self._width > MAX_COLUMNS:
+            raise InputError(f"it has {self._width} columns; the limit is {MAX_COLUMNS}")
+        self._body, self._first = lines[first:], first + 1
+        # Where blanks separate cells, or the header is laid out differently, only equal counts
+        # show that names and cells line up.
+        self._strict = " " in (self._separator, named_by) or self._separator != named_by
+        self._strict |= "" in self.headers[0][1 : self._width]
+        self._plain = self._is_plain()
+        self.lines = np.arange(len(self._body)) + self._first
+        if not self._plain:
+            self.lines = np.array([line for line, _ in self._rows], dtype=np.intp)
+
+    def numbers(self, columns: Sequence[int]) -> Array:
+        if self._plain and self._decimal != ",":
+            delimiter = None if self._separator == " " else self._separator
+            try:
+                return np.loadtxt(
+                    self._body, delimiter=delimiter, usecols=columns, comments=None, ndmin=2
+                )
+            except ValueError:
+                pass
+        return np.array([self._parse(column) for column in columns]).T
+
+    def text(self, column: int) -> list[str] | None:
+        if self._plain:
+            head = [_split(line, self._separator) for line in self._body[:_SAMPLE]]
+        else:
+            head = [cells for _, cells in self._rows[:_SAMPLE]]
+        given = [row[column] for row in head if column < len(row) and not missing(row[column])]
+        numeric = 2 * sum(bool(values(cell)) for cell in given) >= len(given)
+        return None if numeric else self._cells(column)
+
+    def _read_headers(self, lines: list[str], at: int, separator: str) -> int:
+        """Gather the rows of names and units around line ``at``; return where the data start."""
+        self.headers = [_names(lines[at], separator)]
+        first = at + 1
+        for first in range(at + 1, len(lines) + 1):
+            if first == len(lines):
+                raise InputError(f"there are no rows of numbers under the header on line {at + 1}")
+            if not _COMMENT.match(lines[first]) and self._holds_data(lines[first]):
+                break
+            names = _names(lines[first], separator)
+            if _score(names, self._wanted) >= _score(self.headers[0], self._wanted):
+                self.headers, at = [names], first  # the earlier one only listed the channels
+            elif len(self.headers) < 4 and _filled(names) > 1:
+                self.headers.append(names)
+        for line in lines[max(0, at - 3) : at]:
+            names = _names(line, separator)
+            if _filled(names) == _filled(self.headers[0]) and not any(map(values, names)):
+                self.headers.append(names)
+        return first
+
+    def _holds_data(self, line: str) -> bool:
+        cells = _split(line, self._separator)
+        given = [cells[j] for j in self._used() if j < len(cells) and not missing(cells[j])]
+        return 0 < len(given) <= 2 * sum(bool(values(cell)) for cell in given)
+
+    def _used(self) -> list[int]:
+        return [j for name in self._wanted for j in matches(self.headers[0], name)]
+
+    def _is_plain(self) -> bool:
+        """Whether every line is one row with just the header's cells, so NumPy can read them."""
+        body = "\n".join(self._body)
+        if '"' in body or _ANY_COMMENT.search(body):
+            return False
+        if self._separator == " ":
+            return {len(line.split()) for line in self._body} == {self._width}
+        return {line.count(self._separator) for line in self._body} == {self._width - 1}
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        lines = ("" if _COMMENT.match(line) else line for line in self._body)
+        if self._separator == " ":
+            lines = (line.replace("\t", " ").strip() for line in lines)
+        reader = csv.reader(
+            (line + "\n" for line in lines), delimiter=self._separator, skipinitialspace=True
+        )
+        line = self._first
+        try:
+            for cells in reader:
+                if any(
+                    "\n" in cell and cell.count(self._separator) > self._width for cell in cells
+                ):
+                    raise csv.Error
+                if self._plain or _filled(cells):
+                    yield line, cells
+                line = self._first + reader.line_num
+        except csv.Error:
+            raise InputError(f"line {line} opens a quotation that is never closed") from None
+
+    @cached_property
+    def _rows(self) -> list[tuple[int, list[str]]]:
+        """Each row with its line. One that is cut short or holds only words has no cells."""
+        rows, used = list(self._records()), self._used()
+        usual = Counter(_filled(cells) for _, cells in rows).most_common(1)[0][0]
+        if self._strict and usual != self._width:
+            raise InputError(
+                f"the header has {self._width} names, but most rows have {usual} cells"
+            )
+        skipped = []
+        for line, cells in rows:
+            given = [cells[j] for j in used if j < len(cells) and not missing(cells[j])]
+            if not any(map(values, given)) and given:
+                self._check_repeat(line, cells)
+            elif len(cells) > self._width and _filled(cells) > self._width:
+                advice = "; decimal commas need another separator" * (self._separator == ",")
+                raise InputError(
+                    f"line {line} has {_filled(cells)} cells, but the header has {self._width}"
+                    f"{advice}"
+                )
+            elif len(cells) >= min(usual, self._width):
+                continue
+            skipped.append(line)
+            cells.clear()
+        if skipped:
+            self.notes.append(
+                f"skipped {len(skipped)} line{'s' * (len(skipped) > 1)} with too few cells or no "
+                f"numbers, from line {skipped[0]}"
+            )
+        return rows
+
+    def _check_repeat(self, line: int, cells: list[str]) -> None:
+        for name in self._wanted:
+            here, above = matches(cells, name), matches(self.headers[0], name)
+            if here and above and here != above:
+                raise InputError(f"the header on line {line} moves {name!r} to another column")
+
+    def _cells(self, column: int) -> list[str]:
+        return [cells[column] if column < len(cells) else "" for _, cells in self._rows]
+
+    def _parse(self, column: int) -> list[float]:
+        cells = self._cells(column)
+        distinct = dict.fromkeys(cells, 0.0)
+        marks = self._decimal or decimal_marks(distinct) or self._marks
+        if not marks:
+            marks = ".," if any("," in cell for cell in distinct) else "."
+        for cell in distinct:
+            try:
+                distinct[cell] = number(cell, marks)
+            except ValueError as error:
+                raise InputError(
+                    f"line {self._rows[cells.index(cell)][0]}, column "
+                    f"{self.headers[0][column]!r}: {cell.strip()[:40]!r} {error}"
+                ) from None
+        return [distinct[cell] for cell in cells]
+
+    @cached_property
+    def _marks(self) -> str:
+        """The decimal marks that the file uses, for a column that does not show its own."""
+        return decimal_marks(cell for _, cells in self._rows[:_SAMPLE] for cell in cells)
+
+
+def _header(lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:
+    """Return the first line that names the most of ``wanted``, and the separator that it uses."""
+    best, found = 0, (0, "")
+    hints = [spellings(name)[2] for name in wanted]
+    for index, line in enumerate(lines):
+        folded = spellings(line)[2]
+        if sum(hint in folded for hint in hints) <= best:
+            continue
+        for separator in _SEPARATORS:
+            if (score := _score(_names(line, separator), wanted)) > best:
+                best, found = score, (index, separator)
+        if best == len(wanted):
+            break
+    if best:
+        return found
+    worded = [
+        names
+        for line in islice(filter(str.strip, lines), 20)
+        for separator in _SEPARATORS
+        if separator in line and (separator != " " or not set(line) & set(_SEPARATORS[:-1]))
+        if not any(map(values, names := _names(line, separator)))
+    ]
+    if not worded:
+        blank = not any(map(str.strip, lines))
+        raise InputError("it is empty" if blank else "it has no header row that names its columns")
+    raise no_column(wanted[0], max(worded, key=_filled))
+
+
+def _body_separator(lines: list[str], preferred: str) -> str:
+    """The header's separator, unless the rows lack it, as those of numpy.savetxt may."""
+    rows = [line.strip() for line in lines if line.strip() and not _COMMENT.match(line)]
+    for separator in preferred + _SEPARATORS:
+        if 2 * sum(separator in row for row in rows) >= len(rows):
+            return separator
+    return preferred
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def _names(line: str, separator: str) -> list[str]:
+    """Split a header row, which may be written as a comment."""
+    mark = _COMMENT.match(line)
+    # A lone # before a separator is the name of a column of row numbers.
+    if mark and not (separator != " " and line[mark.end() :].lstrip(" ").startswith(separator)):
+        line = line[mark.end() :]
+    names: list[str] = []
+    for name in _split(line, separator):
+        if separator == " " and names and name.startswith(("(", "[")):
+            names[-1] += f" {name}"
+        else:
+            names.append(name[1:-1] if len(name) > 2 and name[0] == name[-1] == "'" else name)
+    return names
+
+
+def _score(names: Sequence[str], wanted: Sequence[str]) -> int:
+    forms = {form for name in names for form in spellings(name)[2:]}
+    return sum(spellings(name)[2] in forms for name in wanted)
+
+
+def _filled(cells: Sequence[str]) -> int:
+    """The number of cells, without the empty ones at the end."""
+    count = len(cells)
+    while count and not cells[count - 1].strip():
+        count -= 1
+    return count
