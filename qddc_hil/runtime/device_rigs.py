@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal, Self
+from collections.abc import Callable
+from typing import Any, Literal, Self
 
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from qddc_hil.drivers.device_rig import HEARTBEAT, PATIENCE, DeviceRig
 from qddc_hil.drivers.mqtt_link import TOPIC, MqttLink, check_topic
-from qddc_hil.drivers.serial_link import BAUD
-
-if TYPE_CHECKING:
-    pass
+from qddc_hil.drivers.rig import RigInfo
+from qddc_hil.drivers.serial_link import BAUD, SerialLink
+from qddc_hil.sim.plants import Plant
+from qddc_hil.sim.virtual_device import VirtualDevice, VirtualRig
+from qddc_hil.sim.wire import Faults
 
 _CHECKED = ConfigDict(
     extra="forbid", frozen=True, strict=True, allow_inf_nan=False, hide_input_in_errors=True
@@ -18,18 +22,24 @@ _CHECKED = ConfigDict(
 
 
 class VirtualSection(BaseModel):
-    """``[rig.virtual]``, whose presence starts a virtual device. ``VirtualDevice`` has its keys."""
+    """``[rig.virtual]``, whose presence starts a virtual device. See ``Faults`` for most keys."""
 
     model_config = _CHECKED
 
     clock: Literal["lockstep", "real"] = "lockstep"
-    speed: float = Field(1.0, gt=0)
-    seed: int = Field(0, ge=0)
-    loss: float = Field(0.0, ge=0, le=1)
-    duplication: float = Field(0.0, ge=0, le=1)
-    corruption: float = Field(0.0, ge=0, le=1)
-    delay: float = Field(0.0, ge=0)
-    reboots: float = Field(0.0, ge=0, le=1)
+    speed: float = Field(default=1.0, gt=0)
+    seed: int = Field(default=0, ge=0)
+    loss: float = Field(default=0.0, ge=0, le=1)
+    duplication: float = Field(default=0.0, ge=0, le=1)
+    corruption: float = Field(default=0.0, ge=0, le=1)
+    delay: float = Field(default=0.0, ge=0)
+    reboots: float = Field(default=0.0, ge=0, le=1)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments of ``VirtualDevice``."""
+        faults = Faults(**self.model_dump(exclude={"clock", "speed"}))
+        return {"clock": self.clock, "speed": self.speed, "faults": faults}
 
 
 class _DeviceSection(BaseModel):
@@ -38,9 +48,9 @@ class _DeviceSection(BaseModel):
     model_config = _CHECKED
 
     loop: Literal["host", "board"] = "host"
-    latency: float = Field(0.001, ge=0)
-    heartbeat: float = Field(0.5, gt=0)
-    patience: float = Field(10.0, gt=0)
+    latency: float = Field(default=0.001, ge=0)
+    heartbeat: float = Field(default=HEARTBEAT, gt=0)
+    patience: float = Field(default=PATIENCE, gt=0)
     virtual: VirtualSection | None = None
 
     @property
@@ -59,7 +69,7 @@ class SerialSection(_DeviceSection):
 
     kind: Literal["serial"]
     port: str | None = None
-    baud: int = Field(BAUD, gt=0)
+    baud: int = Field(default=BAUD, gt=0)
 
     @model_validator(mode="after")
     def _one_device(self) -> Self:
@@ -96,3 +106,28 @@ class UnoSection(_DeviceSection):
 
 
 DeviceSection = SerialSection | MqttSection | UnoSection
+
+
+def open_device_rig(
+    section: DeviceSection,
+    info: RigInfo,
+    plant_factory: Callable[[], Plant],
+    state_limits: ArrayLike | None = None,
+) -> DeviceRig:
+    """Return the rig, for a ``with`` block. Only a virtual device calls ``plant_factory``."""
+    options: dict[str, Any] = {
+        "state_limits": state_limits,
+        "heartbeat": section.heartbeat,
+        "patience": section.patience,
+    }
+    if isinstance(section, SerialSection) and section.port is not None:
+        return DeviceRig(SerialLink(section.port, section.baud), info, **options)
+    if isinstance(section, MqttSection) and section.broker is not None:
+        link = MqttLink(section.broker, section.topic, ca_file=section.ca_file)
+        return DeviceRig(link, info, **options)
+    assert section.virtual is not None
+    topic = section.topic if isinstance(section, MqttSection) else TOPIC
+    device = VirtualDevice(
+        plant_factory(), info, section.kind, topic=topic, **section.virtual.options
+    )
+    return VirtualRig(device, **options)

@@ -1,0 +1,307 @@
+"""A device that speaks docs/protocol.md, behind the Rig interface."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from time import monotonic, sleep
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.board_law import compile_law
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.drivers.channels import Channels
+from qddc_hil.drivers.connection import RETRY, Connection, random_number
+from qddc_hil.drivers.link import Link
+from qddc_hil.drivers.protocol import MAX_LAW, MAX_TIMEOUT, Error, Frame, Identity, Status, encode
+from qddc_hil.drivers.rig import BoardRig, RigInfo, Sample
+from qddc_hil.drivers.run import Report, Run
+from qddc_hil.drivers.upload import Upload
+from qddc_hil.errors import DeviceError, InputError
+
+HEARTBEAT = 0.5
+PATIENCE = 10.0
+
+_COUNTERS = "samples lost damaged stale missed reboots reconnects restarts"
+_LEAST_TIMEOUT = 3  # ticks; one lost frame each way must not end a run
+_FAREWELL = 1.0  # seconds; the outputs are safe by then, so closing need not wait for long
+_UNKNOWN = ~sum(Status)
+_FAULTS = {
+    Status.TIMEOUT: "the device heard no heartbeat, and went safe",
+    Status.LIMIT: "a state passed its limit, and the device went safe",
+    Status.DECLINED: "the board's law declined the readings, and the device went safe",
+    Status.CLAMPED: "the device clamped the command",
+    _UNKNOWN: "the device reports a fault that this version does not know",
+}
+
+
+class DeviceRig(BoardRig):
+    """The device on ``link``, whose channels ``info`` calibrates.
+
+    A ``write`` acts from the next tick, for one tick. Reading is the heartbeat: after
+    ``heartbeat`` seconds without it, or three ticks if that is longer, the device goes safe. It
+    does so too past ``state_limits``, one (low, high) per state. After that timeout, a reboot or
+    a broken link, ``read`` starts the device again and the ticks show a gap. It raises
+    ``DeviceError`` when that has not worked for ``patience`` seconds.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        info: RigInfo,
+        *,
+        state_limits: ArrayLike | None = None,
+        heartbeat: float = HEARTBEAT,
+        patience: float = PATIENCE,
+    ) -> None:
+        if not (0 < heartbeat <= MAX_TIMEOUT * info.dt and 0 < patience < math.inf):
+            raise InputError(
+                f"heartbeat and patience must be positive seconds, and heartbeat at most "
+                f"{MAX_TIMEOUT} ticks; got {heartbeat} and {patience}"
+            )
+        self.info = info
+        self._channels = Channels(info)
+        self._limits = self._channels.limit_codes(state_limits)
+        self._timeout = max(_LEAST_TIMEOUT, math.floor(heartbeat / info.dt + 1e-9))
+        self._patience = patience
+        self._host = random_number()
+        self._connection = Connection(link, encode("X", self._host))
+        self._identity: Identity | None = None
+        self._run: Run | None = None
+        self._tick = -1  # of the last sample returned, as the caller counts
+        self._seen: int | None = None  # the same as the device counts, if it is of this run
+        self._answered = True
+        self._paused = False
+        self._control: Literal["safe", "host", "law"] = "safe"
+        self._upload: Upload | None = None
+        self._upload_due = 0  # the sample after which its frame is sent again
+        self._activating = False
+        self._active = 0
+
+    @property
+    def safe_within(self) -> float:
+        """Seconds from the last sample that the host dealt with to safe outputs, at most."""
+        return (self._timeout + 1) * self.info.dt
+
+    def open(self) -> None:
+        if self._identity is None:
+            deadline = monotonic() + self._patience
+            identity = self._connection.open(deadline)
+            try:
+                self._accept(identity)
+            except BaseException:
+                self._connection.close()
+                raise
+
+    def close(self) -> None:
+        try:
+            if self._run is not None:
+                self._release(monotonic() + _FAREWELL)
+        finally:
+            self._run = self._identity = None
+            self._connection.close()
+
+    def read(self) -> Sample:
+        self._device()
+        deadline = monotonic() + self._patience + (self._timeout + 1) * self.info.dt
+        try:
+            return self._sample(self._next_report(deadline))
+        except DeviceError:
+            if self._run is not None:
+                self._run.abandon()
+                self._connection.send(encode("X", self._host))
+            raise
+
+    def write(self, u: Array) -> Array:
+        self._device()
+        codes = self._channels.input_codes(u)
+        self._take_outputs("host")
+        # After safe(), and without a sample of this run, there is nothing fresh to answer.
+        if self._run is not None and self._seen is not None and not self._paused:
+            self._run.send("C", self._seen, *codes)
+            self._answered = True
+        return self._channels.inputs(codes)
+
+    def safe(self) -> None:
+        self._take_outputs("safe")
+        self._paused = True
+        run, deadline = self._run, monotonic() + self._patience
+        if run is None or run.error is not None:
+            return
+        if run.ask("Z", (), (), deadline):
+            run.skip(keep=0)  # they came before the outputs went safe
+        elif run.error is None:
+            run.abandon()
+            with suppress(DeviceError):
+                if not self._connection.up:
+                    self._accept(self._connection.reopen(deadline))
+                if self._release(deadline):
+                    return
+            raise DeviceError(
+                f"the device on {self._connection.link.name} did not confirm that it is safe; "
+                f"it goes safe by itself within {self.safe_within:g} s of the last heartbeat"
+            )
+
+    def health(self) -> Mapping[str, float]:
+        return {name: self._connection.counts[name] for name in _COUNTERS.split()}
+
+    def stage(self, controller: Controller) -> int:
+        device = self._device()
+        self._channels.check_law(controller)
+        payload = compile_law(controller).payload()
+        if len(payload) > device.capacity:
+            raise InputError(
+                f"the law takes {len(payload)} bytes, but the device '{device.name}' holds "
+                f'{device.capacity}: run it on the host, with loop = "host"'
+            )
+        self._upload = Upload(self._upload.number % MAX_LAW + 1 if self._upload else 1, payload)
+        self._upload_due, self._activating = 0, False
+        return self._upload.number
+
+    def staged(self) -> bool:
+        return self._upload is not None and self._upload.staged
+
+    def activate(self) -> None:
+        if self._upload is None or not self._upload.staged:
+            raise InputError("no law is staged: call stage(), then read() until staged()")
+        self._control, self._activating = "law", self._active != self._upload.number
+
+    def _device(self) -> Identity:
+        if self._identity is None:
+            raise DeviceError("the rig is not open: use it in a with block")
+        return self._identity
+
+    def _accept(self, identity: Identity) -> None:
+        self._channels.check(identity, self._connection.link.name)
+        self._identity = identity
+
+    def _next_report(self, deadline: float) -> Report:
+        if self._run is not None:
+            self._catch_up(self._run)
+            self._answer(self._run)
+        self._paused = False
+        while True:
+            run = self._run
+            if run is not None and run.reports:
+                return run.reports.popleft()
+            if monotonic() > deadline:
+                busy = run is not None and run.error == Error.BUSY
+                problem = "is controlled by another host" if busy else "has stopped answering"
+                raise DeviceError(f"the device on {self._connection.link.name} {problem}")
+            if run is None or not run.alive:
+                self._restart(deadline)
+            elif (frame := self._connection.receive(monotonic() + RETRY)) is not None:
+                self._hear(run, frame)
+            else:
+                run.poke(self._seen)
+
+    def _catch_up(self, run: Run) -> None:
+        """After ``safe``, pass over what the device sent during the pause."""
+        if self._paused:
+            now = monotonic()
+            while monotonic() < now + RETRY and (frame := self._connection.receive(now)):
+                self._hear(run, frame)
+            run.skip(keep=int(run.alive))
+
+    def _answer(self, run: Run) -> None:
+        """The caller is back for more, so it has dealt with the last sample."""
+        if self._seen is None or not run.alive:
+            return
+        upload = self._upload
+        if upload is not None and not upload.staged and self._seen >= self._upload_due:
+            self._send_upload(run, upload)
+        if upload is not None and self._activating and not self._paused:
+            run.send("G", self._seen, upload.number)
+        elif not self._answered:
+            run.send("H", self._seen)
+        self._answered = True
+
+    def _hear(self, run: Run, frame: Frame) -> None:
+        run.hear(frame)
+        fields, upload = frame.fields, self._upload
+        about_upload = frame.letter == "u" and len(fields) >= 4 and fields[0] == run.number
+        if about_upload and upload is not None and upload.hear(*fields[1:4]):
+            self._send_upload(run, upload)
+
+    def _send_upload(self, run: Run, upload: Upload) -> None:
+        self._connection.send(upload.frame(run.number))
+        self._upload_due = run.latest + max(2, min(self._timeout // 2, 8))
+
+    def _release(self, deadline: float) -> bool:
+        """End whatever run is ours. Return whether the device confirmed it."""
+        return self._connection.echo("X", self._host, deadline) is not None
+
+    def _restart(self, deadline: float) -> None:
+        """Open a new run, on a device that has just identified itself."""
+        connection, previous = self._connection, self._run
+        self._seen = None
+        self._lose_law()
+        if previous is not None:
+            previous.abandon()
+            connection.counts["restarts"] += 1
+        if not connection.up:
+            self._accept(connection.reopen(deadline))
+        elif previous is not None:
+            try:
+                identity = connection.identify(deadline)
+            except DeviceError:
+                if connection.up:
+                    raise
+                return  # the link broke, and the next attempt mends it
+            self._accept(identity)
+        if previous is not None:
+            self._release(deadline)
+        self._run = run = Run(connection, self._channels, self._timeout)
+        if not run.open(self._host, self._limits, deadline):
+            sleep(RETRY)  # a busy device may only be waiting out a host that died
+
+    def _take_outputs(self, control: Literal["safe", "host"]) -> None:
+        if self._activating or (self._upload and self._active == self._upload.number):
+            self._lose_law()
+        self._control = control
+
+    def _lose_law(self) -> None:
+        """Upload the last law again, but leave its activation to the caller."""
+        self._active, self._activating, self._upload_due = 0, False, 0
+        if self._upload is not None:
+            self._upload.restart()
+
+    def _sample(self, report: Report) -> Sample:
+        if self._seen is None:
+            self._tick += 2 if self._tick >= 0 else 1
+        else:
+            broken = report.status & (Status.BREAK | _UNKNOWN)
+            self._tick += max(report.tick - self._seen, 2 if broken else 1)
+        self._seen, self._answered = report.tick, False
+        self._connection.counts["samples"] += 1
+        self._follow_law(report)
+        lo, hi = self._channels.intervals(report.readings)
+        applied = self._channels.inputs(report.applied)
+        return Sample(self._tick, lo, hi, applied, self._fault(report), report.law)
+
+    def _follow_law(self, report: Report) -> None:
+        number = self._upload.number if self._upload else None
+        if report.law == number:
+            self._activating = False
+        elif self._active == number or (self._activating and report.status & Status.LIMIT):
+            self._lose_law()
+        self._active = report.law
+        # On a slow link no command is in time to displace the law, so stop it outright.
+        if report.law and self._control == "host" and self._run is not None:
+            self._run.send("Z")
+
+    def _fault(self, report: Report) -> str:
+        for bits, fault in _FAULTS.items():
+            if report.status & int(bits):
+                return fault
+        if report.law and self._control != "law":
+            return "the board's law still had the outputs"
+        if not report.status & Status.NO_COMMAND or self._control == "safe":
+            return ""
+        self._connection.counts["missed"] += 1
+        if self._control == "law":
+            return "the law is not running on the board, so the output is safe"
+        return "no command reached the device in time, so the output is safe"
