@@ -1,0 +1,33 @@
+"""``qddc report``: a run as one HTML page."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qddc_hil.cli.output import JsonFlag, Outcome
+
+
+def report(
+    run: Annotated[Path, typer.Argument(help="The folder of a run record.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", help="The page to write. [default: RUN's name, as .html]"),
+    ] = None,
+    json: JsonFlag = False,
+) -> Outcome:
+    """Write one self-contained HTML page on a run."""
+    from qddc_hil.report.html import write_report
+    from qddc_hil.report.wording import headline, printable
+    from qddc_hil.runtime.record import load_record
+
+    record = load_record(run)
+    path = output or Path(f"{record.path.resolve().name}.html")
+    write_report(record, path)
+    verdict = headline(record)
+    return Outcome(
+        {"path": path, **record.summary},
+        f"{verdict.title}: {printable(verdict.detail)}.\nWrote {path}",
+    )

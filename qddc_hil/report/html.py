@@ -1,0 +1,244 @@
+"""A run as one HTML page, with no script and nothing to fetch."""
+
+from __future__ import annotations
+
+import base64
+import io
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qddc_hil.controllers.summary import describe, state_table
+from qddc_hil.errors import InputError
+from qddc_hil.report import plots
+from qddc_hil.report.timeline import Timeline, first_controlled
+from qddc_hil.report.wording import DATA_EVENTS, counted, headline, label, rate_text
+from qddc_hil.runtime.record import Record
+from qddc_hil.runtime.steps import Event
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_GENERATOR = '<meta name="generator" content="qddc-hil">'
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_MOST_ROWS = 60
+# A run of more steps than this also gets close-ups of that many.
+_LONG, _CLOSE_UP = 1500, 200
+
+
+def write_report(record: Record, path: str | os.PathLike[str]) -> None:
+    """Write the report on a run to ``path``: its verdict, its certificate and its plots.
+
+    It replaces an earlier report, but no other file.
+    """
+    target = Path(path)
+    if target.is_file() and target.stat().st_size:
+        with target.open("rb") as file:
+            if _GENERATOR.encode() not in file.read(512):
+                raise InputError(f"{target} exists and is not a report, so it is not overwritten")
+    verdict = headline(record)
+    with plots.plot_style():
+        sections = [(title, "\n".join(part(record))) for title, part in _SECTIONS]
+    body = "\n".join(f"<section><h2>{title}</h2>\n{it}</section>" for title, it in sections if it)
+    page = f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+{_GENERATOR}
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<title>{escape(f"{verdict.title}: {record.name}")}</title>
+<style>{files(__package__).joinpath("report.css").read_text("utf-8")}</style>
+</head>
+<body>
+<header class="{verdict.tone}">
+<h1>{escape(verdict.title)}</h1>
+<p>{escape(verdict.detail)}.</p>
+<p class="aside">{escape(f"{record.name}, started {record.started}")}</p>
+</header>
+{body}
+</body>
+</html>
+"""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_text(page, "utf-8", errors="replace")
+
+
+def _certificate(record: Record) -> Iterator[str]:
+    if not record.controllers:
+        yield _text("No controller was deployed.")
+        return
+    law, info = record.controllers[-1], record.info
+    if not record.summary["certified"]:
+        yield _text(
+            "This is what the last controller claimed. The run did not end under it.", "warn"
+        )
+    elif len(record.controllers) > 1:
+        yield _text("This is the certificate of the last controller.")
+    head, *rows = state_table(law)
+    yield _table(head, ([label(record, name), *rest] for name, *rest in rows))
+    yield _text(
+        "Every start within the first distances is covered. From there each state stays within "
+        "the second distance of its setpoint, and ends within the third. That is proven only "
+        "under the assumptions below.",
+        "aside",
+    )
+    yield _table((), describe(law))
+    columns = [*info.states, *[f"pending {name}" for name in info.inputs] * law.setup.delay]
+    gains = (
+        [name, *(f"{k + 0.0:.6g}" for k in row)]
+        for name, row in zip(info.inputs, law.K, strict=True)
+    )
+    yield _table(["K in u = u* + g(K(x − x*))", *columns], gains)
+
+
+def _trajectories(record: Record) -> Iterator[str]:
+    if not len(record.steps):
+        yield _text("The record holds no steps.")
+        return
+    first = first_controlled(record)
+    caption = "Each state lies inside its band, which is the interval that its sensor reported."
+    yield _image(plots.channels_figure(Timeline(record)), caption)
+    for name, line in _close_ups(record) if first is not None else ():
+        yield _image(plots.channels_figure(line), name)
+
+
+def _decay(record: Record) -> Iterator[str]:
+    first = first_controlled(record)
+    if first is None:
+        return
+    caption = (
+        "The band holds every V that the readings allow. The bound is broken only where the whole "
+        "band lies above it. Each controller has its own V, so the scale changes at a swap."
+    )
+    yield _image(plots.decay_figure(Timeline(record, first)), caption)
+    for name, line in _close_ups(record):
+        yield _image(plots.decay_figure(line), name)
+
+
+def _levels(record: Record) -> Iterator[str]:
+    if record.controllers and first_controlled(record) is not None:
+        caption = "The inputs that acted while a law ran, measured from the operating input."
+        yield _image(plots.levels_figure(record), caption)
+
+
+def _learning(record: Record) -> Iterator[str]:
+    if not record.controllers:
+        return
+    if len(record.steps) and max(len(record.events_of("plants")), len(record.controllers)) > 1:
+        caption = "Each line is the mean width of one row's bounding box, as data narrow it."
+        yield _image(plots.learning_figure(record), caption)
+    else:
+        yield _text("One plant set and one controller served the whole run.")
+    deployed = zip(record.events_of("deploy"), record.controllers, strict=True)
+    rows = [
+        [str(index), f"{event.step:,}", rate_text(law.rate), f"{law.assumptions.samples:,}"]
+        + [row[-1] for row in state_table(law)[1:]]
+        for index, (event, law) in enumerate(deployed)
+    ]
+    accuracies = [f"{name} ends within" for name in record.info.states]
+    yield _table(["controller", "from step", "rate", "samples", *accuracies], _cut(rows))
+
+
+def _alarms(record: Record) -> Iterator[str]:
+    alarms = record.events_of("alarm")
+    if alarms:
+        yield _event_table(record, alarms, "verdict")
+    else:
+        yield _text("The monitor raised none." if record.controllers else "Nothing was monitored.")
+    others = [event for event in record.events if event.kind not in (*DATA_EVENTS, "alarm", "end")]
+    if others:
+        summary = f"<summary>{counted(len(others), 'other event')}</summary>"
+        yield f"<details>{summary}{_event_table(record, others, 'event')}</details>"
+
+
+def _timing(record: Record) -> Iterator[str]:
+    steps, info = record.steps, record.info
+    if len(steps) < 2:
+        return
+    clock = "real time" if info.realtime else "simulated time, which waits for the host"
+    rows = [
+        ("Period", f"{info.dt:g} s of {clock}"),
+        ("Lost ticks", f"{int(np.maximum(np.diff(steps['tick']) - 1, 0).sum()):,}"),
+        ("Timing faults", f"{record.summary['overruns']:,}"),
+    ]
+    computing = 1e6 * steps["compute"][(steps["controller"] >= 0) & (steps["compute"] > 0)]
+    if len(computing):
+        median, rare, longest = np.percentile(computing, (50, 99, 100))
+        text = f"median {median:,.0f} µs, 99th percentile {rare:,.0f} µs, most {longest:,.0f} µs"
+        rows.append(("Law and monitor", text))
+    for health in record.events_of("health")[-1:]:
+        rows.append(("Link", ", ".join(f"{name} {n}" for name, n in health.details.items())))
+    yield _table((), rows)
+    yield _image(plots.timing_figure(record), "Times on the host's clock.")
+
+
+_SECTIONS = (
+    ("Certificate and assumptions", _certificate),
+    ("Trajectories", _trajectories),
+    ("V under its bound", _decay),
+    ("Actuator levels", _levels),
+    ("Plant set and swaps", _learning),
+    ("Alarms", _alarms),
+    ("Timing", _timing),
+)
+
+
+def _close_ups(record: Record) -> Iterator[tuple[str, Timeline]]:
+    if len(record.steps) <= _LONG:
+        return
+    first = first_controlled(record) or 0
+    yield "Close-up: the first steps under control.", Timeline(record, first, first + _CLOSE_UP)
+    for row in np.flatnonzero(record.steps["violation"])[:1].tolist():
+        start = max(0, row - _CLOSE_UP // 2)
+        yield "Close-up: the first violation.", Timeline(record, start, start + _CLOSE_UP)
+
+
+def _event_table(record: Record, events: Sequence[Event], column: str) -> str:
+    t = record.t
+    rows = [
+        [
+            f"{event.step:,}",
+            f"{t[min(event.step, len(t) - 1)]:.6g}" if len(t) else "",
+            str(event.details.get(column, event.kind)),
+            event.message,
+        ]
+        for event in events
+    ]
+    return _table(["step", "time (s)", column, "what happened"], _cut(rows))
+
+
+def _cut(rows: list[list[str]]) -> list[list[str]]:
+    """Keep the start and the end of a long table, and count the rest."""
+    half = _MOST_ROWS // 2
+    if len(rows) <= _MOST_ROWS:
+        return rows
+    gap = [""] * (len(rows[0]) - 1) + [f"{len(rows) - 2 * half:,} more are in the record"]
+    return [*rows[:half], gap, *rows[-half:]]
+
+
+def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = ["".join(f'<th scope="col">{escape(cell)}</th>' for cell in head)] * bool(head)
+    for first, *rest in rows:
+        cells = "".join(f"<td>{escape(cell)}</td>" for cell in rest)
+        lines.append(f'<th scope="row">{escape(first)}</th>{cells}')
+    body = "\n".join(f"<tr>{line}</tr>" for line in lines)
+    return f'<div class="scroll"><table>\n{body}\n</table></div>'
+
+
+def _text(text: str, kind: str = "plain") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>'
+
+
+def _image(figure: Figure, caption: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=plots.DPI)
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    image = f'<img src="{source}" alt="Plot. {escape(caption)}">'
+    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"

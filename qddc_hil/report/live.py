@@ -1,0 +1,204 @@
+"""A run as it happens, on standard error: a panel in a terminal, and plain lines elsewhere."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+
+from rich.console import Console
+from rich.live import Live
+from rich.progress import MofNCompleteColumn, Progress
+from rich.text import Text
+
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.drivers.rig import RigInfo
+from qddc_hil.report.wording import DATA_EVENTS, counted, printable, rate_text
+from qddc_hil.runtime.steps import Event, Observer, Phase, Step
+
+_REDRAW, _PLAIN_STATUS = 0.2, 5.0
+_HISTORY, _WAITING_EVENTS, _CHANNELS = 40, 50, 12
+_BLOCKS = "▁▂▃▄▅▆▇█"
+_COLORS = {"alarm": "red", "overrun": "yellow", "recover": "yellow", "deploy": "green"}
+_PHASES = {
+    Phase.COLLECT: "collecting",
+    Phase.HOLD: "holding",
+    Phase.APPROACH: "approaching the region",
+    Phase.CONTROL: "controlling",
+    Phase.REFUTED: "running on after an alarm",
+    Phase.RECOVER: "recovering",
+    Phase.SAFE: "safe",
+}
+
+
+class LiveView(Observer):
+    """The loop's calls only store what they are given. Another thread turns that into text."""
+
+    def __init__(self) -> None:
+        self._info: RigInfo | None = None
+        self._law: tuple[int, Controller] | None = None
+        self._recent: deque[Step] = deque(maxlen=_HISTORY)
+        self._waiting: deque[tuple[int, Event]] = deque(maxlen=_WAITING_EVENTS)
+        self._health: Mapping[str, float] = {}
+        self._count = self._total = self._violations = self._events = self._told = 0
+
+    def start(self, info: RigInfo, steps: int) -> None:
+        self._info, self._total = info, steps
+
+    def deploy(self, index: int, controller: Controller) -> None:
+        self._law = index, controller
+
+    def step(self, step: Step) -> None:
+        self._recent.append(step)
+        self._count += 1
+        self._violations += step.violation
+
+    def event(self, event: Event) -> None:
+        if event.kind == "health":
+            self._health = event.details
+        elif event.kind not in (*DATA_EVENTS, "end"):
+            self._events += 1
+            self._waiting.append((self._events, event))
+
+    def news(self) -> list[Text]:
+        """Return a line for each event since the last call. A flood is counted, not kept."""
+        lines = []
+        for _ in range(len(self._waiting)):
+            number, event = self._waiting.popleft()
+            if missed := number - self._told - 1:
+                lines.append(Text(f"({counted(missed, 'more event')} in the record)", "dim"))
+            self._told = number
+            text = f"step {event.step}: {event.kind}: {printable(event.message)}"
+            lines.append(Text(text, _COLORS.get(event.kind, "")))
+        return lines
+
+    def status(self) -> Text:
+        """Return one line: the step, the phase, and whether a certificate holds."""
+        if not self._recent:
+            return Text("waiting for the rig")
+        step = self._recent[-1]
+        return Text.assemble(
+            f"step {self._count:,} of {max(self._count, self._total):,}, {_PHASES[step.phase]}, ",
+            ("certified", "bold green") if step.certified else ("NOT certified", "bold yellow"),
+            ", ",
+            (counted(self._violations, "violation"), "bold red" if self._violations else ""),
+        )
+
+    def figures(self) -> list[tuple[str, str]]:
+        """Return V against its bound, the rate and the link's health, where each is known."""
+        rows = []
+        if self._recent and not math.isnan((step := self._recent[-1]).V_max):
+            bound = f"bound {step.envelope:.4g}" if math.isfinite(step.envelope) else "no bound"
+            rows.append(("V", f"{step.V_min:.4g} to {step.V_max:.4g}, {bound}"))
+        if self._law is not None:
+            index, law = self._law
+            estimated = ", noise bound estimated" * law.assumptions.noise_estimated
+            rows.append(
+                ("rate", f"{rate_text(law.rate)} after {counted(index, 'swap')}{estimated}")
+            )
+        if self._health:
+            counters = (f"{name} {value:g}" for name, value in self._health.items())
+            rows.append(("link", printable(", ".join(counters))))
+        return rows
+
+    def panel(self, blocks: str = _BLOCKS) -> Text:
+        """Return the whole view, with a trace of the latest steps drawn in ``blocks``."""
+        lines, steps, info = [self.status()], list(self._recent), self._info
+        if info is not None and steps:
+            channels = [
+                (name, [_middle(step, j) for step in steps], _reading(steps[-1], j))
+                for j, name in enumerate(info.states[:_CHANNELS])
+            ] + [
+                (name, [step.u[k] for step in steps], f"{steps[-1].u[k]: .5g}")
+                for k, name in enumerate(info.inputs[:_CHANNELS])
+            ]
+            width = min(20, max(4, *(len(name) for name, _, _ in channels)))
+            for name, values, text in channels:
+                start = f"  {printable(name):{width}.{width}}  {text:22} "
+                lines.append(Text.assemble(start, (_trace(values, blocks), "cyan")))
+            lines += [Text(f"  {name:{width}}   {text}") for name, text in self.figures()]
+        return Text("\n", no_wrap=True, overflow="crop").join(lines)
+
+
+@contextmanager
+def live_view(console: Console | None = None) -> Iterator[Observer]:
+    """Show a run while the block lasts. A terminal that is slow or stuck never holds the loop."""
+    console = console or Console(stderr=True, highlight=False)
+    view, done = LiveView(), threading.Event()
+    show = _show_panel if console.is_terminal and not console.is_dumb_terminal else _show_lines
+
+    def work() -> None:
+        # A reader that went away ends the view, not the run. Rich exits on a broken pipe.
+        with suppress(OSError, SystemExit):
+            show(console, view, done)
+
+    thread = threading.Thread(target=work, name="qddc live view", daemon=True)
+    thread.start()
+    try:
+        yield view
+    finally:
+        done.set()
+        thread.join()
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield ``progress(done, total)``, which draws a bar if standard error is a terminal."""
+    console = Console(stderr=True)
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _show_panel(console: Console, view: LiveView, done: threading.Event) -> None:
+    blocks = _BLOCKS if console.encoding.startswith("utf") else "_.-'"
+    live = Live(console=console, auto_refresh=False, redirect_stdout=False, redirect_stderr=False)
+    with live:
+        for _ in _frames(done):
+            if news := view.news():
+                console.print(Text("\n").join(news))
+            live.update(view.panel(blocks), refresh=True)
+
+
+def _show_lines(console: Console, view: LiveView, done: threading.Event) -> None:
+    due = time.monotonic() + _PLAIN_STATUS
+    for _ in _frames(done):
+        lines = [line.plain for line in view.news()]
+        if time.monotonic() >= due:
+            due = time.monotonic() + _PLAIN_STATUS
+            lines.append("; ".join([view.status().plain, *map(" ".join, view.figures())]))
+        if lines:
+            print(*lines, sep="\n", file=console.file, flush=True)
+
+
+def _frames(done: threading.Event) -> Iterator[None]:
+    """Yield at each redraw, and once more after the end."""
+    while not done.wait(_REDRAW):
+        yield
+    yield
+
+
+def _middle(step: Step, j: int) -> float:
+    return (float(step.lo[j]) + float(step.hi[j])) / 2
+
+
+def _reading(step: Step, j: int) -> str:
+    lo, hi = float(step.lo[j]), float(step.hi[j])
+    if math.isinf(hi - lo):
+        return f" above {lo:.5g}" if math.isinf(hi) else f" below {hi:.5g}"
+    return f"{(lo + hi) / 2: .5g} ±{(hi - lo) / 2:.2g}"
+
+
+def _trace(values: list[float], blocks: str) -> str:
+    finite = [value for value in values if math.isfinite(value)]
+    low, span = min(finite, default=0.0), max(finite, default=0.0) - min(finite, default=0.0)
+    return "".join(
+        blocks[round((value - low) / (span or 1) * (len(blocks) - 1))]
+        if math.isfinite(value)
+        else " "
+        for value in values
+    )

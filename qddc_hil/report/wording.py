@@ -1,0 +1,63 @@
+"""A run's verdict and channel labels, worded the same in every plot and page."""
+
+from __future__ import annotations
+
+import math
+from typing import Literal, NamedTuple
+
+from qddc_hil.runtime.record import Record
+
+# These events carry numbers for plots, and are not listed for people.
+DATA_EVENTS = ("plants", "health")
+
+
+class Headline(NamedTuple):
+    """How a run ended: a ``tone`` to colour it by, a few words, and the sentence behind them."""
+
+    tone: Literal["good", "mixed", "bad"]
+    title: str
+    detail: str
+
+
+def headline(record: Record) -> Headline:
+    """Return the verdict on a run."""
+    summary = record.summary
+    violations, uncertified = summary["violations"], summary["uncertified_steps"]
+    detail = (
+        f"{counted(summary['steps'], 'step')} under control, {counted(violations, 'violation')}"
+    )
+    if uncertified:
+        detail += f", {counted(uncertified, 'step')} with no valid certificate"
+    if summary["noise_estimated"]:
+        detail += "; the noise bound is an estimate from the data"
+    reason = summary["reason"].rstrip(".")
+    if not summary["certified"]:
+        title = "Not certified" if summary["complete"] else "Incomplete run"
+        counts = [detail] * bool(summary["rates"])
+        return Headline("bad", title, "; ".join(filter(None, [reason, *counts])))
+    if reason:
+        return Headline("mixed", "Certified, but stopped early", f"{reason}; {detail}")
+    if violations:
+        return Headline("mixed", "Certified at the end, after a violation", detail)
+    return Headline("good", "Certified", detail)
+
+
+def counted(count: int, noun: str) -> str:
+    """Return, for example, "no swaps", "1 swap" or "1,200 swaps"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}" if count else f"no {noun}s"
+
+
+def rate_text(rate: float) -> str:
+    """Return a rate rounded up, so that it is still a bound."""
+    return f"{math.ceil(rate * 1e4) / 1e4:.4f}"
+
+
+def label(record: Record, channel: str) -> str:
+    """Return a channel's name, with its unit if the record has one."""
+    unit = record.settings.get("units", {}).get(channel)
+    return printable(f"{channel} ({unit})" if unit else channel)
+
+
+def printable(text: str) -> str:
+    """Return ``text`` on one line, with no character that could steer a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
