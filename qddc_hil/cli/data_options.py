@@ -7,7 +7,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from qddc_hil.synthesis.plant_set import PlantSet
 
 
-def _option(name: str, metavar: str, text: str) -> Any:
+def option(name: str, metavar: str, text: str) -> Any:
+    """Return an option that takes a value."""
     return typer.Option(name, metavar=metavar, help=text)
 
 
@@ -34,24 +35,24 @@ class DataOptions:
         typer.Argument(metavar="DATA", help="Transition tables, time logs or run folders."),
     ] = None
     model: Annotated[
-        Path | None, _option("--model", "FILE", "A known plant, with A and B, in place of DATA.")
+        Path | None, option("--model", "FILE", "A known plant, with A and B, in place of DATA.")
     ] = None
     states: Annotated[
-        str | None, _option("--states", "A,B", "Read DATA as a time log with these states.")
+        str | None, option("--states", "A,B", "Read DATA as a time log with these states.")
     ] = None
     inputs: Annotated[
-        str | None, _option("--inputs", "C,D", "The log's inputs; each acts until the next row.")
+        str | None, option("--inputs", "C,D", "The log's inputs; each acts until the next row.")
     ] = None
     resolution: Annotated[
-        str | None, _option("--resolution", "Q", "A reading is within Q/2 of the truth.")
+        str | None, option("--resolution", "Q", "A reading is within Q/2 of the truth.")
     ] = None
     saturation: Annotated[
         str | None,
-        _option("--saturation", "LOW:HIGH", "A reading at or beyond an end is saturated."),
+        option("--saturation", "LOW:HIGH", "A reading at or beyond an end is saturated."),
     ] = None
     noise: Annotated[
         str | None,
-        _option("--noise", "W|auto", "The bound on the disturbance in one control step [0]."),
+        option("--noise", "W|auto", "The bound on the disturbance in one control step [0]."),
     ] = None
     offset: Annotated[
         bool | None,
@@ -59,37 +60,37 @@ class DataOptions:
     ] = None
     prior: Annotated[
         list[str] | None,
-        _option(
+        option(
             "--prior",
             "STATE:COLUMN=LOW:HIGH",
             "Bound how COLUMN acts on the next STATE. One value pins it. May be repeated.",
         ),
     ] = None
-    stride: Annotated[
-        int | None, _option("--stride", "K", "One control step is K samples [1].")
-    ] = None
+    stride: Annotated[int | None, option("--stride", "K", "One control step is K samples [1].")] = (
+        None
+    )
     delay: Annotated[
         bool | None,
         typer.Option("--delay/--no-delay", help="A command acts one control step later."),
     ] = None
     time: Annotated[
-        str | None, _option("--time", "COLUMN|none", "The time column, if it is not found.")
+        str | None, option("--time", "COLUMN|none", "The time column, if it is not found.")
     ] = None
     dt: Annotated[
-        float | None, _option("--dt", "SECONDS", "The sample period, if the data do not show it.")
+        float | None, option("--dt", "SECONDS", "The sample period, if the data do not show it.")
     ] = None
     jitter: Annotated[
         float | None,
-        _option("--jitter", "SHARE", "Leave out steps whose length is off by more [0.1]."),
+        option("--jitter", "SHARE", "Leave out steps whose length is off by more [0.1]."),
     ] = None
     encoding: Annotated[
-        str | None, _option("--encoding", "NAME", "The text encoding, if it is a legacy one.")
+        str | None, option("--encoding", "NAME", "The text encoding, if it is a legacy one.")
     ] = None
     decimal: Annotated[
-        str | None, _option("--decimal", ".|,", "The decimal mark, if 1,234 leaves it in doubt.")
+        str | None, option("--decimal", ".|,", "The decimal mark, if 1,234 leaves it in doubt.")
     ] = None
     date_order: Annotated[
-        str | None, _option("--date-order", "dmy|mdy|ymd", "The order of a date such as 01/02/24.")
+        str | None, option("--date-order", "dmy|mdy|ymd", "The order of a date such as 01/02/24.")
     ] = None
 
     def plant_set(self, stored: Assumptions | None = None) -> PlantSet:
@@ -151,25 +152,28 @@ class DataOptions:
 
 
 def with_data_options(command: Callable[..., Outcome]) -> Callable[..., Outcome]:
-    """Show typer the fields of ``DataOptions`` in place of the command's parameter of that type."""
+    """Show typer the fields of each dataclass parameter, such as ``DataOptions``, in its place."""
     hints = get_type_hints(command, include_extras=True)
-    slot = next(name for name, hint in hints.items() if hint is DataOptions)
-    shared = get_type_hints(DataOptions, include_extras=True)
+    parameters = inspect.signature(command).parameters
+    groups = {name: hints[name] for name in parameters if is_dataclass(hints[name])}
     keyword = inspect.Parameter.KEYWORD_ONLY
     own = [
         parameter.replace(kind=keyword, annotation=hints[name])
-        for name, parameter in inspect.signature(command).parameters.items()
-        if name != slot
+        for name, parameter in parameters.items()
+        if name not in groups
     ]
     # They follow the command's own, so that DATA takes the last arguments.
-    added = [inspect.Parameter(n, keyword, default=None, annotation=h) for n, h in shared.items()]
+    added = [
+        inspect.Parameter(name, keyword, default=None, annotation=hint)
+        for group in groups.values()
+        for name, hint in get_type_hints(group, include_extras=True).items()
+    ]
 
     @functools.wraps(command)
     def wrapper(**given: Any) -> Outcome:
-        options = DataOptions(
-            **{field.name: given.pop(field.name) for field in fields(DataOptions)}
-        )
-        return command(**given, **{slot: options})
+        for slot, group in groups.items():
+            given[slot] = group(**{field.name: given.pop(field.name) for field in fields(group)})
+        return command(**given)
 
     wrapper.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}

@@ -1,0 +1,101 @@
+"""What the commands that solve have in common: their options, progress and printed result."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from qddc_hil.cli.output import Outcome, note
+from qddc_hil.errors import InputError, Refusal
+
+if TYPE_CHECKING:
+    from qddc_hil.controllers.controller import Controller
+    from qddc_hil.synthesis.plant_set import PlantSet
+
+RhoOption = Annotated[
+    str | None, typer.Option("--rho", metavar="R", help="The quantizer's density, in (0, 1].")
+]
+ModeOption = Annotated[
+    str | None, typer.Option("--mode", metavar="MODE", help="ss, ess, transformed or auto [auto].")
+]
+MethodOption = Annotated[
+    str, typer.Option("--method", metavar="METHOD", help="exact, or the paper's sign or aarc.")
+]
+GapOption = Annotated[
+    float, typer.Option("--gap", metavar="G", help="Stop when the rate's bounds are this close.")
+]
+TimeLimitOption = Annotated[
+    float | None,
+    typer.Option("--time-limit", metavar="SECONDS", help="Then stop with the best proven so far."),
+]
+ControllerOutput = Annotated[
+    Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write the controller here.")
+]
+
+
+@contextmanager
+def show_bounds() -> Iterator[Callable[[float, float], None]]:
+    """Yield a callback that shows both bounds on standard error, once a solve is slow."""
+    started = last = time.monotonic()
+    terminal = sys.stderr.isatty()
+
+    def show(lower: float, upper: float) -> None:
+        nonlocal last
+        now = time.monotonic()
+        if now - started > 1 and now - last > (0.2 if terminal else 2):
+            last = now
+            line = f"{now - started:5.0f} s   rate between {lower:.6f} and {upper:.6f}"
+            print(f"\r{line}  " if terminal else f"{line}\n", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        if terminal and last > started:
+            note("")
+
+
+def check_destination(output: Path | None, sources: Sequence[Path | None]) -> None:
+    """Refuse, before any work, to write a controller over data or into a run record."""
+    if output is None:
+        return
+    target = output.resolve()
+    if target.is_dir():
+        raise InputError(f"{output} is a folder; -o takes the name of a file")
+    if any(source is not None and source.resolve() == target for source in sources):
+        raise InputError(f"{output} is one of this command's inputs; choose another name")
+    if target.exists() and any((folder / "run.json").is_file() for folder in target.parents[:2]):
+        raise InputError(f"{output} belongs to a run record, and those are never overwritten")
+
+
+def certified(controller: Controller, output: Path | None) -> Outcome:
+    """Save ``controller`` if that was asked for, and return its certificate."""
+    from qddc_hil.controllers.file import controller_to_json, save_controller
+    from qddc_hil.controllers.summary import as_text
+
+    fields = controller_to_json(controller)
+    for key in ("format", "version", "checksum"):
+        del fields[key]
+    text = f"Certified.\n\n{as_text(controller)}"
+    if output is not None:
+        save_controller(controller, output)
+        text += f"\n\nWrote {output}"
+    fields |= {"noise_estimated": controller.assumptions.noise_estimated, "path": output}
+    return Outcome({"certified": True, **fields}, text)
+
+
+def refused(refusal: Refusal, plants: PlantSet | None, rho: object) -> Outcome:
+    """Return a refusal, with the best gain if the search got that far."""
+    fields: dict[str, Any] = {"certified": False, "reason": str(refusal), "refusal": refusal.kind}
+    fields |= {key: getattr(refusal.best, key, None) for key in ("rate", "rate_lower", *"KvT")}
+    fields["rho"] = getattr(refusal.best, "rho", rho)
+    fields["noise_estimated"] = plants is not None and plants.assumptions.noise_estimated
+    text = f"No certificate ({refusal.kind}): {refusal}"
+    if fields["noise_estimated"]:
+        text += "\nThe noise bound is an estimate from the data."
+    return Outcome(fields, text, refusal.exit_code)
