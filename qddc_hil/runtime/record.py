@@ -8,23 +8,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.file import load_controller
 from qddc_hil.data.channel_json import actuator_from_json, sensor_from_json
+from qddc_hil.data.log import Log
+from qddc_hil.data.readers import read_data
+from qddc_hil.data.transitions import Transitions
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.steps import Event, Phase, Verdict
 
-if TYPE_CHECKING:
-    from qddc_hil.data.log import Log
-
 FORMAT, VERSION = "qddc-run", 1
-HEADER, STEPS, EVENTS, SAMPLES = "run.json", "steps.bin", "events.jsonl", "samples.csv"
+HEADER, STEPS, EVENTS = "run.json", "steps.bin", "events.jsonl"
 
 # The scalar fields of a Step, in order, each with its code for both struct and NumPy.
 SCALARS = {
@@ -46,10 +47,10 @@ def step_type(n: int, m: int) -> np.dtype[np.void]:
     return np.dtype([*scalars, *((name, "<d", (size,)) for name, size in sizes.items())])
 
 
-def controller_files(folder: Path, index: int) -> tuple[Path, Path, Path]:
-    """Return where a controller, the data that prove it and the monitor's plant set are kept."""
+def controller_files(folder: Path, index: int) -> tuple[Path, Path]:
+    """Return where a controller and the data that prove it are kept."""
     stem = folder / "controllers" / str(index)
-    return stem.with_suffix(".json"), stem.with_suffix(".data.npz"), stem.with_suffix(".plants.npz")
+    return stem.with_suffix(".json"), stem.with_suffix(".data.npz")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +72,13 @@ class Record:
     @cached_property
     def controllers(self) -> tuple[Controller, ...]:
         """Every controller deployed, in order; ``steps["controller"]`` indexes them."""
-        from qddc_hil.controllers.file import load_controller
-
         count = len(self.events_of("deploy"))
         return tuple(load_controller(controller_files(self.path, k)[0]) for k in range(count))
+
+    def data(self, index: int = -1) -> Transitions | None:
+        """Return the data behind a controller, by default the last; None if there are none."""
+        path = controller_files(self.path, range(len(self.controllers))[index])[1]
+        return read_data([path]) if path.exists() else None
 
     @property
     def t(self) -> Array:
@@ -125,20 +129,17 @@ class Record:
 
 
 def log_of(info: RigInfo, ticks: NDArray[Any], lo: Array, hi: Array, u: Array) -> Log:
-    """Return samples as a log in which lost ticks are missing rows, so none joins across them."""
-    from qddc_hil.data.log import Log
-
-    gaps = np.flatnonzero(np.diff(ticks) != 1) + 1
-    lo, hi, u = (np.insert(values, gaps, np.nan, axis=0) for values in (lo, hi, u))
+    """Return samples as a log. Lost ticks are gaps in its time, which no transition crosses."""
     return Log(
-        lo=lo,
-        hi=hi,
-        u=u,
-        time=None,
-        states=info.states,
-        inputs=info.inputs,
+        lo,
+        hi,
+        u,
+        ticks * info.dt,
         sensors=info.sensors,
         dt=info.dt,
+        delay=info.delay,
+        states=info.states,
+        inputs=info.inputs,
     )
 
 
@@ -164,14 +165,16 @@ def load_record(path: str | os.PathLike[str]) -> Record:
         rig["sensors"] = tuple(map(sensor_from_json, rig["sensors"]))
         rig["actuators"] = tuple(map(actuator_from_json, rig["actuators"]))
         info = RigInfo(**rig)
-        # Events first: in a run that is still going, none then lies beyond the steps.
-        lines = (folder / EVENTS).read_bytes().split(b"\n")[:-1]
-        events = tuple(Event(**json.loads(line)) for line in lines)
         layout = step_type(len(info.states), len(info.inputs))
         whole = (folder / STEPS).stat().st_size // layout.itemsize
         steps = np.fromfile(folder / STEPS, layout, whole)
+        # Events last: in a run that is still going, they then cover every step that was read.
+        lines = (folder / EVENTS).read_bytes().split(b"\n")[:-1]
+        events = tuple(Event(**json.loads(line)) for line in lines)
         if (steps["phase"] >= len(Phase)).any() or (steps["verdict"] >= len(Verdict)).any():
             raise ValueError(f"{STEPS} holds an unknown phase or verdict")
+        if steps["controller"].max(initial=-1) >= sum(event.kind == "deploy" for event in events):
+            raise ValueError(f"{STEPS} names a controller that {EVENTS} does not")
         name, started, settings = header["name"], header["started"], header["settings"]
     except InputError:
         raise

@@ -12,10 +12,23 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.file import save_controller
 from qddc_hil.data.channel_json import actuator_to_json, sensor_to_json
+from qddc_hil.data.readers import save_transitions
+from qddc_hil.data.transitions import Transitions
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError
-from qddc_hil.runtime.record import EVENTS, FORMAT, HEADER, SCALARS, STEPS, VERSION
+from qddc_hil.runtime.record import (
+    EVENTS,
+    FORMAT,
+    HEADER,
+    SCALARS,
+    STEPS,
+    VERSION,
+    controller_files,
+)
 from qddc_hil.runtime.steps import Event, Observer, Step
 
 
@@ -67,6 +80,23 @@ class Recorder:
         event = Event(self.count, kind, message, details)
         self._events.write(json.dumps(vars(event), default=float).encode() + b"\n")
         self.observer.event(event)
+
+    def deploy(self, index: int, controller: Controller, data: Transitions | None) -> None:
+        """Keep a controller with the data that prove it, and then say that it is in force."""
+        controller_file, data_file = controller_files(self.path, index)
+        save_controller(controller, controller_file)
+        if data is not None:
+            save_transitions(data, data_file)
+        self.observer.deploy(index, controller)
+        estimated = controller.assumptions.noise_estimated
+        message = f"controller {index} deployed, certified at rate {controller.rate:.4f}"
+        message += " under an ESTIMATED noise bound" * estimated
+        self.event("deploy", message, index=index, rate=controller.rate, noise_estimated=estimated)
+
+    def plants(self, widths: Array, samples: int) -> None:
+        """Append the width of the plant set in each entry of [A B c]."""
+        message = f"the plant set rests on {samples} samples"
+        self.event("plants", message, widths=widths.tolist(), samples=samples)
 
     def close(self) -> None:
         """Close the files."""

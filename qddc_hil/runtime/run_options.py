@@ -17,8 +17,6 @@ class RunOptions(BaseModel):
 
     steps
         Ticks to run for, counted from the first deployment.
-    loop
-        Where the law runs: on the ``"host"``, or on the ``"board"`` while the host monitors.
     response
         After a violation: go ``"safe"`` and stop, ``"log"`` it and go on, or ``"recover"``.
     approach
@@ -30,7 +28,6 @@ class RunOptions(BaseModel):
     model_config = _CHECKED
 
     steps: int = Field(200, ge=1)
-    loop: Literal["host", "board"] = "host"
     response: Literal["safe", "log", "recover"] = "safe"
     approach: int = Field(200, ge=0)
     overruns: int = Field(25, ge=0, le=OVERRUN_WINDOW)

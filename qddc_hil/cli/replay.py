@@ -1,0 +1,38 @@
+"""qddc replay: a record through the monitor again."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qddc_hil.cli.output import JsonFlag, Outcome
+from qddc_hil.cli.run import in_words
+
+
+def replay(
+    run: Annotated[Path, typer.Argument(help="A run record's folder.")], json: JsonFlag = False
+) -> Outcome:
+    """Judge a recorded run's samples again, and compare the verdicts with the record's."""
+    from qddc_hil.runtime.record import load_record
+    from qddc_hil.runtime.replay import replay as replay_record
+    from qddc_hil.runtime.steps import Verdict
+
+    record = load_record(run)
+    found, summary = replay_record(record), record.summary
+    judged = found.verdict[record.steps["controller"] >= 0]
+    counts = {verdict.name.lower(): int((judged == verdict).sum()) for verdict in Verdict}
+    differences = len(found.differences)
+    if differences:
+        reason = (
+            f"{differences} steps differ from the record, the first in row {found.differences[0]}"
+        )
+        summary |= {"certified": False, "reason": reason}
+    listed = ", ".join(f"{name} {count}" for name, count in counts.items())
+    agreement = "NOT as recorded" if differences else "all as recorded"
+    return Outcome(
+        {**summary, "verdicts": counts, "differences": differences},
+        f"{in_words(summary)}\nVerdicts on replay: {listed}; {agreement}",
+        0 if summary["certified"] else 1,
+    )

@@ -1,0 +1,136 @@
+"""One round of learning, as the worker process runs it."""
+
+from __future__ import annotations
+
+import pickle
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.data.log import Log, combine
+from qddc_hil.data.transitions import Transitions
+from qddc_hil.errors import InputError, Refusal
+from qddc_hil.runtime.probing import plan_probe
+from qddc_hil.runtime.proven import Proven, plants_behind
+from qddc_hil.runtime.run_options import LearningOptions
+from qddc_hil.synthesis.api import improve, loop_for
+from qddc_hil.synthesis.certify import certify
+from qddc_hil.synthesis.consistency import narrowed, sample_faces
+from qddc_hil.synthesis.exact import Memory, prove_rate
+from qddc_hil.synthesis.plant_set import PlantSet
+
+# A face counts as cutting, or as touching, to within this share of the set's width along it.
+_GRAZE = 1e-4
+# Two proofs of one accuracy differ by their gaps, so this much more still counts as no worse.
+_SAME_ACCURACY = 1.001
+_LONGEST_PLAN = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """What learning has found. ``data`` is the ``first`` samples, then those that bound the set."""
+
+    controller: Controller
+    plants: PlantSet
+    data: Transitions
+    first: int
+    memory: Memory = field(default_factory=Memory)
+
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    """A round's result. ``knowledge`` is pickled: the loop only keeps it for the next round."""
+
+    knowledge: bytes
+    widths: Array
+    samples: int
+    better: Proven | None
+    probe: Array | None
+
+
+def widths_of(plants: PlantSet) -> Array:
+    """Return how uncertain each entry of [A B c] is."""
+    return np.array([row.upper - row.lower for row in plants.rows])
+
+
+def study(
+    pickled: bytes, log: Log, options: LearningOptions, seed: list[int], time_limit: float | None
+) -> Lesson:
+    """Narrow the set by ``log`` and look for a better controller.
+
+    Raises ``Refusal`` if no plant is left.
+    """
+    before: Knowledge = pickle.loads(pickled)
+    known, better = absorb(before, log), None
+    if known is not before:
+        better = _better(known, options.improvement, time_limit)
+    if better is not None and better.plants is not None:
+        known = replace(known, controller=better.controller, plants=better.plants)
+    probe = None
+    if known.controller.setup.probe.any():
+        steps, rng = min(options.every, _LONGEST_PLAN), np.random.default_rng(seed)
+        probe = plan_probe(known.controller, known.plants, known.data, steps, rng)
+    return Lesson(pickle.dumps(known), widths_of(known.plants), len(known.data), better, probe)
+
+
+def absorb(known: Knowledge, log: Log) -> Knowledge:
+    """Add the samples of ``log`` that cut the set, and drop learned ones that no longer bind."""
+    try:
+        fresh = log.transitions()
+    except InputError:  # no two of its samples are consecutive
+        return known
+    old = known.data
+    fresh = replace(fresh, states=old.states, inputs=old.inputs, dt=old.dt, notes=())
+    fresh = _some(fresh, _reaching(known.plants, fresh, _GRAZE))
+    if not len(fresh):
+        return known
+    plants = narrowed(known.plants, fresh)
+    data = replace(combine([old, fresh]), reading={})
+    learned = _some(data, np.arange(known.first, len(data)))
+    kept = np.r_[: known.first, known.first + _reaching(plants, learned, -_GRAZE)]
+    return replace(known, plants=plants, data=_some(data, kept))
+
+
+def _reaching(plants: PlantSet, data: Transitions, depth: float) -> NDArray[np.intp]:
+    """Return the samples with a face that cuts at least ``depth`` of its width off the set."""
+    found = []
+    for index, row in enumerate(plants.rows):
+        faces, limits, samples = sample_faces(index, plants, data)
+        reach = np.abs(faces) @ (row.upper - row.lower)
+        near = np.flatnonzero(faces @ row.center + reach >= limits)
+        if len(near):
+            top = row.supports(faces[near])[0]
+            width = top - faces[near] @ row.center
+            found.append(samples[near[top - limits[near] > depth * width]])
+    return np.unique(np.concatenate([*found, np.zeros(0, dtype=np.intp)]))
+
+
+def _some(data: Transitions, index: NDArray[np.intp]) -> Transitions:
+    x, u, lo, hi, radius = (a[index] for a in (data.x, data.u, data.lo, data.hi, data.radius))
+    return replace(data, x=x, u=u, lo=lo, hi=hi, radius=radius)
+
+
+def _better(known: Knowledge, improvement: float, time_limit: float | None) -> Proven | None:
+    old = known.controller
+
+    def gains(new: Controller) -> bool:
+        accurate = (new.accuracy <= old.accuracy * _SAME_ACCURACY).all()
+        return bool(new.rate <= old.rate - improvement and accurate)
+
+    try:
+        found = improve(old, known.plants, memory=known.memory, time_limit=time_limit)
+        if not gains(found):
+            return None
+        # What is deployed is proven on the set that `qddc verify` will build from the kept data.
+        plants = plants_behind(old, known.data)
+        loop = loop_for(plants, old.rho, old.setup)
+        gain = prove_rate(loop.closed, loop.rho, found.K, found.v, found.T)
+        proven = certify(loop, gain, found.mode, found.method)
+    except Refusal as refusal:
+        if refusal.kind == "contradictory":
+            raise
+        return None
+    return Proven(proven, known.data, plants) if gains(proven) else None

@@ -1,0 +1,132 @@
+"""A controller with the evidence for it, and whether it may run on a given rig."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qddc_hil.arrays import channel_names
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.data.log import Log
+from qddc_hil.data.transitions import Transitions
+from qddc_hil.drivers.rig import RigInfo
+from qddc_hil.errors import InputError
+from qddc_hil.synthesis.api import synthesize
+from qddc_hil.synthesis.consistency import plant_set
+from qddc_hil.synthesis.plant_set import PlantSet
+from qddc_hil.synthesis.verify import verify
+
+# A period that was read off a log's time stamps is this close to the clock that made them.
+_SAME_PERIOD = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Proven:
+    """A controller, the data that prove it, and their plant set. Its file alone has neither."""
+
+    controller: Controller
+    data: Transitions | None = None
+    plants: PlantSet | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How to get from data to a controller: the arguments of ``plant_set`` and ``synthesize``."""
+
+    assumed: Mapping[str, Any]
+    wanted: Mapping[str, Any]
+
+    @classmethod
+    def like(cls, controller: Controller) -> Recipe:
+        """Return the recipe for the same loop and setpoint on a plant that may have changed."""
+        given = controller.assumptions
+        noise = "auto" if given.noise_estimated else given.noise
+        setup = controller.setup
+        if given.offset or setup.setpoint.any():  # another plant rests there on another input
+            setup = replace(setup, operating_input=np.full(len(given.inputs), np.nan))
+        return cls(
+            {"noise": noise, "offset": given.offset, "priors": given.priors},
+            {"rho": controller.rho, "setup": setup},
+        )
+
+    def __call__(self, data: Transitions) -> Proven:
+        """Synthesize, or raise ``Refusal``."""
+        plants = plant_set(data, **self.assumed)
+        return Proven(synthesize(plants, **self.wanted), data, plants)
+
+
+def plants_behind(controller: Controller, data: Transitions) -> PlantSet:
+    """Return the set that ``data`` allow under the controller's assumptions, as verify has it."""
+    given = controller.assumptions
+    plants = plant_set(data, noise=given.noise, offset=given.offset, priors=given.priors)
+    kept = replace(plants.assumptions, noise_estimated=given.noise_estimated, notes=given.notes)
+    return replace(plants, assumptions=kept)
+
+
+def proven_on(controller: Controller, data: Transitions | Log | None) -> Proven:
+    """Pair a controller with data. Unless they are its own, it is proven on them first."""
+    if not isinstance(controller, Controller):
+        raise InputError("only a Controller can run: get one from synthesize or load_controller")
+    if data is None:
+        return Proven(controller)
+    if not isinstance(data, Transitions | Log):
+        raise InputError(f"data must be Transitions or a Log, not {type(data).__name__}")
+    data = data.transitions() if isinstance(data, Log) else data
+    if data.digest != controller.assumptions.digest:
+        controller = verify(controller, data)
+    return Proven(controller, data, plants_behind(controller, data))
+
+
+def check_match(controller: Controller, info: RigInfo, board: bool) -> None:
+    """Raise ``InputError`` unless the certificate covers the rig that ``info`` describes."""
+    if problems := _mismatches(controller, info, board):
+        raise InputError(
+            f"the controller is not certified for this rig: {'; '.join(problems)}. Synthesize it "
+            "again with this rig's setup."
+        )
+
+
+def _mismatches(controller: Controller, info: RigInfo, board: bool) -> list[str]:
+    setup, given = controller.setup, controller.assumptions
+    problems = []
+    for kind, prefix, ours, theirs in (
+        ("states", "x", given.states, info.states),
+        ("inputs", "u", given.inputs, info.inputs),
+    ):
+        unnamed = channel_names(kind, (), prefix, len(theirs))
+        if ours not in (theirs, unnamed):
+            problems.append(f"its {kind} are {', '.join(ours)}, the rig's {', '.join(theirs)}")
+    if problems:
+        return problems
+    if given.dt is not None and not math.isclose(given.dt, info.dt, rel_tol=_SAME_PERIOD):
+        problems.append(f"its period is {given.dt:g} s, the rig's {info.dt:g} s")
+    if setup.delay != info.delay:
+        problems.append(
+            "the rig applies a command one tick late, which it does not allow for"
+            if info.delay
+            else "it expects a one-tick delay, and the rig has none"
+        )
+    if info.latency > setup.latency:
+        problems.append(f"it allows a latency of {setup.latency:g} s, not {info.latency:g} s")
+    for name, assumed, real in zip(info.inputs, setup.actuators, info.actuators, strict=True):
+        if replace(assumed, safe=None) != replace(real, safe=None):
+            problems.append(f"it assumes {assumed} for {name}, and the rig has {real}")
+    ends = zip(
+        setup.setpoint - controller.excursion, setup.setpoint + controller.excursion, strict=True
+    )
+    for name, promised, sensor, (low, high) in zip(
+        info.states, setup.sensors, info.sensors, ends, strict=True
+    ):
+        if sensor.radius > promised.radius * (1 + 1e-9):
+            problems.append(
+                f"it needs {name} to within {promised.radius:.4g}, not {sensor.radius:.4g}"
+            )
+        elif sensor.span[0] > low or sensor.span[1] < high:
+            problems.append(f"the sensor on {name} saturates inside [{low:.4g}, {high:.4g}]")
+        elif board and replace(promised, error=0.0) != replace(sensor, error=0.0):  # type: ignore[type-var]
+            problems.append(f"a board computes on codes, and those of {name} mean something else")
+    return problems

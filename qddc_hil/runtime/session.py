@@ -1,0 +1,207 @@
+"""One run on an open rig: its record, its counts, and the ticks on which no law is in force."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.data.transitions import Transitions
+from qddc_hil.drivers.rig import BoardRig, Rig, Sample
+from qddc_hil.errors import InputError
+from qddc_hil.runtime.collect import Excitation, Exciter, LimitReached, LogBuilder
+from qddc_hil.runtime.lesson import widths_of
+from qddc_hil.runtime.proven import Proven, Recipe, check_match
+from qddc_hil.runtime.record import Record, load_record
+from qddc_hil.runtime.recorder import Recorder
+from qddc_hil.runtime.run_options import LearningOptions, RunOptions
+from qddc_hil.runtime.steps import Phase, Step, Verdict
+from qddc_hil.runtime.worker import Worker
+
+_HEALTH_PERIOD = 1.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RunResult:
+    """How a run went. The counts begin at the first deployment.
+
+    ``certified`` says that the certificate of ``controller``, the last one deployed, was in
+    force at the end; otherwise ``reason`` says why not. ``overruns`` counts timing faults.
+    """
+
+    certified: bool
+    steps: int
+    violations: int
+    swaps: int
+    rates: tuple[float, ...]
+    uncertified_steps: int
+    overruns: int
+    noise_estimated: bool
+    reason: str
+    controller: Controller
+    path: Path
+
+    @property
+    def record(self) -> Record:
+        """The run's record, read from ``path``."""
+        return load_record(self.path)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """What a run is asked to do. Without ``proven``, it begins by collecting and synthesizing."""
+
+    proven: Proven | None
+    recipe: Recipe
+    run: RunOptions
+    learning: LearningOptions | None
+    excitation: Excitation | None
+    seed: int
+    name: str = "run"
+    units: Mapping[str, str] = field(default_factory=dict)
+
+
+class Ended(Exception):
+    """The run is over: its steps are used up, or it has to stop."""
+
+
+def on_board(rig: Rig) -> bool:
+    """Say whether the rig runs the law itself."""
+    return isinstance(rig, BoardRig) and not rig.info.delay
+
+
+class Session:
+    """``doubt`` says why no certificate is in force, and is empty while one is."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        recorder: Recorder,
+        plan: Plan,
+        exciter: Exciter | None,
+    ) -> None:
+        self.rig, self.recorder, self.plan, self._exciter = rig, recorder, plan, exciter
+        self.doubt = "no controller was deployed"
+        self.controller: Controller | None = None
+        self.rates: list[float] = []
+        self.steps = self.violations = self.uncertified = self.overruns = 0
+        self.no_input = np.full(len(rig.info.inputs), np.nan)
+        self._phase: Phase | None = None
+        self._health: dict[str, float] = {}
+        self._next_health = 0.0
+        self.started = time.perf_counter()
+
+    def record(self, step: Step) -> None:
+        """Record and count a step. Raises ``Ended`` after the last."""
+        if step.phase is not self._phase:
+            self._phase, name = step.phase, step.phase.name.lower()
+            self.recorder.event("phase", f"phase: {name}", phase=name)
+        self.recorder.step(step)
+        if step.time >= self._next_health:
+            self._next_health = step.time + _HEALTH_PERIOD
+            self.note_health()
+        if self.rates:
+            self.steps += 1
+            self.violations += step.violation
+            self.uncertified += not step.certified
+            self.overruns += step.verdict is Verdict.TIMING
+            if self.steps >= self.plan.run.steps:
+                raise Ended
+
+    def note_health(self) -> None:
+        """Record the link's counters if they have changed."""
+        health = dict(self.rig.health())
+        if health != self._health:
+            self._health = health
+            self.recorder.event("health", "link health", **health)
+
+    def deployed(self, proven: Proven) -> None:
+        """Record that ``proven`` is in force from the step that is recorded next."""
+        fresh = not self.rates or self._phase in (Phase.RECOVER, Phase.HOLD)
+        if fresh and proven.plants is not None:
+            self.recorder.plants(widths_of(proven.plants), proven.plants.assumptions.samples)
+        self.recorder.deploy(len(self.rates), proven.controller, proven.data)
+        self.controller = proven.controller
+        self.rates.append(proven.controller.rate)
+
+    def excite(self, builder: LogBuilder, phase: Phase) -> Transitions:
+        """Run the excitation once, and return all that ``builder`` then holds."""
+        excitation = self.plan.excitation
+        assert excitation is not None
+        for index in range(excitation.ticks):
+            self.steer(self.rig.read(), phase, builder, excite=index < excitation.steps)
+        return builder.log().transitions()
+
+    def synthesize(self, data: Transitions) -> Proven:
+        """Return a controller for this rig. If its clock runs on, hold the plant meanwhile."""
+        self.recorder.event("note", f"synthesizing from {len(data)} samples")
+        if self.rig.info.realtime:
+            worker = Worker()
+            try:
+                job = worker.submit(self.plan.recipe, data)
+                while not job.done():
+                    self.steer(self.rig.read(), Phase.HOLD)
+                proven = job.result()
+            finally:
+                worker.close()
+        else:
+            proven = self.plan.recipe(data)
+        check_match(proven.controller, self.rig.info, on_board(self.rig))
+        return proven
+
+    def steer(
+        self, sample: Sample, phase: Phase, builder: LogBuilder | None = None, excite: bool = False
+    ) -> None:
+        """Answer a sample with the excitation. Past its state limits, go safe and raise."""
+        began, exciter, command = time.perf_counter(), self._exciter, self.no_input
+        breach = "" if exciter is None else exciter.breach(sample)
+        if breach:
+            self.rig.safe()
+        elif exciter is not None:
+            command = self.rig.write(exciter(sample, excite))
+        if self.rig.info.delay and sample.applied is None:
+            raise InputError("a rig with a delay must say in each sample what it has applied")
+        u = command if sample.applied is None else sample.applied
+        if builder is not None:
+            builder.add(sample, u)
+        if breach:
+            self.doubt = (
+                f"stopped in phase {phase.name.lower()}: {breach}. A smaller amplitude, a shorter "
+                "hold or a better starting gain would keep it inside."
+            )
+        self.lawless(sample, Phase.SAFE if breach else phase, u, command, began)
+        if breach and not self.rates:
+            raise LimitReached(self.doubt, (builder or LogBuilder(self.rig.info)).log())
+        if breach:
+            raise Ended
+
+    def lawless(self, sample: Sample, phase: Phase, u: Array, command: Array, began: float) -> None:
+        """Record a step that no law answered and no monitor judged."""
+        flags = Verdict.OK, False, False, bool(sample.fault), -1
+        clock = began - self.started, time.perf_counter() - began
+        no_bounds = math.nan, math.nan, math.nan
+        self.record(
+            Step(sample.tick, phase, *flags, *clock, *no_bounds, sample.lo, sample.hi, u, command)
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """Return the outcome so far, as the fields of ``RunResult`` that the record keeps."""
+        last = self.controller
+        return {
+            "certified": not self.doubt,
+            "steps": self.steps,
+            "violations": self.violations,
+            "swaps": max(len(self.rates) - 1, 0),
+            "rates": tuple(self.rates),
+            "uncertified_steps": self.uncertified,
+            "overruns": self.overruns,
+            "noise_estimated": last is not None and last.assumptions.noise_estimated,
+            "reason": self.doubt,
+        }
