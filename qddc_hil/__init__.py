@@ -1,1 +1,128 @@
-"""From coarse sensor readings to a controller with a proof."""
+"""From coarse sensor readings to a controller with a proof.
+
+The names in ``__all__`` are the public interface, and later releases keep them working. The
+modules behind them are not, and may move. Each name is imported when it is first used, so that
+the command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from qddc_hil.controllers.controller import Controller
+    from qddc_hil.controllers.file import load_controller, save_controller
+    from qddc_hil.controllers.setup import Setup
+    from qddc_hil.data.actuator import Actuator
+    from qddc_hil.data.assumptions import Prior
+    from qddc_hil.data.log import Log
+    from qddc_hil.data.model import read_model
+    from qddc_hil.data.quantizer import LogQuantizer
+    from qddc_hil.data.readers import read_data, save_log, save_transitions
+    from qddc_hil.data.sensors import EdgeSensor, RoundedSensor, UniformSensor
+    from qddc_hil.data.transitions import Transitions
+    from qddc_hil.drivers.rig import Rig, RigInfo, Sample
+    from qddc_hil.errors import DeviceError, InputError, QddcError, Refusal
+    from qddc_hil.runtime.collect import Excitation, LimitReached, collect
+    from qddc_hil.runtime.record import load_record
+    from qddc_hil.runtime.replay import replay
+    from qddc_hil.runtime.run import run_loop, run_scenario
+    from qddc_hil.runtime.run_options import LearningOptions
+    from qddc_hil.runtime.scenario import load_scenario, open_rig
+    from qddc_hil.runtime.steps import Event, Observer, Phase, Step, Verdict
+    from qddc_hil.sim.plants import LinearPlant, OdePlant
+    from qddc_hil.sim.rig import SimulatedRig
+    from qddc_hil.synthesis.api import synthesize
+    from qddc_hil.synthesis.consistency import plant_set
+    from qddc_hil.synthesis.density import min_rho, sweep
+    from qddc_hil.synthesis.verify import verify
+
+__all__ = [
+    "Actuator",
+    "Controller",
+    "DeviceError",
+    "EdgeSensor",
+    "Event",
+    "Excitation",
+    "InputError",
+    "LearningOptions",
+    "LimitReached",
+    "LinearPlant",
+    "Log",
+    "LogQuantizer",
+    "Observer",
+    "OdePlant",
+    "Phase",
+    "Prior",
+    "QddcError",
+    "Refusal",
+    "Rig",
+    "RigInfo",
+    "RoundedSensor",
+    "Sample",
+    "Setup",
+    "SimulatedRig",
+    "Step",
+    "Transitions",
+    "UniformSensor",
+    "Verdict",
+    "collect",
+    "load_controller",
+    "load_record",
+    "load_scenario",
+    "min_rho",
+    "open_rig",
+    "plant_set",
+    "read_data",
+    "read_model",
+    "replay",
+    "run_loop",
+    "run_scenario",
+    "save_controller",
+    "save_log",
+    "save_transitions",
+    "sweep",
+    "synthesize",
+    "verify",
+]
+
+_MODULES = {
+    "controllers.controller": "Controller",
+    "controllers.file": "load_controller save_controller",
+    "controllers.setup": "Setup",
+    "data.actuator": "Actuator",
+    "data.assumptions": "Prior",
+    "data.log": "Log",
+    "data.model": "read_model",
+    "data.quantizer": "LogQuantizer",
+    "data.readers": "read_data save_log save_transitions",
+    "data.sensors": "EdgeSensor RoundedSensor UniformSensor",
+    "data.transitions": "Transitions",
+    "drivers.rig": "Rig RigInfo Sample",
+    "errors": "DeviceError InputError QddcError Refusal",
+    "runtime.collect": "Excitation LimitReached collect",
+    "runtime.record": "load_record",
+    "runtime.replay": "replay",
+    "runtime.run": "run_loop run_scenario",
+    "runtime.run_options": "LearningOptions",
+    "runtime.scenario": "load_scenario open_rig",
+    "runtime.steps": "Event Observer Phase Step Verdict",
+    "sim.plants": "LinearPlant OdePlant",
+    "sim.rig": "SimulatedRig",
+    "synthesis.api": "synthesize",
+    "synthesis.consistency": "plant_set",
+    "synthesis.density": "min_rho sweep",
+    "synthesis.verify": "verify",
+}
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:  # a type checker would otherwise accept any name
+
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names.split():
+                return getattr(import_module(f"qddc_hil.{module}"), name)
+        raise AttributeError(f"module 'qddc_hil' has no attribute {name!r}")
