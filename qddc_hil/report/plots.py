@@ -172,7 +172,7 @@ def _draw_channels(stack: list[Axes], line: Timeline, states: int) -> None:
 
 
 def _finish(figure: Figure, columns: int = 4) -> Figure:
-    """Add one legend for all panels, and plain numbers on log axes, whose default is mathematics."""
+    """Add one legend for all panels. Log axes get plain numbers: their default is mathtext."""
     from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
     entries = {}
