@@ -236,6 +236,8 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
             f"the data have different periods, {min(periods):g} s and {max(periods):g} s, so they "
             "describe different sampled plants and cannot be combined"
         )
+    if len(periods) < len(parts) and len({part.reading.get("stride", 1) for part in parts}) > 1:
+        raise InputError("data with different strides combine only if each has a known period")
     if periods and (len(periods) < len(parts) or max(periods) > min(periods) * (1 + 1e-4)):
         listed = ", ".join("unknown" if part.dt is None else f"{part.dt:g} s" for part in parts)
         notes.append(f"the periods of the data ({listed}) are all taken to be {periods[0]:g} s")

@@ -7,8 +7,9 @@ import re
 from collections.abc import Iterable
 
 _MISSING = frozenset(
-    {"", "-", "--", "—", "?", ".", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nat", "ovf"}
+    {"", "-", "--", "—", "?", ".", "na", "n/a", "nan", "-nan", "null", "none", "nat", "ovf"}
 )
+SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
 _PLAIN = str.maketrans({"−": "-", "–": "-", "∞": "inf", "\u200b": None, "\u200e": None})
 _INFINITE = re.compile(r"[+-]?inf(inity)?")
 _GAPS = " '’\u00a0\u202f\u2009"
@@ -27,7 +28,8 @@ _TO_FLOAT = {
 
 def missing(cell: str) -> bool:
     """Return whether ``cell`` marks a missing value."""
-    return cell.strip().lower() in _MISSING
+    text = cell.strip()
+    return text.lower() in _MISSING or re.fullmatch(SPREADSHEET_ERROR, text) is not None
 
 
 def values(cell: str, marks: str = ".,") -> set[float]:
@@ -40,6 +42,12 @@ def values(cell: str, marks: str = ".,") -> set[float]:
 
 def number(cell: str, marks: str) -> float:
     """Return the one number in ``cell``, NaN if it is missing, or raise ValueError with why."""
+    # Nearly every cell is a plain number, for which the patterns are many times slower.
+    if marks in (".", ",") and "_" not in cell and ("," if marks == "." else ".") not in cell:
+        try:
+            return float(cell.replace(",", "."))
+        except ValueError:
+            pass
     found = values(cell, marks)
     if len(found) == 1:
         return found.pop()

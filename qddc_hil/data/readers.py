@@ -216,7 +216,10 @@ def _time_log(table: Table, reading: Reading) -> Located:
             raise InputError(f"the column {table.headers[0][j]!r} is named twice")
     numbers = table.numbers(used)
     numbers[np.isinf(numbers)] = np.nan
-    time, in_seconds = read_time(table, reading.get("time"), used, reading.get("date_order"))
+    _check_filled(table, used, numbers)
+    time, in_seconds = read_time(
+        table, reading.get("time"), used, reading.get("date_order"), "dt" in reading
+    )
     x, u = np.split(numbers, [len(columns["states"])], axis=1)
     ends = checked("saturation", reading.get("saturation", [None, None]), allow_nan=True)
     if ends.shape[-1:] == (2,):
@@ -241,6 +244,11 @@ def _time_log(table: Table, reading: Reading) -> Located:
     if in_seconds:
         return part
     return replace(part, dt=reading["dt"] * reading.get("stride", 1) if "dt" in reading else None)
+
+
+def _check_filled(table: Table, columns: Sequence[int], numbers: Array) -> None:
+    for j in np.flatnonzero(np.isnan(numbers).all(axis=0)):
+        raise InputError(f"the column {table.headers[0][columns[j]]!r} holds no numbers")
 
 
 def _smallest_step(readings: Array) -> float:
@@ -281,12 +289,16 @@ def _transition_table(table: Table, heading: Reading | None, reading: Reading) -
             )
     columns = [j for group in groups.values() for j in group]
     numbers = table.numbers(columns)
+    _check_filled(table, columns, numbers)
+    for row, j in np.argwhere(np.isinf(numbers[:, : n + sizes["u"]])):
+        name = table.headers[0][columns[j]]
+        raise InputError(f"{table.place} {table.lines[row]} has an infinite {name}")
     whole = ~np.isnan(numbers).any(axis=1)
     if not whole.any():
         raise InputError("it has no complete row")
     if not whole.all():
         table.notes.append(
-            f"left out {(~whole).sum()} of {len(whole)} rows with a missing cell, from "
+            f"left out {(~whole).sum()} of {len(numbers)} rows with a missing cell, from "
             f"{table.place} {table.lines[~whole][0]}"
         )
     x, u, lo, hi, radius = np.split(numbers[whole], np.cumsum(list(sizes.values()))[:-1], axis=1)

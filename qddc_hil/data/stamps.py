@@ -17,7 +17,7 @@ from qddc_hil.errors import InputError
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 _TIME_WORDS = {"time", "timestamp", "datetime", "date", "stamp", "elapsed", "epoch", "clock"}
-_TIME_WORDS |= {"zeit", "datum", "uhrzeit", "tiempo", "tempo", "tijd", "tout"}
+_TIME_WORDS |= {"zeit", "datum", "uhrzeit", "tiempo", "tempo", "tijd", "uptime", "runtime"}
 _COUNT_WORDS = {"tick", "ticks", "step", "sample", "index", "frame", "seq", "k", "n"}
 _UNITS = {
     word: seconds
@@ -41,12 +41,13 @@ _CLOCK = re.compile(
 
 
 def read_time(
-    table: Table, name: str | None, used: Collection[int], date_order: str | None
+    table: Table, name: str | None, used: Collection[int], date_order: str | None, timed: bool
 ) -> tuple[Array, bool]:
     """Return each row's time, and whether it is in seconds rather than a mere count.
 
     ``name`` is the time column; None looks for one among those not ``used``, and "none" takes
-    the rows as evenly spaced. Then a line that is skipped still counts as a gap.
+    the rows as evenly spaced. Then a line that is skipped still counts as a gap. If the period
+    is known (``timed``), numbers with no unit are a count; otherwise they are seconds.
     """
     spare = [j for j in range(len(table.headers[0])) if j not in used]
     if name is None:
@@ -81,11 +82,17 @@ def read_time(
     time, words = table.numbers([column])[:, 0], _words(table.labels(column))
     time = np.where(np.isfinite(time), time, np.nan)
     unit = next((_UNITS[word] for word in words if word in _UNITS), None)
-    if unit is None and _COUNT_WORDS & set(words):
+    if unit is None and (timed or _COUNT_WORDS & set(words)):
         return time, False
     # With no unit, only its size tells a Unix time in seconds from one in ms, µs or ns.
     size = np.nanmin(time, initial=np.inf)
     epoch = next((1 / per for per in (1e3, 1e6, 1e9) if 1e9 < size / per < 5e9), 1.0)
+    if unit is None and 36_526 < size < 73_051 and np.nanmax(time) - size < 1e-3 * len(time):
+        table.notes.append(
+            f"column {table.headers[0][column]!r} is read as a spreadsheet's dates, in days; if it "
+            "is not, give the period with --dt"
+        )
+        unit = _UNITS["day"]
     return time * (unit or epoch), True
 
 
@@ -124,7 +131,7 @@ def _stamps(table: Table, cells: list[str], column: int, date_order: str | None)
     for row in rows:
         day, time[row] = _clock(cells[row].strip().lower())
         if not any(_day(day, order) is not None for order in DATE_ORDERS):
-            raise InputError(f"{where(row)} is not a date or a time; see --time")
+            raise InputError(f"{where(row)} is not a date or a time")
         dates.append(day)
     readings = []
     for order in [date_order] if date_order else DATE_ORDERS:
@@ -180,8 +187,8 @@ def _day(text: str, order: str) -> int | None:
         return None
     if len(parts[0]) == 4:
         order = "ymd"
-    elif order == "ymd" and len(parts[2]) == 4:
-        return None
+    elif len(parts[2]) == 4 and (order == "ymd" or (order == "mdy" and text.count(".") == 2)):
+        return None  # dots and a full year come with the day first
     try:
         year, month, day = (int(parts[order.index(letter)]) for letter in "ymd")
         return date(year + 2000 * (year < 100), month, day).toordinal()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import json
 import os
 import re
@@ -17,6 +15,7 @@ from numpy.typing import ArrayLike
 from qddc_hil.arrays import Array, per_channel
 from qddc_hil.data.channel_json import sensor_from_json, sensor_to_json
 from qddc_hil.data.log import Log
+from qddc_hil.data.table import spellings
 from qddc_hil.data.text import PathLike, parse_json
 from qddc_hil.data.transitions import Transitions
 from qddc_hil.errors import InputError
@@ -69,9 +68,13 @@ def save_transitions(
 
 
 def log_columns(states: Sequence[str], inputs: Sequence[str]) -> list[str]:
-    """Name a stored log's columns. The prefixes also keep a name from becoming a formula."""
-    parts = (("lo", states), ("hi", states), ("u", inputs))
-    return [f"{stem}_{' '.join(name.split())}" for stem, names in parts for name in names]
+    """Name a stored log's columns in plain words, so that no name can become a formula."""
+    columns = []
+    for stem, names in (("lo", states), ("hi", states), ("u", inputs)):
+        words = [re.sub(r"\W+", "_", name).strip("_") for name in names]
+        distinct = len({spellings(word)[0] for word in words}) == len(words)
+        columns += [f"{stem}_{word if distinct else j + 1}" for j, word in enumerate(words)]
+    return columns
 
 
 def parse_heading(line: str) -> dict[str, Any] | None:
@@ -147,14 +150,11 @@ def _write(path: PathLike, heading: str, names: Sequence[str], table: Array) -> 
         with open(draft, "wb") as file:
             if target.suffix.lower() == ".npz":
                 arrays: dict[str, Any] = dict(zip(names, table.T, strict=True))
-                np.savez(file, **arrays, **{HEADING_KEY: heading})
+                arrays[HEADING_KEY] = heading
+                np.savez(file, **arrays)
             else:
-                with io.TextIOWrapper(file, "utf-8", newline="") as text:
-                    text.write(heading + "\n")
-                    quoted = any(re.search(r"[;|]", name) for name in names)
-                    quoting = csv.QUOTE_ALL if quoted else csv.QUOTE_MINIMAL
-                    csv.writer(text, lineterminator="\n", quoting=quoting).writerow(names)
-                    text.writelines(",".join(map(repr, row.tolist())) + "\n" for row in table)
+                file.write(f"{heading}\n{','.join(names)}\n".encode())
+                file.writelines(f"{','.join(map(repr, row.tolist()))}\n".encode() for row in table)
         draft.replace(target)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from None

@@ -62,7 +62,8 @@ def decode(
     # Old tools end a file with Ctrl-Z, and a logger that loses power leaves it padded with NUL.
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError(f"{where} is not a text file: it holds NUL bytes")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise InputError(f"{where} is damaged, or is not text: line {line} holds a NUL byte")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

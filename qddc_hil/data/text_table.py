@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.numerals import decimal_marks, missing, number, values
+from qddc_hil.data.numerals import SPREADSHEET_ERROR, decimal_marks, missing, number, values
 from qddc_hil.data.table import MAX_COLUMNS, MAX_ROWS, Table, matches, no_column, spellings
 from qddc_hil.errors import InputError
 
@@ -20,7 +20,7 @@ _SEPARATORS = "\t;|, "
 _PREAMBLE = 1000
 _MAX_LINE = 100_000
 _SAMPLE = 200
-_COMMENT = re.compile(r"[ \t]*(?:#(?!N/A)|%|//)+")
+_COMMENT = re.compile(rf"[ \t]*(?!{SPREADSHEET_ERROR})(?:#|%|//)+")
 _ANY_COMMENT = re.compile("\n" + _COMMENT.pattern)
 
 
@@ -55,22 +55,20 @@ class TextTable(Table):
             self.lines = np.array([line for line, _ in self._rows], dtype=np.intp)
 
     def numbers(self, columns: Sequence[int]) -> Array:
-        if self._plain and self._decimal != ",":
+        if (body := self._for_numpy) is not None:
             delimiter = None if self._separator == " " else self._separator
             try:
                 return np.loadtxt(
-                    self._body, delimiter=delimiter, usecols=columns, comments=None, ndmin=2
+                    body, delimiter=delimiter, usecols=columns, comments=None, ndmin=2
                 )
             except ValueError:
                 pass
         return np.array([self._parse(column) for column in columns]).T
 
     def text(self, column: int) -> list[str] | None:
-        if self._plain:
-            head = [_split(line, self._separator) for line in self._body[:_SAMPLE]]
-        else:
-            head = [cells for _, cells in self._rows[:_SAMPLE]]
-        given = [row[column] for row in head if column < len(row) and not missing(row[column])]
+        given = [
+            row[column] for row in self._head if column < len(row) and not missing(row[column])
+        ]
         numeric = 2 * sum(bool(values(cell)) for cell in given) >= len(given)
         return None if numeric else self._cells(column)
 
@@ -111,6 +109,22 @@ class TextTable(Table):
             return {len(line.split()) for line in self._body} == {self._width}
         return {line.count(self._separator) for line in self._body} == {self._width - 1}
 
+    @cached_property
+    def _for_numpy(self) -> list[str] | None:
+        """The lines with decimal points, if NumPy would read them as the careful path does."""
+        marks = self._decimal or self._marks
+        if not self._plain or "," not in marks:
+            return self._body if self._plain else None
+        if self._separator == "," or any("." in line for line in self._body):
+            return None
+        return [line.replace(",", ".") for line in self._body]
+
+    @cached_property
+    def _head(self) -> list[list[str]]:
+        if self._plain:
+            return [_split(line, self._separator) for line in self._body[:_SAMPLE]]
+        return [cells for _, cells in self._rows[:_SAMPLE]]
+
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         lines = ("" if _COMMENT.match(line) else line for line in self._body)
         if self._separator == " ":
@@ -142,8 +156,8 @@ class TextTable(Table):
             )
         skipped = []
         for line, cells in rows:
-            given = [cells[j] for j in used if j < len(cells) and not missing(cells[j])]
-            if not any(map(values, given)) and given:
+            given = [cells[j] for j in used if j < len(cells)]
+            if not any(map(values, given)) and not all(map(missing, given)):
                 self._check_repeat(line, cells)
             elif len(cells) > self._width and _filled(cells) > self._width:
                 advice = "; decimal commas need another separator" * (self._separator == ",")
@@ -190,7 +204,7 @@ class TextTable(Table):
     @cached_property
     def _marks(self) -> str:
         """The decimal marks that the file uses, for a column that does not show its own."""
-        return decimal_marks(cell for _, cells in self._rows[:_SAMPLE] for cell in cells)
+        return decimal_marks(cell for cells in self._head for cell in cells)
 
 
 def _header(lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -29,6 +30,7 @@ MAX_NUMBERS = 50_000_000
 # Instruments write 9.9e37 for an overload, and squares of far larger values overflow.
 _LARGEST = 1e30
 _MAX_ROUNDS = 40
+_SCREEN = 3000
 
 
 def plant_set(
@@ -169,7 +171,7 @@ def _polytope(row: Row, noise: float, names: Sequence[str], state: str) -> Polyt
     for _ in range(_MAX_ROUNDS):
         faces, limits, _ = row.faces(noise, lower, upper)
         try:
-            polytope = Polytope(faces, limits, lower, upper)
+            polytope = _screened(faces, limits, lower, upper)
         except Unbounded as unbounded:
             raise unexcited(row, names, state, unbounded.direction) from None
         lower[blurred], upper[blurred] = polytope.lower[blurred], polytope.upper[blurred]
@@ -181,6 +183,17 @@ def _polytope(row: Row, noise: float, names: Sequence[str], state: str) -> Polyt
     if row.misfit(polytope.center) > allowed and best_fit(row, allowed).noise > allowed:
         raise Empty
     return polytope
+
+
+def _screened(faces: Array, limits: Array, lower: Array, upper: Array) -> Polytope:
+    """Return the polytope. Of very many faces, a few first give a box that most never reach."""
+    if len(faces) > 4 * _SCREEN:
+        few = np.zeros(len(faces), dtype=bool)
+        # Steps of the golden ratio fall in with no period that the excitation may have.
+        few[(np.arange(_SCREEN) * (5**0.5 - 1) / 2 % 1 * len(faces)).astype(np.intp)] = True
+        with suppress(Unbounded):
+            return Polytope(faces[few], limits[few], lower, upper).cut(faces[~few], limits[~few])
+    return Polytope(faces, limits, lower, upper)
 
 
 def _contradiction(

@@ -82,7 +82,7 @@ def estimate_noise(row: Row, state: str, data: Transitions) -> tuple[float, str]
     widths = (row.hi - row.lo) / 2 + row.radius @ np.abs(whole.theta[: row.n])
     finite = widths[np.isfinite(widths)]
     hidden = (float(np.median(finite)) if len(finite) else 0.0) + row.tolerance(whole.theta)
-    growth = (whole.noise + hidden) / (early.noise + hidden) if whole.noise else 1.0
+    growth = (whole.noise + hidden) / (early.noise + hidden + 1e-300) if whole.noise else 1.0
     if growth > _UNSETTLED:
         raise Refusal(
             "contradictory",
