@@ -1,0 +1,67 @@
+"""``qddc min-rho``: the coarsest quantizer that certifies."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import asdict
+
+from qddc_hil.cli.data_options import DataOptions, with_data_options
+from qddc_hil.cli.output import JsonFlag, Outcome, note
+from qddc_hil.cli.solving import GapOption, MethodOption, ModeOption, TimeLimitOption, refused
+from qddc_hil.errors import Refusal
+
+
+@with_data_options
+def min_rho(
+    data: DataOptions,
+    mode: ModeOption = None,
+    method: MethodOption = "exact",
+    gap: GapOption = 1e-4,
+    time_limit: TimeLimitOption = None,
+    json: JsonFlag = False,
+) -> Outcome:
+    """Find the coarsest quantizer that certifies.
+
+    This is the least density, to four decimals and shared by all inputs, with a proven rate below
+    1. The time limit is for the whole search.
+    """
+    from qddc_hil.data.quantizer import sector
+    from qddc_hil.synthesis import density
+
+    started = time.monotonic()
+
+    def show(lower: float, upper: float) -> None:
+        if (elapsed := time.monotonic() - started) > 2:
+            note(f"{elapsed:5.0f} s   least rho between {lower:.4f} and {upper:.4f}")
+
+    plants = None
+    try:
+        plants = data.plant_set()
+        found = density.min_rho(
+            plants,
+            mode="auto" if mode is None else mode,
+            method=method,
+            gap=gap,
+            time_limit=time_limit,
+            progress=show,
+        )
+    except Refusal as refusal:
+        outcome = refused(refusal, plants, None)
+        fields = {key: value for key, value in outcome.fields.items() if key not in ("K", "v", "T")}
+        return Outcome(fields | {"rho": None}, outcome.text, outcome.exit_code)
+
+    lines = [
+        f"rho = {found.rho:.4f} certifies in mode {found.mode}, with rate {found.rate:.6f} or "
+        f"better. That quantizer is off by up to {float(sector(found.rho)):.1%}."
+    ]
+    if not found.complete:
+        lines.append("The search was stopped early, so a smaller rho may certify too.")
+    elif found.rho == 1 / density.STEPS:
+        lines.append("That is the smallest rho tried.")
+    elif found.mode == "transformed":
+        lines.append("The coordinates are a heuristic's choice; others may allow a smaller rho.")
+    estimated = plants.assumptions.noise_estimated
+    if estimated:
+        lines.append("The noise bound is an estimate from the data.")
+    fields = {"certified": True, **asdict(found), "noise_estimated": estimated}
+    return Outcome(fields, "\n".join(lines))

@@ -1,0 +1,135 @@
+"""``qddc sweep``: the rate against ρ, as a table, a CSV file and a plot."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from qddc_hil.cli.data_options import DataOptions, numbers, with_data_options
+from qddc_hil.cli.output import JsonFlag, Outcome, note
+from qddc_hil.cli.solving import GapOption, MethodOption, ModeOption, check_destination
+from qddc_hil.errors import InputError
+
+if TYPE_CHECKING:
+    from qddc_hil.synthesis.density import DensityPoint
+
+_HEADER = "rho,rate,rate_lower,mode,certified,noise_estimated"
+
+
+@with_data_options
+def sweep(
+    data: DataOptions,
+    rhos: Annotated[
+        str | None,
+        typer.Option("--rhos", metavar="R1,R2", help="The densities to try [0.05, 0.1, ..., 1]."),
+    ] = None,
+    output: Annotated[
+        Path,
+        typer.Option(
+            "-o", "--output", metavar="FILE", help="The plot: .png, .svg or .pdf. A .csv joins it."
+        ),
+    ] = Path("sweep.png"),
+    mode: ModeOption = None,
+    method: MethodOption = "exact",
+    gap: GapOption = 1e-4,
+    time_limit: Annotated[
+        float | None,
+        typer.Option("--time-limit", metavar="SECONDS", help="The time for each density."),
+    ] = None,
+    executor: Annotated[
+        str | None,
+        typer.Option(
+            "--executor",
+            metavar="N|ADDRESS",
+            help="A number of local processes, or a Dask scheduler [one per core].",
+        ),
+    ] = None,
+    json: JsonFlag = False,
+) -> Outcome:
+    """Tabulate and plot the best rate against the density rho.
+
+    All inputs share each density. The exit code is 1 if none of them certifies.
+    """
+    from qddc_hil.report.sweep_plot import plot_sweeps
+    from qddc_hil.synthesis import density
+    from qddc_hil.synthesis.executors import executor_for
+
+    table = _check_outputs(output, data)
+    wanted = None if rhos is None else numbers("--rhos", rhos)
+    workers = executor_for(executor)
+    plants = data.plant_set()
+    mode = "auto" if mode is None else mode
+    points: list[DensityPoint] = []
+    started, complete = time.monotonic(), True
+
+    def keep(point: DensityPoint) -> None:
+        points.append(point)
+        if (elapsed := time.monotonic() - started) > 2:
+            note(f"{elapsed:5.0f} s   rho {point.rho:g}: rate {point.rate:.6f}")
+
+    try:
+        with workers as pool:
+            density.sweep(
+                plants,
+                wanted,
+                mode=mode,
+                method=method,
+                gap=gap,
+                time_limit=time_limit,
+                executor=pool,
+                on_point=keep,
+            )
+    except KeyboardInterrupt:
+        if not points:
+            raise
+        complete = False
+    points.sort(key=lambda point: point.rho)
+
+    estimated = plants.assumptions.noise_estimated
+    rows = [
+        f"{p.rho},{p.rate},{p.rate_lower},{p.mode},{p.certified:d},{estimated:d}" for p in points
+    ]
+    output.parent.mkdir(parents=True, exist_ok=True)
+    table.write_text("\n".join([_HEADER, *rows, ""]), "utf-8")
+    label = f"method {method}, mode {mode}" + ", noise bound estimated" * estimated
+    plot_sweeps({label: points}, output)
+
+    certified = any(point.certified for point in points)
+    lines = [f"{'rho':>8} {'rate':>10} {'at least':>10}  {'mode':<12} certified"]
+    lines += [
+        f"{p.rho:8g} {p.rate:10.6f} {p.rate_lower:10.6f}  {p.mode:<12} "
+        + ("yes" if p.certified else "no")
+        for p in points
+    ]
+    lines += ["", f"Wrote {table} and {output}"]
+    lines += ["The noise bound is an estimate from the data."] * estimated
+    lines += ["Interrupted: the other densities were not solved."] * (not complete)
+    fields = {
+        "certified": certified,
+        "points": [asdict(point) | {"certified": point.certified} for point in points],
+        "complete": complete,
+        "noise_estimated": estimated,
+        "table": table,
+        "plot": output,
+    }
+    if not certified:
+        fields["reason"] = "none of these densities certifies"
+    return Outcome(fields, "\n".join(lines), 0 if certified else 1)
+
+
+def _check_outputs(plot: Path, data: DataOptions) -> Path:
+    """Return the table's path. The user did not type it, so it may replace only another sweep."""
+    if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"-o names the plot, and must end in .png, .svg or .pdf; got {plot}")
+    table = plot.with_suffix(".csv")
+    for path in (plot, table):
+        check_destination(path, [*(data.paths or ()), data.model])
+    if table.exists():
+        with table.open("rb") as file:
+            if file.read(len(_HEADER)) != _HEADER.encode():
+                raise InputError(f"{table} exists and is not a sweep; choose another name with -o")
+    return table
