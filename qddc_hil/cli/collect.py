@@ -64,9 +64,8 @@ def collect(
     if reason:
         note(f"Stopped early: {reason}")
         return Outcome({**fields, "reason": reason}, text, exit_code)
-    rho = plan.controller.rho
-    density = ",".join(map(str, rho)) if isinstance(rho, list) else rho
-    return Outcome(fields, f"{text}\nNext: qddc synth {shlex.quote(str(path))} --rho {density}")
+    synth = ["qddc", "synth", str(path), "--scenario", str(scenario), "-o", "controller.json"]
+    return Outcome(fields, f"{text}\nNext: {shlex.join(synth)}")
 
 
 def _claim(output: Path | None, stem: str) -> Path:

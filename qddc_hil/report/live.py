@@ -19,7 +19,9 @@ from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.report.wording import DATA_EVENTS, counted, printable, rate_text
 from qddc_hil.runtime.steps import Event, Observer, Phase, Step
 
-_REDRAW, _PLAIN_STATUS = 0.2, 5.0
+_REDRAW = 0.2
+# Off a terminal, the pause between status lines doubles from the first to the second.
+_FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 60.0
 _HISTORY, _WAITING_EVENTS, _CHANNELS = 40, 50, 12
 _BLOCKS = "▁▂▃▄▅▆▇█"
 _COLORS = {"alarm": "red", "overrun": "yellow", "recover": "yellow", "deploy": "green"}
@@ -71,8 +73,8 @@ class LiveView(Observer):
             if missed := number - self._told - 1:
                 lines.append(Text(f"({counted(missed, 'more event')} in the record)", "dim"))
             self._told = number
-            text = f"step {event.step}: {event.kind}: {printable(event.message)}"
-            lines.append(Text(text, _COLORS.get(event.kind, "")))
+            text = f"step {event.step}: {'ALARM: ' * (event.kind == 'alarm')}{event.message}"
+            lines.append(Text(printable(text), _COLORS.get(event.kind, "")))
         return lines
 
     def status(self) -> Text:
@@ -96,9 +98,7 @@ class LiveView(Observer):
         if self._law is not None:
             index, law = self._law
             estimated = ", noise bound estimated" * law.assumptions.noise_estimated
-            rows.append(
-                ("rate", f"{rate_text(law.rate)} after {counted(index, 'swap')}{estimated}")
-            )
+            rows.append(("rate", f"{rate_text(law.rate)} (controller {index}){estimated}"))
         if self._health:
             counters = (f"{name} {value:g}" for name, value in self._health.items())
             rows.append(("link", printable(", ".join(counters))))
@@ -165,11 +165,11 @@ def _show_panel(console: Console, view: LiveView, done: threading.Event) -> None
 
 
 def _show_lines(console: Console, view: LiveView, done: threading.Event) -> None:
-    due = time.monotonic() + _PLAIN_STATUS
+    last, pause = time.monotonic(), _FIRST_PAUSE
     for _ in _frames(done):
         lines = [line.plain for line in view.news()]
-        if time.monotonic() >= due:
-            due = time.monotonic() + _PLAIN_STATUS
+        if time.monotonic() >= last + pause:
+            last, pause = time.monotonic(), min(2 * pause, _LONGEST_PAUSE)
             lines.append("; ".join([view.status().plain, *map(" ".join, view.figures())]))
         if lines:
             print(*lines, sep="\n", file=console.file, flush=True)

@@ -35,11 +35,12 @@ def draw_state(axes: Axes, line: Timeline, j: int) -> None:
     # A saturated reading is drawn at its finite end, and marked.
     saturated = np.isinf(hi - lo)
     low, high = np.where(np.isinf(lo), hi, lo), np.where(np.isinf(hi), lo, hi)
-    _band(axes, line, line.least(low), line.most(high), BLUE, "reading")
+    _band(axes, line, line.least(low), line.most(high), BLUE, "as read")
     if saturated.any():
         ends = line.most(np.where(saturated, high, np.nan))[:-1]
         axes.plot(line.edges[:-1], ends, "x", color=INK, markersize=3, label="saturated")
     setpoint = _in_force(line, lambda c: c.setup.setpoint[j])
+    setpoint[line.steps["phase"] != Phase.CONTROL] = np.nan
     if not np.isnan(setpoint).all():
         accuracy = _in_force(line, lambda c: c.accuracy[j])
         bounds = line.least(setpoint - accuracy), line.most(setpoint + accuracy)
@@ -72,9 +73,9 @@ def draw_decay(axes: Axes, line: Timeline) -> None:
     axes.set_yscale("log")
     axes.set_ylim(bottom, top)
     limits = bottom / 10, top * 10
-    _band(axes, line, np.clip(v_min, *limits), np.clip(v_max, *limits), BLUE, "V, as read")
+    _band(axes, line, np.clip(v_min, *limits), np.clip(v_max, *limits), BLUE, "as read")
     for values, color, style, name in (
-        (envelope, INK, "-", "proven bound on V"),
+        (envelope, INK, "-", "bound on V"),
         (level, GREY, "--", "edge of the region"),
         (final, GREEN, "--", "final level"),
     ):
@@ -82,6 +83,14 @@ def draw_decay(axes: Axes, line: Timeline) -> None:
             clipped = np.clip(values, *limits)
             axes.step(line.edges, clipped, style, where="post", color=color, lw=1.2, label=name)
     axes.set_ylabel("V(x)")
+    draw_marks(axes, line)
+
+
+def draw_rate(axes: Axes, line: Timeline) -> None:
+    """The rate, at the steps that it is certified for."""
+    rate = np.where(line.steps["certified"], _in_force(line, lambda c: c.rate), np.nan)
+    axes.step(line.edges, line.most(rate), where="post", color=INK)
+    axes.set_ylabel("certified rate")
     draw_marks(axes, line)
 
 
@@ -131,7 +140,9 @@ def draw_levels(axes: Axes, record: Record, k: int) -> None:
     axes.vlines(values, 0.7, np.maximum(counts, 0.7), color=BLUE, lw=2.2, label="steps at a level")
     axes.set_yscale("log")
     axes.set_ylim(0.5, 2 * max(counts.max(initial=1), 5))
-    axes.set_xlabel(f"{label(record, record.info.inputs[k])}, from {operating + 0.0:.4g}")
+    axes.set_xlabel(
+        f"{label(record, record.info.inputs[k])}, from {round(operating, 12) + 0.0:.4g}"
+    )
     axes.set_ylabel("steps")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from qddc_hil.report import panels
 from qddc_hil.report.timeline import Timeline, first_controlled
-from qddc_hil.report.wording import headline, label, printable, rate_text
+from qddc_hil.report.wording import headline, printable, rate_text
 from qddc_hil.runtime.record import Record
 
 if TYPE_CHECKING:
@@ -115,19 +115,17 @@ def learning_figure(record: Record) -> Figure:
         boxes = np.array([event.details["widths"] for event in events], dtype=np.float64)
         # An entry that a prior pins has no width to lose.
         shares = np.ma.masked_invalid(np.ma.divide(boxes, boxes[0])).mean(axis=2).filled(np.nan)
+        rows = np.minimum([event.step for event in events], len(record.steps) - 1)
+        times = np.append(record.t[rows], line.edges[-1])
         for j, name in enumerate(record.info.states):
             values = 100 * np.append(shares[:, j], shares[-1, j])
-            named = f"row of {label(record, name)}" if j < 8 else None
-            widths.step(_held(line, [e.step for e in events]), values, where="post", label=named)
+            named = f"row of {printable(name)}" if j < 8 else None
+            widths.step(times, values, where="post", label=named)
     widths.set_ylabel("width of the plant set\n(% of the first)")
     widths.set_ylim(bottom=0)
-    if deployed := record.events_of("deploy"):
-        values = [event.details["rate"] for event in [*deployed, deployed[-1]]]
-        times = _held(line, [event.step for event in deployed])
-        rates.step(times, values, "o-", where="post", color=panels.INK, ms=3, markevery=slice(-1))
-    rates.set(ylabel="certified rate", xlabel="time (s)")
-    for axes in (widths, rates):
-        panels.draw_marks(axes, line)
+    panels.draw_marks(widths, line)
+    panels.draw_rate(rates, line)
+    rates.set_xlabel("time (s)")
     figure.align_ylabels()
     return _finish(figure)
 
@@ -189,12 +187,6 @@ def _finish(figure: Figure, columns: int = 4) -> Figure:
     if entries:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
     return figure
-
-
-def _held(line: Timeline, rows: list[int]) -> list[float]:
-    """The times of ``rows``, followed by the end of the run."""
-    t = line.record.t
-    return [*t[np.minimum(rows, len(t) - 1)].tolist(), float(line.edges[-1])]
 
 
 def _bound(record: Record) -> str:

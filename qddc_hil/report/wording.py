@@ -23,9 +23,7 @@ def headline(record: Record) -> Headline:
     """Return the verdict on a run."""
     summary = record.summary
     violations, uncertified = summary["violations"], summary["uncertified_steps"]
-    detail = (
-        f"{counted(summary['steps'], 'step')} under control, {counted(violations, 'violation')}"
-    )
+    detail = f"{counted(summary['steps'], 'step')}, {counted(violations, 'violation')}"
     if uncertified:
         detail += f", {counted(uncertified, 'step')} with no valid certificate"
     if summary["noise_estimated"]:

@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from qddc_hil.data.actuator import Actuator
 from qddc_hil.data.sensors import EdgeSensor, RoundedSensor, Sensor, UniformSensor
@@ -59,7 +59,9 @@ class StateSection(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.sensor(0.0)
+        low, high = self.sensor(0.0).span
+        if self.setpoint is not None and not low < self.setpoint < high:
+            raise InputError(f"the setpoint {self.setpoint:g} is outside what its sensor reads")
         for key in ("setpoint", "start"):
             value = getattr(self, key)
             if value is not None and not self.limits[0] < value < self.limits[1]:
@@ -143,3 +145,10 @@ class ControllerSection(Section):
     probe: Sizes = 0.0
     gap: float = Field(1e-4, gt=0, lt=1)
     time_limit: float | None = Field(None, gt=0)
+
+    @field_validator("noise", mode="before")
+    @classmethod
+    def _word(cls, noise: object) -> object:
+        if isinstance(noise, str) and noise != "auto":
+            raise InputError(f'must be a number, a list of numbers or "auto"; got {noise!r}')
+        return noise

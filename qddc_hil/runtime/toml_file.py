@@ -44,37 +44,41 @@ def unknown(key: str, known: Iterable[str]) -> str:
 def explain(failure: ValidationError, model: type[BaseModel], document: Mapping[str, Any]) -> str:
     """Return one line per mistake in ``document``, unknown keys first."""
     errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    places = [_place(error["loc"], document) for error in errors]
+    entries = {place.rpartition("[")[0] for place in places if place.endswith("]")}
     lines: dict[str, str] = {}
-    for error in errors:
+    for error, place in zip(errors, places, strict=True):
         *parents, key = error["loc"] or ("",)
-        table = _place(parents, document)
         if error["type"] == "extra_forbidden":
-            text = unknown(str(key), _keys(model, parents))
-            lines[f"{table}.{key}"] = f"{table}: {text}" if table else text
+            table, text = _place(parents, document), unknown(str(key), _keys(model, parents))
+            lines[place] = f"{table}: {text}" if table else text
         elif error["type"] == "missing":
             # A misspelt key is missing too, and its line says so already.
             if not any(line.endswith(f"mean {key!r}?") for line in lines.values()):
-                lines[f"{table}.{key}"] = f"{table}.{key} is missing".lstrip(".")
-        else:
-            place = _place(error["loc"], document)
-            text = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
-            text = re.sub(r"a valid dictionary.*", "a table", text)
-            if error["type"] == "union_tag_not_found":
-                text = "kind is missing"
-            elif error["type"] == "union_tag_invalid":
-                text = f"kind should be one of {error['ctx']['expected_tags']}"
-            # A mistyped address under [rig] may hold a password, so no value is repeated there.
-            quiet = error["type"] == "value_error" or place.startswith("rig")
-            if not quiet and not isinstance(error["input"], dict):
-                text += f"; got {error['input']!r:.60}"
-            # Each branch of a union complains. That of a list's entry says the most.
-            if place.endswith("]") and ("." in place or not place.startswith(("state", "input"))):
-                lines.pop(place.rpartition("[")[0], None)
-            if not any(other.startswith(f"{place}[") for other in lines):
-                lines.setdefault(place, f"{place}: {text}" if place else text)
-    shown = list(lines.values())[:_SHOWN]
-    more = [f"and {len(lines) - _SHOWN} more"] * (len(lines) > _SHOWN)
-    return "\n  ".join([""] * (len(shown) > 1) + shown + more)
+                lines[f"{place}.{key}"] = f"{place}.{key} is missing".lstrip(".")
+        elif place not in entries:
+            # Each branch of a union complains. The first says enough, or that of a list's entry.
+            text = _complaint(error, place)
+            lines.setdefault(place, f"{place}: {text}" if place else text)
+        if len(lines) > _SHOWN:
+            break
+    shown = list(lines.values())[:_SHOWN] + ["and more"] * (len(lines) > _SHOWN)
+    return "\n  ".join([""] * (len(shown) > 1) + shown)
+
+
+def _complaint(error: Mapping[str, Any], place: str) -> str:
+    match error["type"], error["input"]:
+        case "value_error", _:
+            return str(error["msg"]).removeprefix("Value error, ")
+        case "union_tag_not_found", _:
+            return "kind is missing"
+        case "union_tag_invalid", _:
+            return f"kind should be one of {error['ctx']['expected_tags']}"
+        case "list_type", dict() if "." not in place:
+            return f"should be a list of tables, each headed [[{place}]]"
+    text = re.sub(r"a valid dictionary.*", "a table", error["msg"].removeprefix("Input "))
+    # A mistyped address under [rig] may hold a password, so no value is repeated there.
+    return text if place.startswith("rig") else f"{text}; got {error['input']!r:.60}"
 
 
 def _place(location: Sequence[int | str], document: Any) -> str:
