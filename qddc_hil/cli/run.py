@@ -67,6 +67,8 @@ def run(
 
 def in_words(summary: dict[str, object]) -> str:
     """Return a run's summary for a terminal."""
+    from qddc_hil.report.wording import rate_text
+
     rates = summary["rates"]
     assert isinstance(rates, list)
     lines = [
@@ -77,7 +79,7 @@ def in_words(summary: dict[str, object]) -> str:
         ).capitalize(),
     ]
     if len(rates) > 1:
-        lines.append(f"Rates {' → '.join(f'{rate:.4f}' for rate in rates)}")
+        lines.append(f"Rates {' → '.join(map(rate_text, rates))}")
     if summary["noise_estimated"]:
         lines.append("The noise bound is an ESTIMATE from the data; the certificate rests on it.")
     return "\n".join(lines)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.runtime.norm import ROUNDING, Reading
+from qddc_hil.runtime.norm import ROUNDING, TINY, Reading
 from qddc_hil.synthesis.plant_set import PlantSet
 
 
@@ -18,30 +18,42 @@ class Explainer:
     """
 
     def __init__(self, plants: PlantSet) -> None:
+        n, m = plants.n, plants.m
         self._rows = plants.rows
-        self._center = plants.center
+        self._vertices = [row.points for row in plants.rows]
         size = np.array([np.maximum(-row.lower, row.upper) for row in plants.rows])
-        self._coupling = size[:, : plants.n].copy()
-        self._rounding = ROUNDING * size
-        self._noise = plants.assumptions.noise + 1e-290
-        self._constant = np.ones(int(plants.assumptions.offset))
+        self._rounding, self._one = ROUNDING * size, np.ones(1)
+        # Applied to (φ, r, x̂⁺, r⁺), this gives how far the centre's prediction is above each
+        # state's slab, and then how far it is below.
+        center = np.pad(plants.center, ((0, 0), (0, not plants.assumptions.offset)))
+        noise = np.outer(plants.assumptions.noise + TINY, np.eye(n + m + 1)[-1])
+        self._excess = np.block(
+            [
+                [sign * center - noise, -size[:, :n], -sign * np.eye(n), -np.eye(n)]
+                for sign in (1, -1)
+            ]
+        )
 
     def stranger(self, start: Reading, u: Array, end: Reading, lo: Array, hi: Array) -> int | None:
         """Return a state whose move from ``start`` into [lo, hi] no plant explains, if any."""
-        phi = np.concatenate((start.middle, u, self._constant))
-        slack = self._coupling.dot(start.radius) + self._noise
-        miss = self._center.dot(phi) - end.middle
-        if end.bounded and max((np.abs(miss) - slack - end.radius).tolist()) <= 0:
+        radius = end.radius if end.bounded else np.nan_to_num(end.radius, posinf=0.0)
+        terms = np.concatenate((start.middle, u, self._one, start.radius, end.middle, radius))
+        excesses = self._excess.dot(terms).tolist()
+        if max(excesses) <= 0:
             return None
-        slack += self._rounding.dot(np.abs(phi)) + ROUNDING * np.abs(end.middle)
-        ends = (lo - slack).tolist(), (hi + slack).tolist()
-        for i, (guess, low, high) in enumerate(
-            zip((miss + end.middle).tolist(), *ends, strict=True)
-        ):
-            if low <= guess <= high:
+        n = len(self._rows)
+        phi = terms[: self._rounding.shape[1]]
+        for index, excess in enumerate(excesses):
+            i, below = index % n, index >= n
+            if excess <= 0 or np.isinf(
+                lo[i] if below else hi[i]
+            ):  # a saturated side bounds nothing
                 continue
-            direction, needed = (phi, low) if guess < low else (-phi, -high)
-            row = self._rows[i]
-            if row.points.dot(direction).max() < needed and row.support(direction)[0] < needed:
-                return i
+            row, direction = self._rows[i], phi if below else -phi
+            rounding = self._rounding[i].dot(np.abs(phi)) + ROUNDING * abs(end.middle[i])
+            needed = row.center.dot(direction) + excess - rounding
+            if self._vertices[i].dot(direction).max() < needed:
+                if row.support(direction)[0] < needed:
+                    return i
+                self._vertices[i] = row.points
         return None

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import itertools
 import pickle
+from collections.abc import Iterator
 from concurrent.futures import Future
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
 from qddc_hil.drivers.rig import RigInfo, Sample
@@ -23,13 +26,14 @@ _WAITING = 4096
 
 
 class Learner:
-    """``offer`` is the best controller proven so far that has not been taken."""
+    """``offer`` is the best proven controller not yet taken; ``probe`` is the latest plan."""
 
     def __init__(
         self, proven: Proven, info: RigInfo, options: LearningOptions, seed: int, recorder: Recorder
     ) -> None:
         assert proven.data is not None and proven.plants is not None
         self.offer: Proven | None = None
+        self.probe: Iterator[Array] | None = None
         self._info, self._options, self._seed, self._recorder = info, options, seed, recorder
         known = Knowledge(proven.controller, proven.plants, proven.data, len(proven.data))
         self._knowledge = pickle.dumps(known)
@@ -39,8 +43,6 @@ class Learner:
         self._count = self._rounds = self._since = 0
         self._worker = Worker()
         self._job: Future[Lesson] | None = None
-        signs = np.random.default_rng([seed, 4]).choice([-1.0, 1.0], (512, m))
-        self.probe = itertools.cycle(signs * proven.controller.setup.probe)
 
     def add(self, sample: Sample, u: Array) -> None:
         """Keep a certified step for the next round."""
@@ -75,12 +77,12 @@ class Learner:
         self._worker.close()
 
     def _hand_over(self) -> None:
-        columns, timeout = (self._ticks, self._lo, self._hi, self._u), self._options.timeout
+        columns: tuple[NDArray[Any], ...] = self._ticks, self._lo, self._hi, self._u
         log = log_of(self._info, *(column[: self._count] for column in columns))
         for column in columns:  # the last sample starts the next round's first transition
             column[0] = column[self._count - 1]
         self._count, self._since, self._rounds = 1, 0, self._rounds + 1
-        seed = [self._seed, 4, self._rounds]
+        seed, timeout = [self._seed, 4, self._rounds], self._options.timeout
         limit = timeout / 2 if self._info.realtime else None
         self._job = self._worker.submit(
             study, self._knowledge, log, self._options, seed, limit, timeout=timeout

@@ -12,6 +12,7 @@ from qddc_hil.errors import DeviceError, InputError
 from qddc_hil.runtime.learner import Learner
 from qddc_hil.runtime.monitor import Monitor
 from qddc_hil.runtime.norm import Norm
+from qddc_hil.runtime.probing import random_probe
 from qddc_hil.runtime.proven import Proven
 from qddc_hil.runtime.run_options import OVERRUN_WINDOW
 from qddc_hil.runtime.session import Ended, Session, on_board
@@ -37,6 +38,8 @@ class HostLoop:
             self.learner = Learner(
                 proven, self.rig.info, learning, session.plan.seed, self.recorder
             )
+        size = proven.controller.setup.probe
+        self._probe = random_probe(size, session.plan.seed) if size.any() else None
         self._successor: tuple[Proven, Norm] | None = None
         self._announced: Proven | None = None
         self._age, self._alarmed = 0, False
@@ -112,9 +115,9 @@ class HostLoop:
     def _command(self) -> Array | None:
         monitor = self.monitor
         z = monitor.controller.K.dot(monitor.deviation)
-        if self.learner is not None and monitor.inside:
-            z += next(self.learner.probe)
-        return monitor.controller.quantize(z)
+        if self._probe is not None and monitor.inside and not monitor.refuted:
+            z += next((self.learner and self.learner.probe) or self._probe)
+        return monitor.quantize(z)
 
     def _act(self, sample: Sample, command: Array | None, stop: bool) -> Array:
         """Answer the rig, and return the input that acts from this tick."""

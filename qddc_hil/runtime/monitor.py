@@ -12,6 +12,7 @@ from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.runtime.explain import Explainer
+from qddc_hil.runtime.levels import fast_quantizer
 from qddc_hil.runtime.norm import Norm, Reading, reading_of
 from qddc_hil.runtime.run_options import OVERRUN_WINDOW, RunOptions
 from qddc_hil.runtime.steps import Phase, Verdict
@@ -36,6 +37,9 @@ class Monitor:
     envelope E⁺ = rate·min(E, V_max) + gamma. The true V never exceeds it if the certificate's
     assumptions hold, so V_min > E disproves them. The monitor has no clock and no randomness:
     the same samples give the same verdicts.
+
+    ``bound`` is the least proven bound on V at this tick, and ``inside`` says that it is within
+    the level.
     """
 
     def __init__(
@@ -44,24 +48,12 @@ class Monitor:
         self.options, self.board = options, board
         self.refuted = False
         self.verdict, self.reason, self.violation = Verdict.OK, "", False
-        self.V_min, self.V_max, self.envelope = 0.0, math.inf, math.inf
         self._adopt(controller, plants)
         self._last: _Last | None = None
         self._promise = math.inf
         self._contradiction = ""
         self._count = self._outside = 0
         self._faults: deque[int] = deque()
-
-    @property
-    def bound(self) -> float:
-        """The least proven bound on V at this tick."""
-        return min(self.envelope, self.V_max)
-
-    @property
-    def inside(self) -> bool:
-        """Whether the state is proven to be where the certificate holds."""
-        bound = self.bound
-        return bound <= self.controller.level and bound < math.inf
 
     @property
     def phase(self) -> Phase:
@@ -72,8 +64,7 @@ class Monitor:
         """Check the transition that ends in ``sample`` against the controller in force."""
         self._sample, self._reading, last = sample, reading_of(sample), self._last
         self.verdict, self.reason = Verdict.OK, ""
-        self._measure()
-        self.envelope = math.inf
+        envelope = math.inf
         if last is None:
             # With a delay, the input that is pending at the start is just a part of the state.
             if sample.fault and not self.controller.setup.delay:
@@ -84,10 +75,11 @@ class Monitor:
             self._find(Verdict.TIMING, sample.fault)
         else:
             if last.lawful and _same(last.command, sample.applied):
-                self.envelope = self._promise
+                envelope = self._promise
             elif not self.board:
                 self._find(Verdict.TIMING, "the input that acted is not the law's command")
             self._check_plant(last)
+        self._measure(envelope)
         if self._contradiction:
             self._find(Verdict.UNEXPLAINED, self._contradiction)
             self._contradiction = ""
@@ -125,8 +117,7 @@ class Monitor:
         """Put ``controller`` in force from this tick, and carry the bound across to its V."""
         old, bound = self.norm, math.inf if self.refuted else self.bound
         self._adopt(controller, plants)
-        self._measure()
-        self.envelope = self.norm.carried(old, bound) if bound < math.inf else math.inf
+        self._measure(self.norm.carried(old, bound) if bound < math.inf else math.inf)
 
     def judge(self) -> None:
         """Settle this tick's ``verdict``, and whether it is a ``violation``."""
@@ -169,11 +160,14 @@ class Monitor:
 
     def _adopt(self, controller: Controller, plants: PlantSet | None) -> None:
         self.controller, self.norm = controller, Norm(controller)
+        self.quantize = fast_quantizer(controller)
         self._explainer = None if plants is None else Explainer(plants)
 
-    def _measure(self) -> None:
+    def _measure(self, envelope: float) -> None:
         self.deviation = self.norm.deviation(self._sample, self._reading)
         self.V_min, self.V_max = self.norm.bounds(self._sample, self._reading, self.deviation)
+        self.envelope, self.bound = envelope, min(envelope, self.V_max)
+        self.inside = self.bound <= self.controller.level and self.bound < math.inf
 
     def _find(self, verdict: Verdict, reason: str) -> None:
         if verdict > self.verdict:
@@ -195,9 +189,9 @@ class Monitor:
         if applied is None or not self._reading.bounded:
             return applied is None
         z = law.K.dot(self.deviation)
-        if _same(law.quantize(z), applied):
+        if _same(self.quantize(z), applied):
             return False
-        least, most = law.quantize(z - law.arithmetic), law.quantize(z + law.arithmetic)
+        least, most = self.quantize(z - law.arithmetic), self.quantize(z + law.arithmetic)
         return not _same(np.clip(applied, least, most), applied)
 
     def _check_approach(self) -> None:

@@ -15,7 +15,7 @@ from qddc_hil.errors import DeviceError
 # Rounding, in the monitor and in a simulated plant, stays below this share of the terms summed.
 ROUNDING = 4096 * EPS
 # Below this a simulated state is about to underflow, and no relative bound on rounding holds.
-_TINY = 1e-290
+TINY = 1e-290
 
 
 class Reading(NamedTuple):
@@ -47,14 +47,17 @@ class Norm:
         self.W = controller.T / controller.v[:, None]
         self._delay = controller.setup.delay
         n = len(controller.setup.setpoint)
-        self._spread = np.abs(self.W[:, :n])
+        # Applied to (deviation, radius), the first half of these rows peaks at V_max, and the
+        # second at a lower bound on V.
+        spread = np.abs(self.W[:, :n])
+        self._ends = np.block([[s * self.W, t * spread] for t in (1, -1) for s in (1, -1)])
         # A state on level V is at most |origin| + extent·V, so rounding moves V by at most
         # floor + share·V. An ADC's edges are rounded at the size of its whole range.
         size = np.abs(controller.origin)
         spans = np.abs([sensor.span for sensor in controller.setup.sensors])
         size[:n] += np.where(np.isfinite(spans), spans, 0.0).max(axis=1)
         extent = np.abs(np.linalg.inv(self.W)).sum(axis=1)
-        self._floor = ROUNDING * float((np.abs(self.W) @ size).max()) + _TINY
+        self._floor = ROUNDING * float((np.abs(self.W) @ size).max()) + TINY
         self._share = ROUNDING * float((np.abs(self.W) @ extent).max()) + 1e-9
 
     def deviation(self, sample: Sample, reading: Reading) -> Array:
@@ -67,12 +70,12 @@ class Norm:
 
     def bounds(self, sample: Sample, reading: Reading, deviation: Array) -> tuple[float, float]:
         """Return (V_min, V_max), between which V lies for every state in the sample."""
-        y = self.W.dot(deviation)
         if reading.bounded:
-            size, spread = np.abs(y), self._spread.dot(reading.radius)
-            least, most = max((size - spread).tolist()), max((size + spread).tolist())
+            rows = self._ends.dot(np.concatenate((deviation, reading.radius))).tolist()
+            half = len(rows) // 2
+            least, most = max(rows[half:]), max(rows[:half])
         else:
-            W = self.W[:, : len(reading.middle)]
+            y, W = self.W @ deviation, self.W[:, : len(reading.middle)]
             ends = np.array([sample.lo, sample.hi]) - reading.middle
             terms = W * np.where(W == 0, 0.0, ends[:, None, :])
             low, high = y + terms.min(axis=0).sum(axis=1), y + terms.max(axis=0).sum(axis=1)

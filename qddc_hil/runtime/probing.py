@@ -9,6 +9,7 @@ the certificate covers every signal within ``setup.probe``.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -21,6 +22,13 @@ _HORIZON = 16
 _CORNERS = 256
 # A direction this far below the rate, as a share of all that learning can gain, weighs 1/e.
 _SOFTNESS = 0.25
+
+
+def random_probe(size: Array, seed: int) -> Iterator[Array]:
+    """Yield ±``size`` with random signs for ever: the signal for as long as there is no plan."""
+    rng = np.random.default_rng([seed, 4])
+    while True:
+        yield from rng.choice([-1.0, 1.0], (256, len(size))) * size
 
 
 def plan_probe(

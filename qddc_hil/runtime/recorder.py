@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import math
 import os
 import re
 import struct
@@ -89,7 +90,8 @@ class Recorder:
             save_transitions(data, data_file)
         self.observer.deploy(index, controller)
         estimated = controller.assumptions.noise_estimated
-        message = f"controller {index} deployed, certified at rate {controller.rate:.4f}"
+        rounded_up = math.ceil(controller.rate * 1e4) / 1e4
+        message = f"controller {index} deployed, certified at rate {rounded_up:.4f}"
         message += " under an ESTIMATED noise bound" * estimated
         self.event("deploy", message, index=index, rate=controller.rate, noise_estimated=estimated)
 

@@ -7,6 +7,7 @@ from qddc_hil.runtime.collect import LogBuilder
 from qddc_hil.runtime.proven import Proven
 from qddc_hil.runtime.session import Ended, Session
 from qddc_hil.runtime.steps import Phase
+from qddc_hil.runtime.worker import WorkerFailed
 
 ATTEMPTS = 3
 
@@ -25,7 +26,7 @@ def recover(session: Session) -> Proven:
             session.recorder.event("recover", "dropped all earlier data; exciting the plant again")
         try:
             return session.synthesize(session.excite(builder, Phase.RECOVER))
-        except (Refusal, InputError) as error:
+        except (Refusal, InputError, WorkerFailed) as error:
             failure = str(error)
             session.recorder.event("note", f"no certificate yet: {failure}")
             if isinstance(error, Refusal) and error.kind == "contradictory":

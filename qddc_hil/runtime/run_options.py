@@ -27,10 +27,10 @@ class RunOptions(BaseModel):
 
     model_config = _CHECKED
 
-    steps: int = Field(200, ge=1)
+    steps: int = Field(default=200, ge=1)
     response: Literal["safe", "log", "recover"] = "safe"
-    approach: int = Field(200, ge=0)
-    overruns: int = Field(25, ge=0, le=OVERRUN_WINDOW)
+    approach: int = Field(default=200, ge=0)
+    overruns: int = Field(default=25, ge=0, le=OVERRUN_WINDOW)
 
 
 class LearningOptions(BaseModel):
@@ -48,7 +48,7 @@ class LearningOptions(BaseModel):
 
     model_config = _CHECKED
 
-    every: int = Field(100, ge=1)
-    dwell: int = Field(20, ge=1)
-    improvement: float = Field(0.002, gt=0, lt=1)
-    timeout: float = Field(120.0, gt=0, le=86_400)
+    every: int = Field(default=100, ge=1)
+    dwell: int = Field(default=20, ge=1)
+    improvement: float = Field(default=0.002, gt=0, lt=1)
+    timeout: float = Field(default=120.0, gt=0, le=86_400)

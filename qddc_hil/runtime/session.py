@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 from collections.abc import Mapping
@@ -142,17 +143,13 @@ class Session:
     def synthesize(self, data: Transitions) -> Proven:
         """Return a controller for this rig. If its clock runs on, hold the plant meanwhile."""
         self.recorder.event("note", f"synthesizing from {len(data)} samples")
-        if self.rig.info.realtime:
-            worker = Worker()
-            try:
-                job = worker.submit(self.plan.recipe, data)
-                while not job.done():
-                    self.steer(self.rig.read(), Phase.HOLD)
-                proven = job.result()
-            finally:
-                worker.close()
-        else:
-            proven = self.plan.recipe(data)
+        # In the worker even on simulated time: in this process the solver would take Ctrl-C to
+        # mean "enough", and the run would go on to deploy.
+        with contextlib.closing(Worker()) as worker:
+            job = worker.submit(self.plan.recipe, data)
+            while self.rig.info.realtime and not job.done():
+                self.steer(self.rig.read(), Phase.HOLD)
+            proven = job.result()
         check_match(proven.controller, self.rig.info, on_board(self.rig))
         return proven
 

@@ -1,0 +1,66 @@
+"""The worker process: results, refusals, crashes and hangs, and that it never outlives the loop."""
+
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+
+from qddc_hil.errors import Refusal
+from qddc_hil.runtime.worker import Worker, WorkerFailed
+
+
+def refuse():
+    print("noise on standard output")
+    raise Refusal("no-gain", "none exists")
+
+
+@pytest.fixture
+def worker():
+    worker = Worker()
+    yield worker
+    worker.close()
+
+
+def test_results_and_errors_come_back(worker):
+    assert worker.submit(os.getpid).result() != os.getpid()
+    with pytest.raises(Refusal, match="none exists"):
+        worker.submit(refuse).result()
+    with pytest.raises(WorkerFailed, match="ZeroDivisionError"):
+        worker.submit(divmod, 1, 0).result()
+
+
+def test_it_starts_again_after_a_crash_and_after_a_hang(worker):
+    with pytest.raises(WorkerFailed, match=r"crashed \(exit code 7\)"):
+        worker.submit(os._exit, 7).result()
+    with pytest.raises(WorkerFailed, match=r"no answer in 0\.2 s"):
+        worker.submit(time.sleep, 1000, timeout=0.2).result()
+    assert worker.submit(abs, -2).result() == 2
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGSTOP")
+def test_a_full_pipe_blocks_neither_submit_nor_close(worker):
+    import signal
+
+    os.kill(worker.submit(os.getpid).result(), signal.SIGSTOP)
+    job = worker.submit(len, bytes(20_000_000))
+    assert not job.done()
+    worker.close()
+    assert job.done()
+
+
+def test_a_script_needs_no_main_guard_and_its_worker_dies_with_it(tmp_path):
+    script = tmp_path / "plain.py"
+    script.write_text(
+        "import os, time\n"
+        "from qddc_hil.runtime.worker import Worker\n"
+        "worker = Worker()\n"
+        "print(worker.submit(abs, -3).result(), flush=True)\n"
+        "worker.submit(time.sleep, 1000)\n"
+        "time.sleep(0.2)\n"
+        "os._exit(0)\n"
+    )
+    # The worker shares the script's standard error, so this returns only when both have ended.
+    done = subprocess.run([sys.executable, script], capture_output=True, timeout=120, check=True)
+    assert (done.stdout.strip(), done.stderr) == (b"3", b"")
