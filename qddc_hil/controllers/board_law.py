@@ -12,6 +12,7 @@ from binascii import crc_hqx
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.data.sensors import UniformSensor
@@ -19,7 +20,7 @@ from qddc_hil.errors import InputError
 
 VERSION = 1
 CODE_BITS = 16
-MOST_LEVELS = 4095
+MOST_LEVELS = 1023
 
 _HEAD = struct.Struct("<BBHHIIIi")
 _TOP_CODE = (1 << CODE_BITS) - 1
@@ -67,22 +68,27 @@ class InputLaw:
     def level(self, index: int) -> int:
         """Return level ``index``, which is also its upper edge, as the search arrives at it."""
         level = self.top
-        for bit in reversed(range(len(self.ratios))):
-            if index >> bit & 1:
-                level = _scaled(level, self.ratios[bit])
+        for stride, high, low in self._rungs:
+            if index & stride:
+                level = _scaled(level, high, low)
         return level
+
+    @cached_property
+    def _rungs(self) -> list[tuple[int, int, int]]:
+        """Each stride of the search, the longest first, with the two halves of its ratio."""
+        return [(1 << bit, *divmod(ratio, 1 << 16)) for bit, ratio in enumerate(self.ratios)][::-1]
 
     def step(self, codes: Sequence[int]) -> int:
         """Return the actuator code."""
-        z = self.bias + sum(gain * code >> 16 for gain, code in zip(self.gains, codes, strict=True))
+        z = self.bias
+        for gain, code in zip(self.gains, codes, strict=True):
+            z += gain * int(code) >> 16
         size = min(abs(z) << self.shift, self.top)
-        level, index = self.top if self.levels else size, 0
-        for bit in reversed(range(len(self.ratios))):
-            if index | 1 << bit <= self.levels:
-                lower = _scaled(level, self.ratios[bit])
-                if size <= lower:
-                    level, index = lower, index | 1 << bit
-        if self.levels and index == self.levels:
+        level, left = self.top if self.levels else size, self.levels
+        for stride, high, low in self._rungs:
+            if stride <= left and size <= (lower := _scaled(level, high, low)):
+                level, left = lower, left - stride
+        if self.levels and not left:
             return self.center
         if z < 0:
             return self.center - (level + self.down >> self.fraction)
@@ -97,8 +103,7 @@ class BoardLaw:
 
     def step(self, codes: Sequence[int]) -> list[int]:
         """Return the actuator codes for the sensor ``codes``, exactly as the C does."""
-        whole = [int(code) for code in codes]
-        return [law.step(whole) for law in self.inputs]
+        return [law.step(codes) for law in self.inputs]
 
     def fits(self, sensors: int, top_codes: Sequence[int]) -> bool:
         """Return whether a board with this many sensors and these largest codes can run it."""
@@ -268,10 +273,10 @@ def _ladder(controller: Controller, k: int) -> InputLaw:
     raise InputError(f"a board cannot round the levels of {name} as the host does: lower rho")
 
 
-def _scaled(level: int, ratio: int) -> int:
+def _scaled(level: int, high: int, low: int) -> int:
     """Return level·ratio/2³² from three 16-bit products, which an 8-bit chip does quickly."""
-    (a, b), (c, d) = divmod(level, 1 << 16), divmod(ratio, 1 << 16)
-    return a * c + (a * d >> 16) + (b * c >> 16)
+    upper = level >> 16
+    return upper * high + (upper * low >> 16) + ((level & 0xFFFF) * high >> 16)
 
 
 def _checksum(body: bytes) -> bytes:

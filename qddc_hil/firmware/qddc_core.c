@@ -29,7 +29,8 @@ static struct {
     uint16_t command[QDDC_INPUTS];
     bool commanded, clamped, going, stopped, tripped, broken;
     struct {
-        uint16_t law, size, received, crc, wanted_crc;
+        uint32_t wanted_crc;
+        uint16_t law, size, received, crc;
         uint8_t state;
     } upload;
 } run;
@@ -162,11 +163,10 @@ static uint8_t begin_upload(const uint32_t *field) {
     run.going = false;
     run.upload.law = (uint16_t)field[1];
     run.upload.size = (uint16_t)field[2];
-    run.upload.wanted_crc = (uint16_t)field[3];
+    run.upload.wanted_crc = field[3];
     run.upload.received = 0;
     run.upload.crc = 0xFFFF;
-    bool possible = field[2] && field[2] <= CAPACITY && field[3] <= UINT16_MAX;
-    run.upload.state = possible ? RECEIVING : REJECTED;
+    run.upload.state = field[2] && field[2] <= CAPACITY ? RECEIVING : REJECTED;
     answer_upload();
     return 0;
 }

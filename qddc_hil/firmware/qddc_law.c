@@ -7,19 +7,37 @@ enum { SHIFT, FRACTION, LEVELS, CENTER = 4, TOP = 6, UP = 10, DOWN = 14, BIAS = 
 #define WORD(at) ((uint16_t)((at)[0] | (uint16_t)(at)[1] << 8))
 #define LONG(at) (WORD(at) | (uint32_t)WORD((at) + 2) << 16)
 
-/* avr-gcc would widen both halves of a 32-bit value again, and multiply at half the speed. The
- * empty statement hides where they came from. */
-static inline uint32_t product(uint16_t a, uint16_t b) {
-#ifdef __AVR__
-    __asm__("" : "+r"(a), "+r"(b));
-#endif
-    return (uint32_t)a * b;
+/* product is a * b, and plus_upper adds a * b / 2^16 to a sum. */
+#ifdef __AVR_HAVE_MUL__
+/* avr-gcc calls a library routine for each product, and runs out of registers if it merges the
+ * functions of a step. Together that would double its time. */
+#define APART __attribute__((noinline))
+#define MULTIPLY(to, a, b)                                                                   \
+    "mul %A" a ",%A" b "\n movw %A" to ",r0\n mul %B" a ",%B" b "\n movw %C" to ",r0\n"      \
+    "mul %A" a ",%B" b "\n add %B" to ",r0\n adc %C" to ",r1\n clr r1\n adc %D" to ",r1\n"   \
+    "mul %B" a ",%A" b "\n add %B" to ",r0\n adc %C" to ",r1\n clr r1\n adc %D" to ",r1\n"
+
+static inline __attribute__((always_inline)) uint32_t product(uint16_t a, uint16_t b) {
+    uint32_t result;
+    __asm__(MULTIPLY("0", "1", "2") : "=&r"(result) : "r"(a), "r"(b));
+    return result;
 }
 
-/* Conversions that C99 defines for every value. They compile to nothing. */
-static int16_t signed_word(uint16_t word) {
-    return word > INT16_MAX ? (int16_t)(-(int16_t)(uint16_t)~word - 1) : (int16_t)word;
+static inline __attribute__((always_inline)) uint32_t plus_upper(uint32_t sum, uint16_t a,
+                                                                 uint16_t b) {
+    uint32_t part;
+    __asm__(MULTIPLY("1", "2", "3") "add %A0,%C1\n adc %B0,%D1\n adc %C0,r1\n adc %D0,r1"
+            : "+r"(sum), "=&r"(part) : "r"(a), "r"(b));
+    return sum;
 }
+#else
+#define APART
+static uint32_t product(uint16_t a, uint16_t b) { return (uint32_t)a * b; }
+
+static uint32_t plus_upper(uint32_t sum, uint16_t a, uint16_t b) {
+    return sum + (product(a, b) >> 16);
+}
+#endif
 
 static uint32_t magnitude(uint32_t twos_complement) {
     return twos_complement >> 31 ? 0u - twos_complement : twos_complement;
@@ -41,7 +59,7 @@ static bool input_fits(const uint8_t *input, uint8_t sensors, uint16_t top_code)
     uint32_t largest = magnitude(LONG(input + BIAS));
     for (const uint8_t *gain = input + GAINS; sensors--; gain += 4) {
         if (largest > INT32_MAX) return false;
-        largest += (magnitude((uint32_t)(int32_t)signed_word(WORD(gain + 2))) + 1) * UINT16_MAX;
+        largest += ((magnitude((uint32_t)WORD(gain + 2) << 16) >> 16) + 1) * UINT16_MAX;
     }
     if (largest > INT32_MAX) return false;
     if (input[SHIFT] > 31 || input[FRACTION] < 16 || input[FRACTION] > 31) return false;
@@ -74,56 +92,65 @@ bool qddc_law_check(const uint8_t *law, size_t size, uint8_t sensors, uint8_t ac
     return at == size;
 }
 
-/* level * ratio / 2^32, from three 16-bit products. */
-static uint32_t scaled(uint32_t level, const uint8_t *ratio) {
-    uint16_t a = (uint16_t)(level >> 16), b = (uint16_t)level;
-    uint16_t c = WORD(ratio + 2), d = WORD(ratio);
-    return product(a, c) + (product(a, d) >> 16) + (product(b, c) >> 16);
+/* z = bias + the sum of gain * code / 2^16, in two's complement. */
+static APART uint32_t gain_sum(const uint8_t *input, const uint16_t *codes, uint8_t sensors) {
+    uint32_t z = LONG(input + BIAS);
+    for (const uint8_t *gain = input + GAINS; sensors--; gain += 4) {
+        uint16_t code = *codes++;
+        z = plus_upper(z + product(WORD(gain + 2), code), WORD(gain), code);
+        if (gain[3] >> 7) z -= (uint32_t)code << 16; /* the gain is negative */
+    }
+    return z;
 }
 
-/* Return the level for size = |z|. A level is its own upper edge, so this is a binary search for the
- * last one that is not below size. The one after the last real level marks the dead zone. */
-static uint32_t ladder(uint32_t size, uint32_t level, uint16_t levels, uint8_t bits,
-                       const uint8_t *past_ratios, bool *dead) {
-    uint16_t left = levels;
-    for (uint16_t stride = (uint16_t)(1u << bits); stride >>= 1;) {
-        past_ratios -= 4;
+/* size * 2^shift, or top if that is less. */
+static uint32_t widened(uint32_t size, uint8_t shift, uint32_t top) {
+    for (; shift >= 8; shift = (uint8_t)(shift - 8), size <<= 8) {
+        if ((uint8_t)(size >> 24)) return top;
+    }
+    for (; shift; shift--, size <<= 1) {
+        if (size > INT32_MAX) return top;
+    }
+    return size < top ? size : top;
+}
+
+/* A level is its own upper edge, so this is a binary search for the last one that is not below
+ * size. The one after the last real level marks the dead zone, for which this returns 0. */
+static APART uint32_t search(uint32_t level, uint32_t size, const uint8_t *ratio, uint16_t left) {
+    uint16_t stride = 1;
+    for (uint16_t half = left >> 1; stride <= half; stride = (uint16_t)(stride << 1)) ratio += 4;
+    for (; stride; stride >>= 1, ratio -= 4) {
         if (stride > left) continue;
-        uint32_t lower = scaled(level, past_ratios);
+        /* level * ratio / 2^32, from three 16-bit products */
+        uint16_t upper = (uint16_t)(level >> 16), high = WORD(ratio + 2);
+        uint32_t lower = plus_upper(product(upper, high), (uint16_t)level, high);
+        lower = plus_upper(lower, upper, WORD(ratio));
         if (size <= lower) {
             level = lower;
             left = (uint16_t)(left - stride);
         }
     }
-    *dead = left == 0;
-    return level;
+    return left ? level : 0;
 }
 
-#ifdef __AVR__
-__attribute__((noinline)) /* so that an emulator can time it */
-#endif
-void qddc_law_step(const uint8_t *law, const uint16_t *codes, uint16_t *outputs) {
-    const uint8_t *at = law + 3;
-    for (uint8_t k = 0; k < law[2]; k++) {
-        const uint8_t *input = at;
-        uint32_t z = LONG(input + BIAS); /* in two's complement */
-        at += GAINS;
-        for (uint8_t j = 0; j < law[1]; j++, at += 4) {
-            z += (uint32_t)((int32_t)signed_word(WORD(at + 2)) * codes[j]);
-            z += product(WORD(at), codes[j]) >> 16;
-        }
+static APART uint16_t output(const uint8_t *input, const uint8_t *ratios, uint32_t z) {
+    uint32_t top = LONG(input + TOP), size = widened(magnitude(z), input[SHIFT], top);
+    bool negative = z > INT32_MAX;
+    if (WORD(input + LEVELS)) {
+        size = search(top, size, ratios, WORD(input + LEVELS));
+        if (!size) return WORD(input + CENTER);
+    }
+    const uint8_t *addend = input + (negative ? DOWN : UP);
+    uint16_t swing = (uint16_t)((size + LONG(addend)) >> 16);
+    swing = (uint16_t)(swing >> (input[FRACTION] - 16));
+    return (uint16_t)(WORD(input + CENTER) + (negative ? -swing : swing));
+}
 
-        uint32_t top = LONG(input + TOP), level = magnitude(z);
-        level = level > top >> input[SHIFT] ? top : level << input[SHIFT];
-        uint16_t levels = WORD(input + LEVELS), center = WORD(input + CENTER);
-        uint8_t bits = bit_length(levels);
-        bool dead = false;
-        at += 4 * bits;
-        if (levels) level = ladder(level, top, levels, bits, at, &dead);
-
-        bool negative = z >> 31;
-        level += LONG(input + (negative ? DOWN : UP));
-        uint16_t swing = dead ? 0 : (uint16_t)((uint16_t)(level >> 16) >> (input[FRACTION] - 16));
-        outputs[k] = (uint16_t)(negative ? center - swing : center + swing);
+APART void qddc_law_step(const uint8_t *law, const uint16_t *codes, uint16_t *outputs) {
+    const uint8_t *input = law + 3;
+    for (uint8_t left = law[2]; left;) {
+        const uint8_t *ratios = input + GAINS + 4 * law[1];
+        *outputs++ = output(input, ratios, gain_sum(input, codes, law[1]));
+        if (--left) input = ratios + 4 * bit_length(WORD(input + LEVELS));
     }
 }

@@ -15,7 +15,7 @@ extern "C" {
 #endif
 
 #define QDDC_LAW_VERSION 1
-#define QDDC_LADDER_BITS 12 /* up to 4095 levels a side */
+#define QDDC_LADDER_BITS 10 /* up to 1023 levels a side */
 
 /* The most bytes that a law for n sensors and m actuators takes. */
 #define QDDC_LAW_BYTES(n, m) (5 + (m) * (22 + 4 * (n) + 4 * QDDC_LADDER_BITS))

@@ -21,6 +21,7 @@ class Board:
 
     ``costs`` are the terms of the latency: fixed, per sensor, per input, and per pair of them.
     The outputs change in its last ``jitter``, and no frame takes longer than ``frame``.
+    ``period`` is the shortest one, as C, and ``header`` the port's second file.
     """
 
     name: str
@@ -31,7 +32,7 @@ class Board:
     jitter: int
     frame: int
     period: str
-    extras: tuple[str, ...] = ()
+    header: str
 
     def latency(self, n: int, m: int) -> float:
         """Return the seconds from sampling to actuation with n sensors and m inputs."""
@@ -44,13 +45,14 @@ UNO = Board(
     sensors=6,
     inputs=2,
     sensor_bits=10,
-    costs=(90, 64, 115, 7),
+    costs=(70, 60, 115, 5),
     jitter=40,
-    frame=1200,
+    frame=1500,
     # The longer of the chip's work in a tick, and the time that its sample takes on the wire.
     period="(QDDC_LATENCY_US + 2UL * QDDC_FRAME_US > QDDC_WIRE_US \\\n"
     "    ? QDDC_LATENCY_US + 2UL * QDDC_FRAME_US : QDDC_WIRE_US)\n"
     "#define QDDC_WIRE_US ((39 + 5 * QDDC_SENSORS + 6 * QDDC_INPUTS) * 11000000UL / QDDC_BAUD)",
+    header="qddc_pins.h",
 )
 ESP32 = Board(
     "esp32",
@@ -61,7 +63,7 @@ ESP32 = Board(
     jitter=150,
     frame=1000,
     period="5000",
-    extras=("qddc_network.h",),
+    header="qddc_network.h",
 )
 BOARDS = {board.name: board for board in (UNO, ESP32)}
 
@@ -83,7 +85,7 @@ def sketch_files(
     return {
         f"{stem}.ino": source(f"{board.name}/{board.name}.ino"),
         "qddc_config.h": _configuration(board, sensors, actuators, baud),
-        **{name: source(f"{board.name}/{name}") for name in board.extras},
+        board.header: source(f"{board.name}/{board.header}"),
         **{name: source(name) for name in _CORE},
     }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Mapping
 from ctypes import c_char_p, c_int, c_uint32, c_uint64, c_void_p
 from dataclasses import dataclass, replace
 from functools import cache
@@ -27,7 +28,10 @@ _TIME_UP, _PINS, _CRASHED = -1, -2, -4
 
 @dataclass(frozen=True)
 class Usage:
-    """Bytes of flash and RAM, the stack at its deepest so far, and the law's slowest step."""
+    """Bytes of flash, of variables and of the stack at its deepest so far.
+
+    ``law_cycles`` is the law's slowest step so far, without the interrupts that fell within it.
+    """
 
     flash: int
     variables: int
@@ -42,20 +46,29 @@ class EmulatedUno:
     is the mean of what the pins really gave since the last tick, so late or safe outputs count
     for as long as they lasted. Each sensor sees the state at its own conversion, interpolated
     within the step. While pin 8 is low the driver is off, and the input is the one nearest zero.
+
+    ``sketch`` holds the files of another sketch for the same pins, such as an exported one.
     """
 
-    def __init__(self, plant: Plant, info: RigInfo, baud: int = BAUD) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        info: RigInfo,
+        baud: int = BAUD,
+        *,
+        sketch: Mapping[str, str] | None = None,
+    ) -> None:
         self.plant = plant
         self._info = info
         self._image = build_sketch(
-            sketch_files(UNO, info.sensors, info.actuators, stem="uno", baud=baud)
+            sketch or sketch_files(UNO, info.sensors, info.actuators, stem="uno", baud=baud)
         )
         # The ADC has 10 bits, of which the sketch may use fewer.
         self._adcs = [replace(cast(UniformSensor, sensor), bits=10) for sensor in info.sensors]
         latency = UNO.latency(len(info.sensors), len(info.actuators)) - UNO.jitter / 1e6
         self._latency = round(latency * CLOCK)
         self._shim = _shim()
-        flash, law = self._image.flash, self._image.symbols["qddc_law_step"]
+        flash, law = self._image.flash, self._image.symbols.get("qddc_law_step", 1 << 16)
         self._board: int | None = self._shim.uno_open(flash, len(flash), law)
         if not self._board:
             raise DeviceError("this libsimavr cannot emulate an ATmega328P")

@@ -81,7 +81,7 @@ void uno_reset(uno *board) {
     memset(board->avr->data + RAM_START, PAINT, board->avr->ramend + 1u - RAM_START);
 }
 
-/* Calls of the function at the address `watched` are timed. */
+/* Calls of the function at the address `watched` are timed, without the interrupts within them. */
 uno *uno_open(uint8_t *image, uint32_t size, uint32_t watched) {
     uno *board = calloc(1, sizeof *board);
     avr_global_logger_set(no_log);
@@ -139,7 +139,9 @@ int uno_run(uno *board, uint64_t until) {
     if (avr->cycle < until) avr_cycle_timer_register(avr, until - avr->cycle, on_alarm, board);
     while (avr->cycle < until && board->event == TIME_UP) {
         pour(board);
-        int state = avr_run(avr);
+        uint64_t before = avr->cycle;
+        int interrupted = avr->interrupts.running_ptr, state = avr_run(avr);
+        if (interrupted && board->entered) board->entered += avr->cycle - before;
         if (state == cpu_Done || state == cpu_Crashed) return CRASHED;
         if (avr->pc == board->watched && !board->entered) {
             board->entered = avr->cycle;

@@ -54,7 +54,7 @@ def random_controller(rng, n, m, sensor_bits=(10, 12, 14, 16), input_bits=(8, 10
     spans = 10 ** rng.uniform(-2, 2, m)
     actuators = [Actuator(-span, span, int(rng.choice(input_bits))) for span in spans]
     K = rng.normal(size=(m, n)) * 10 ** rng.uniform(-1, 1.5, (m, 1)) * spans[:, None] / widths
-    rho = rng.choice([0.3, 0.5, 0.75, 0.8, 0.9, 0.95, 0.99, 1.0], m)
+    rho = rng.choice([0.3, 0.5, 0.75, 0.8, 0.9, 0.95, 0.98, 1.0], m)
     setpoint = lows + widths * rng.uniform(0.2, 0.8, n)
     return made(K, rho, sensors, actuators, setpoint, spans * rng.uniform(-0.6, 0.6, m))
 

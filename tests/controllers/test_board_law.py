@@ -42,12 +42,12 @@ def test_a_level_at_half_a_code_is_rounded_as_the_host_rounds_it(rho):
             assert law.step([reading])[0] in (low[0], high[0])
 
 
-def test_thousands_of_levels_fit_and_more_are_refused():
+def test_a_thousand_levels_fit_and_more_are_refused():
     fine = [UniformSensor(-1, 1, 16)], [Actuator(-1, 1, 16)]
-    law = compile_law(made([[2.0]], 0.997, *fine))
-    assert law.inputs[0].levels > 3000
+    law = compile_law(made([[2.0]], 0.989, *fine))
+    assert law.inputs[0].levels > 1000
     with pytest.raises(InputError, match=r"levels a side.*lower rho"):
-        compile_law(made([[2.0]], 0.9999, *fine))
+        compile_law(made([[2.0]], 0.99, *fine))
 
 
 def test_an_input_with_no_gain_stays_at_its_operating_code():
