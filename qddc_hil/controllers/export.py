@@ -1,0 +1,132 @@
+"""Write a controller as C or as a sketch, or a device's firmware, into a folder."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from qddc_hil.controllers.c_source import c_source
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.data.actuator import Actuator
+from qddc_hil.data.sensors import Sensor
+from qddc_hil.errors import InputError
+from qddc_hil.firmware.sketch import BAUD, BOARDS, UNO, sketch_files, source
+
+_STAMP = (
+    "/* Written by qddc export, format 1, sha256 {}. Edit it and qddc will not replace it. */\n"
+)
+_LONGEST_STEP = 1000.0  # seconds; the sketch compares 32-bit counts of µs
+
+
+@dataclass(frozen=True)
+class Export:
+    """The files of an export, and what its user should know."""
+
+    files: tuple[Path, ...]
+    notes: tuple[str, ...]
+
+
+def export_controller(
+    controller: Controller, folder: str | os.PathLike[str], *, sketch: bool = False
+) -> Export:
+    """Write standalone C99 with the law and a check of its bound; with ``sketch``, for Arduino.
+
+    Raises ``Refusal`` if rounding would break the certificate. A file that qddc did not write, or
+    that was edited since, is never replaced.
+    """
+    code = c_source(controller)
+    files, notes = dict(code.files), list(code.notes)
+    if sketch:
+        main, note = _sketch(controller, code.integer)
+        files |= {f"{_stem(folder)}.ino": main.pop("ino"), **main}
+        notes.append(note)
+    return Export(_write(Path(folder), files), tuple(notes))
+
+
+def export_firmware(
+    board: str,
+    folder: str | os.PathLike[str],
+    sensors: Sequence[Sensor],
+    actuators: Sequence[Actuator],
+    *,
+    baud: int = BAUD,
+) -> Export:
+    """Write the sketch that makes an ``"uno"`` or an ``"esp32"`` a device with these channels."""
+    if board not in BOARDS:
+        raise InputError(f"there is firmware for {' and '.join(BOARDS)}, not for {board!r}")
+    files = sketch_files(BOARDS[board], sensors, actuators, stem=_stem(folder), baud=baud)
+    safe = ", ".join(str(actuator.code(actuator.safe_output)) for actuator in actuators)
+    latency = BOARDS[board].latency(len(sensors), len(actuators))
+    notes = [
+        f"Sensors: {len(sensors)}. Inputs: {len(actuators)}, with safe codes {safe}. The latency "
+        f"is {latency:g} s, and the scenario's must be at least that."
+    ]
+    if board != UNO.name:
+        notes.append(
+            "Fill in qddc_network.h. This sketch has been tested only on a PC, against stand-ins "
+            "for the ESP32's libraries."
+        )
+    return Export(_write(Path(folder), files), tuple(notes))
+
+
+def _sketch(controller: Controller, integer: bool) -> tuple[dict[str, str], str]:
+    """Return the Uno's sketch if its pins can serve the certificate, or else the serial one."""
+    setup, dt = controller.setup, controller.assumptions.dt
+    latency = UNO.latency(len(setup.sensors), len(setup.actuators))
+    try:
+        port = sketch_files(UNO, setup.sensors, setup.actuators, stem="uno")
+        if not integer:
+            raise InputError("the law is not in integers")
+        if dt is None or not latency < dt <= _LONGEST_STEP or abs(dt - round(dt, 6)) > 1e-9 * dt:
+            raise InputError("the controller states no period that an Uno can keep")
+        if latency > setup.latency:
+            raise InputError(
+                f"an Uno's latency is {latency:g} s and the certificate allows {setup.latency:g}"
+            )
+    except InputError as reason:
+        return {"ino": source("standalone/serial.ino")}, (
+            "The sketch takes its readings from the serial port until you give it your own "
+            f"sensors. An Uno's pins would not serve the certificate: {reason}."
+        )
+    files = {name: port[name] for name in ("qddc_config.h", UNO.header)}
+    note = f"The sketch runs on an Uno's own pins, which {UNO.header} lists."
+    return {"ino": source("standalone/pins.ino"), **files}, note
+
+
+def _stem(folder: str | os.PathLike[str]) -> str:
+    name = Path(folder).resolve().name
+    if not re.fullmatch(r"\w[\w.-]{0,62}", name, re.ASCII):
+        raise InputError(
+            f"the Arduino IDE cannot open a folder named {name!r}: use letters, digits, _ . and -"
+        )
+    return name
+
+
+def _write(folder: Path, files: Mapping[str, str]) -> tuple[Path, ...]:
+    """Write all of the files, or none if one would replace somebody's work."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, and the export needs a folder")
+    due = {}
+    for name, text in files.items():
+        path, body = folder / name, text.encode()
+        if os.path.lexists(path):
+            stamp, _, old = (path.read_bytes() if path.is_file() else b"").partition(b"\n")
+            if stamp.rstrip() == _stamp(body).rstrip():
+                continue  # nothing is new, so any edits stay
+            if path.is_symlink() or stamp + b"\n" != _stamp(old):
+                raise InputError(
+                    f"{path} was edited, or not written by qddc: move it, or choose another folder"
+                )
+        due[path] = _stamp(body) + body
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, content in due.items():
+        path.write_bytes(content)
+    return tuple(folder / name for name in files)
+
+
+def _stamp(body: bytes) -> bytes:
+    return _STAMP.format(hashlib.sha256(body).hexdigest()[:12]).encode()

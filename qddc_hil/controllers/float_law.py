@@ -1,0 +1,109 @@
+"""What the rounding of firmware/standalone/floating.c adds to a certificate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.data.quantizer import sector
+
+# The search leaps by the last power ρ^(2^b) that is not below this.
+_LONGEST_LEAP = 1e-9
+
+
+@dataclass(frozen=True)
+class Precision:
+    """A floating-point format. The code treats sizes below ``smallest`` as zero and refuses those
+    above its inverse, which leaves room for a leap before anything underflows or overflows.
+    """
+
+    bits: int
+    epsilon: float
+    smallest: float
+
+
+DOUBLE = Precision(64, 2.0**-52, 1e-280)
+SINGLE = Precision(32, 2.0**-23, 1e-25)
+
+
+def ratios(rho: float) -> list[float]:
+    """Return ρ, ρ², ρ⁴, … up to the search's leap; none for ρ = 1."""
+    powers: list[float] = []
+    while rho < 1 and (not powers or powers[-1] ** 2 >= _LONGEST_LEAP):
+        powers.append(rho**2 ** len(powers))
+    return powers
+
+
+def extents(controller: Controller) -> Array:
+    """Bound each entry of |x − x*|, pending inputs too, on V ≤ 1."""
+    # A certificate's T is far enough from singular for its float inverse to be right to 1e-7.
+    W = controller.T / controller.v[:, None]
+    return np.asarray(np.abs(np.linalg.inv(W)).sum(axis=1) * (1 + 1e-6))
+
+
+def blur(controller: Controller, precision: Precision) -> Array:
+    """Bound the part of the error in each computed x − x* that does not shrink with it.
+
+    The reading and x* are each rounded at their own size. A pending input is the output as it was
+    computed, which an actuator's own grid may move a little.
+    """
+    pending = _output_error(controller, precision)[: len(controller.K) * controller.setup.delay]
+    moved = np.concatenate([np.zeros(len(controller.setup.sensors)), pending])
+    return moved + 2 * precision.epsilon * np.abs(controller.origin) + precision.smallest
+
+
+def radii(controller: Controller) -> Array:
+    """Return the sensors' radii, and zero for each pending input."""
+    sensors = [sensor.radius for sensor in controller.setup.sensors]
+    return np.pad(sensors, (0, len(controller.origin) - len(sensors)))
+
+
+def charged(controller: Controller, precision: Precision) -> Controller | None:
+    """Return the certificate of the law as it is computed, or None if rounding breaks it.
+
+    Each operation is off by at most ε/2 of its result, and is charged ε to cover the products of
+    such errors. A relative error in a level acts like one in z. So the actuator gets
+    u* + β(z + e) + o, besides what the certificate covers already, with |e| ≤ slope·V + fixed,
+    and ``authority`` carries e and o into V.
+    """
+    c, size = controller, len(controller.origin)
+    if c.rho.min() < _LONGEST_LEAP:
+        return None
+    gain, delta = np.abs(c.K), sector(c.rho)
+    operations = [size + 8 + 3 * _search_roundings(rho, precision) for rho in c.rho.tolist()]
+    share = precision.epsilon * np.array(operations)
+    swing = gain @ extents(c)
+    slope = share * swing
+    fixed = share * (gain @ radii(c)) + 2 * gain @ blur(c, precision)
+    fixed += precision.smallest * (1 + 1 / (1 - delta))  # underflow, and sizes taken as zero
+    to_V = c.authority * (1 + delta)
+    rate = c.rate + float((to_V @ slope).max())
+    added = float((to_V @ fixed + c.authority @ _output_error(c, precision)).max())
+    # Up to this level no z, and no sum of the check, comes near the largest size.
+    sums = np.abs(c.T / c.v[:, None]) @ extents(c)
+    level = min(c.level, 0.25 / precision.smallest / max(swing.max(), sums.max(), *extents(c)))
+    rate, gamma = math.nextafter(rate, math.inf), math.nextafter(c.gamma + added, math.inf)
+    if not (share.max() < 0.01 and rate < 1 and gamma / (1 - rate) < level):
+        return None
+    return replace(c, rate=rate, gamma=gamma, level=float(level))
+
+
+def _search_roundings(rho: float, precision: Precision) -> float:
+    """Bound, in ε, the relative error of a level or an edge: a constant and a product a step."""
+    powers = ratios(rho)
+    if not powers:
+        return 0
+    leaps = math.log(precision.smallest) / math.log(powers[-1]) + 3
+    return 2 * (leaps + len(powers)) + 4
+
+
+def _output_error(controller: Controller, precision: Precision) -> Array:
+    """Bound the rounding of u* + level that is not in proportion to the level."""
+    actuators = controller.setup.actuators
+    grids = [abs(a.low) + abs(a.high) if a.bits else 0.0 for a in actuators]
+    sizes = 2 * np.abs(controller.setup.operating_input) + 16 * np.array(grids)
+    return np.asarray(precision.epsilon * sizes)

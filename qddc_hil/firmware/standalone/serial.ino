@@ -1,0 +1,58 @@
+// The controller of qddc_controller.h on any Arduino, with its signals on the serial port.
+//
+// Each line that it gets, at 115200 baud, is one step: the readings, separated by spaces. It answers
+// with the outputs and the verdict's number. To run a rig, make sense() wait for the next period and
+// read your sensors, and make act() drive your actuators.
+//
+// After a broken bound or a reading beyond its range, the outputs stay safe until a reset.
+
+#include <Arduino.h>
+
+#include "qddc_controller.h"
+
+static qddc_controller controller;
+static qddc_verdict verdict;
+
+static bool sense(qddc_value *readings) {
+    static char line[24 * QDDC_SENSORS];
+    static size_t size;
+    int letter = Serial.read();
+    if (letter != '\n') {
+        if (letter >= 0 && size < sizeof line) line[size++] = (char)letter;
+        return false;
+    }
+    bool whole = size < sizeof line;
+    line[whole ? size : 0] = '\0';
+    size = 0;
+    char *at = line, *end;
+    for (int j = 0; j < QDDC_SENSORS; j++, at = end) {
+        readings[j] = (qddc_value)strtod(at, &end);
+        if (end == at) return false;
+    }
+    return true;
+}
+
+static void act(const qddc_value *outputs) {
+    for (int k = 0; k < QDDC_INPUTS; k++) {
+        Serial.print((double)outputs[k], 7);
+        Serial.print(' ');
+    }
+}
+
+void setup() {
+    Serial.begin(115200);
+    qddc_reset(&controller);
+}
+
+void loop() {
+    qddc_value readings[QDDC_SENSORS], outputs[QDDC_INPUTS];
+    if (!sense(readings)) return;
+    if (verdict < QDDC_BEYOND) {
+        qddc_control(&controller, readings, outputs);
+        act(outputs);
+        verdict = qddc_check(&controller);
+    } else {
+        act(qddc_safe_outputs);
+    }
+    Serial.println((int)verdict);
+}
