@@ -15,13 +15,16 @@ from qddc_hil.cli.output import Outcome, note, strict_json
 from qddc_hil.errors import InputError, QddcError, Refusal
 
 _COMMANDS = "demo collect synth min_rho sweep verify run replay report export probe device"
-_INTERRUPTED = 130
+# What a shell reports for SIGINT and SIGPIPE.
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
 
 # Plain help: importing rich for it would double the time that `qddc --help` takes.
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 for _name in _COMMANDS.split():
-    if find_spec(f"qddc_hil.cli.{_name}"):
+    if find_spec(f"qddc_hil.cli.{_name}") and hasattr(
+        import_module(f"qddc_hil.cli.{_name}"), _name
+    ):
         app.command(_name.replace("_", "-"))(getattr(import_module(f"qddc_hil.cli.{_name}"), _name))
 
 
@@ -85,4 +88,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy console has no ρ or λ
             stream.reconfigure(errors="replace")
-    sys.exit(execute(sys.argv[1:]))
+    try:
+        exit_code = execute(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has what it wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        exit_code = _BROKEN_PIPE
+    sys.exit(exit_code)

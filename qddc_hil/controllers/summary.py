@@ -90,7 +90,7 @@ def _input(actuator: Actuator, quantizer: LogQuantizer, operating: float) -> str
             f"ρ = {quantizer.rho:g}, {quantizer.levels} levels each way up to {quantizer.u0:.4g}"
         ]
         parts.append(f"dead zone {quantizer.dead_zone:.3g}")
-    parts.append(f"around {operating + 0.0:.6g}")
+    parts.append(f"around {round(operating, 12) + 0.0:.6g}")
     parts.append(
         f"limits [{actuator.low:g}, {actuator.high:g}]" if actuator.limited else "no limits"
     )

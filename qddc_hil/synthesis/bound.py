@@ -12,6 +12,7 @@ take W = T/v, and work on stacks of candidates too, so the design search uses th
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -87,7 +88,7 @@ class Loop:
         given = self.plants.assumptions
         return given.states + tuple(f"pending {name}" for name in given.inputs) * self.setup.delay
 
-    @property
+    @cached_property
     def span(self) -> Array:
         """The operating range, with a pending input at u*."""
         return np.pad(self.setup.operating_range, (0, self.closed.n - self.plants.n))
