@@ -47,7 +47,7 @@ def actuator_from_json(fields: Mapping[str, Any]) -> Actuator:
 
 
 def _fields(channel: Sensor | Actuator) -> dict[str, Any]:
-    fields = {}
+    fields: dict[str, Any] = {}
     for name, value in vars(channel).items():
         if isinstance(value, tuple):
             fields[name] = list(value)

@@ -75,7 +75,7 @@ class Loop:
             b_radius=(upper - lower) / 2 + 4 * size * EPS * np.abs(upper + lower),
             sensor_error=np.pad(radius + 4 * EPS * np.abs(setup.setpoint), padding),
             input_error=np.maximum(dead, steps / 2) + 4 * EPS * np.abs(setup.operating_input),
-            board_share=_ARITHMETIC_SHARE * coded * (steps > 0),
+            board_share=np.where(coded & (steps > 0), _ARITHMETIC_SHARE, 0.0),
             drift_center=np.pad(center, padding),
             drift_radius=np.pad(spread, padding),
             reach=np.array([quantizer.reach for quantizer in quantizers]),

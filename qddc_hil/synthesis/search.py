@@ -68,7 +68,7 @@ def modal(closed_loop: Array, scale: Array) -> Array:
     """Return W whose rows are the real and imaginary parts of the left eigenvectors."""
     poles, vectors = np.linalg.eig(closed_loop.T)
     vectors = vectors / np.linalg.norm(vectors * scale[:, None], axis=0)
-    return np.where(poles.imag < 0, vectors.imag, vectors.real).T
+    return np.asarray(np.where(poles.imag < 0, vectors.imag, vectors.real).T)
 
 
 def _place_poles(goal: Goal, deadline: float) -> Design:

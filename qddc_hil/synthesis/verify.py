@@ -53,7 +53,9 @@ def verify(
     stop = stopping(gap, time_limit, progress)
     edited = False
     if isinstance(controller, Mapping) and "format" in controller:
-        controller, edited = claimed_controller(controller), not is_intact(controller)
+        stored = controller
+        controller = claimed_controller(stored)
+        edited = not is_intact(stored)
     if not isinstance(controller, Controller):
         plants = as_plant_set(source, 0.0 if noise is None else noise, bool(offset), priors or ())
         fields = controller if isinstance(controller, Mapping) else {"K": controller}
