@@ -56,6 +56,7 @@ class LiveView(Observer):
     def step(self, step: Step) -> None:
         self._recent.append(step)
         self._count += 1
+        self._total += step.phase == Phase.HOLD  # waiting for a controller comes on top
         self._violations += step.violation
 
     def event(self, event: Event) -> None:
@@ -100,8 +101,8 @@ class LiveView(Observer):
             estimated = ", noise bound estimated" * law.assumptions.noise_estimated
             rows.append(("rate", f"{rate_text(law.rate)} (controller {index}){estimated}"))
         if self._health:
-            counters = (f"{name} {value:g}" for name, value in self._health.items())
-            rows.append(("link", printable(", ".join(counters))))
+            counters = (f"{name} {value:g}" for name, value in self._health.items() if value)
+            rows.append(("link", printable(", ".join(counters)) or "nothing counted"))
         return rows
 
     def panel(self, blocks: str = _BLOCKS) -> Text:
@@ -112,7 +113,7 @@ class LiveView(Observer):
                 (name, [_middle(step, j) for step in steps], _reading(steps[-1], j))
                 for j, name in enumerate(info.states[:_CHANNELS])
             ] + [
-                (name, [step.u[k] for step in steps], f"{steps[-1].u[k]: .5g}")
+                (name, [step.u[k] for step in steps], f"{round(steps[-1].u[k], 12) + 0.0: .5g}")
                 for k, name in enumerate(info.inputs[:_CHANNELS])
             ]
             width = min(20, max(4, *(len(name) for name, _, _ in channels)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -103,7 +103,7 @@ def draw_marks(axes: Axes, line: Timeline) -> None:
         (~learning & ~steps["certified"], AMBER, 0.3, "no valid certificate"),
     ):
         if spans := line.spans(flags):
-            style = {"facecolor": color, "alpha": alpha, "zorder": 0, "label": name}
+            style: dict[str, Any] = {"facecolor": color, "alpha": alpha, "zorder": 0, "label": name}
             axes.broken_barh(spans, (0, 1), transform=across, **style)
     swaps = np.array([event.step for event in line.record.events_of("deploy")[1:]], dtype=np.intp)
     for rows, color, dashes, name in (
@@ -135,7 +135,7 @@ def draw_levels(axes: Axes, record: Record, k: int) -> None:
         ladder = [actuator.apply(operating + sign * size) for size in sizes for sign in (-1, 1)]
         offsets = np.array(ladder) - operating
         axes.set_xscale("symlog", linthresh=max(sizes[-1], actuator.step), linscale=0.4)
-        style = {"color": GREY, "lw": 0.8, "label": "the last law's levels"}
+        style: dict[str, Any] = {"color": GREY, "lw": 0.8, "label": "the last law's levels"}
         axes.vlines(offsets, 0, 0.05, transform=axes.get_xaxis_transform(), **style)
     axes.vlines(values, 0.7, np.maximum(counts, 0.7), color=BLUE, lw=2.2, label="steps at a level")
     axes.set_yscale("log")
@@ -150,7 +150,12 @@ def _band(
     axes: Axes, line: Timeline, low: Array, high: Array, color: str, name: str, width: float = 1.0
 ) -> None:
     """Fill between two staircases. The outline keeps a thin band visible."""
-    style = {"facecolor": (color, 0.35), "edgecolor": color, "lw": width, "label": name}
+    style: dict[str, Any] = {
+        "facecolor": (color, 0.35),
+        "edgecolor": color,
+        "lw": width,
+        "label": name,
+    }
     axes.fill_between(line.edges, low, high, step="post", zorder=2, **style)
 
 

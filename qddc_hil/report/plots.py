@@ -65,8 +65,9 @@ def plot_run(record: Record, path: str | os.PathLike[str]) -> None:
         if len(record.steps):
             first = first_controlled(record)
             grid = figure.add_gridspec(1, 1 if first is None else 2)
-            stack = grid[0].subgridspec(states + inputs, 1).subplots(sharex=True)
-            _draw_channels(list(stack), Timeline(record), states)
+            rows = grid[0].subgridspec(states + inputs, 1)
+            stack = list(rows.subplots(sharex=True, squeeze=False).flat)
+            _draw_channels(stack, Timeline(record), states)
             hidden = len(info.states) + len(info.inputs) - states - inputs
             stack[0].set_title("Readings and inputs" + f" ({hidden} not shown)" * bool(hidden))
             figure.align_ylabels(stack)
@@ -173,7 +174,7 @@ def _finish(figure: Figure, columns: int = 4) -> Figure:
     """Add one legend for all panels. Log axes get plain numbers: their default is mathtext."""
     from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, names = axes.get_legend_handles_labels()
         entries |= dict(zip(names, handles, strict=True))
@@ -185,7 +186,8 @@ def _finish(figure: Figure, columns: int = 4) -> Figure:
                 axis.set_minor_formatter(StrMethodFormatter("{x:g}") if narrow else NullFormatter())
     entries.pop("input", None)
     if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+        below: Any = "outside lower center"
+        figure.legend(entries.values(), entries, loc=below, ncols=columns)
     return figure
 
 

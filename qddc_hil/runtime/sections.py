@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
@@ -21,8 +22,8 @@ def _rising(pair: list[float]) -> list[float]:
 
 
 def _name(text: str) -> str:
-    if not text or text != text.strip() or not text.isprintable():
-        raise InputError("must be one line of text, with no space at either end")
+    if not text or text != text.strip(" ") or re.search(r"[\x00-\x1f\x7f-\x9f]", text):
+        raise InputError(f"must be one line of text, with no space at either end; got {text!r}")
     return text
 
 
