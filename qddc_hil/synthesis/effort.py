@@ -11,20 +11,12 @@ from numpy.typing import ArrayLike
 from qddc_hil.arrays import Array, checked, per_channel
 from qddc_hil.controllers.gain import Gain
 from qddc_hil.errors import InputError, Refusal
+from qddc_hil.synthesis.candidate import Candidate
+from qddc_hil.synthesis.cases import Rows
 from qddc_hil.synthesis.master import Master
-from qddc_hil.synthesis.minimizer import (
-    PAD,
-    Memory,
-    Minimizer,
-    descend,
-    gain_of,
-    hard_cases,
-    harder_cases,
-    padded,
-)
+from qddc_hil.synthesis.minimizer import Memory, Minimizer
 from qddc_hil.synthesis.plant_set import PlantSet
-from qddc_hil.synthesis.proof import Proof
-from qddc_hil.synthesis.rows import Candidate, Rows
+from qddc_hil.synthesis.proof import PAD, Proof
 from qddc_hil.synthesis.stop import Stop
 
 
@@ -71,7 +63,7 @@ def least_effort(
         stop.interrupts.append(interrupt)
         proof = None
     if proof is not None:
-        return gain_of(proof, padded(proof.upper), proof.lower)
+        return proof.gain(proof.lower)
     # Scaling v by a power of two is exact, so the proof still holds for it.
     return replace(quick, v=quick.v * 2 ** np.ceil(np.log2((floor / quick.v).max())))
 
@@ -94,12 +86,12 @@ def _gentlest(
     inside = master.point(anchor)
     z, rounds = np.concatenate([least, 0 * inside[master.weights :]]), 40 + 15 * rows.n
     for remaining in range(rounds + 20, 0, -1):
-        if time.monotonic() > deadline:
+        if time.monotonic() > deadline or rate - margin / 2 > target:
             break
         z = _program(master, rate - margin, least, price, z)
         K = master.candidate(z).K
         candidate = Candidate(rows, K, master.v(z))
-        cases = harder_cases(candidate, hard_cases(candidate, master.cases, rng), 2)
+        cases = candidate.harder_cases(candidate.hard_cases(master.cases, rng), rng)
         missed = candidate.rates(cases) > master.row_rates(z)[cases.row] + margin / 8
         missed &= candidate.rates(cases) > rate - margin
         master.add(cases[missed])
@@ -112,12 +104,12 @@ def _gentlest(
         candidate = Candidate(rows, master.candidate(mended).K, np.maximum(master.v(mended), floor))
         if master.weights < rows.n:
             candidate = Candidate(rows, candidate.K, floor.copy())
-        proof = Proof(candidate, hard_cases(candidate, master.cases, rng))
-        for _ in descend(proof, lambda: target, deadline):
-            stop.report(proof.lower, proof.upper)
+        proof = Proof(candidate, candidate.hard_cases(master.cases, rng))
+        for _ in proof.stages(lambda: target, deadline):
+            stop.report(proof.lower, proof.rate)
         if proof.upper <= target:
             return proof
-        master.add(harder_cases(candidate, proof.witnesses, 2))
+        master.add(candidate.harder_cases(proof.witnesses, rng))
     return None
 
 

@@ -7,6 +7,7 @@ by rate − rate_lower > gap. An offset column is ignored, and ``T=None`` is the
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,17 +15,11 @@ from numpy.typing import ArrayLike
 from qddc_hil.arrays import checked
 from qddc_hil.controllers.gain import Gain
 from qddc_hil.errors import InputError
-from qddc_hil.synthesis.minimizer import (
-    Memory,
-    Minimizer,
-    descend,
-    gain_of,
-    hard_cases,
-    padded,
-)
+from qddc_hil.synthesis.candidate import Candidate
+from qddc_hil.synthesis.cases import Rows
+from qddc_hil.synthesis.minimizer import Memory, Minimizer
 from qddc_hil.synthesis.plant_set import PlantSet
 from qddc_hil.synthesis.proof import Proof
-from qddc_hil.synthesis.rows import Candidate, Rows
 from qddc_hil.synthesis.stop import Stop
 
 __all__ = ["Memory", "Stop", "best_weights", "minimize_rate", "prove_rate"]
@@ -86,17 +81,17 @@ def prove_rate(
         raise InputError("the claimed rate is not a number")
     with np.errstate(all="ignore"):
         candidate = Candidate(Rows(plants, rho, T), checked("K", K, (plants.m, plants.n)), weights)
-        proof = Proof(candidate, hard_cases(candidate, None, np.random.default_rng(0)))
+        proof = Proof(candidate, candidate.hard_cases(None, np.random.default_rng(0)))
 
         def target() -> float:
             return proof.lower + 0.7 * stop.gap_at(proof.lower) if claim is None else claim
 
         try:
-            for _ in descend(proof, target, deadline):
-                stop.report(proof.lower, padded(proof.upper))
+            for _ in proof.stages(target, deadline):
+                stop.report(proof.lower, proof.rate)
         except KeyboardInterrupt as interrupt:
             stop.interrupts.append(interrupt)
-        rate = padded(proof.upper)
-        if claim is not None and proof.upper <= claim:
-            rate = min(rate, claim)
-        return gain_of(proof, rate, proof.lower)
+        gain = proof.gain(proof.lower)
+    if claim is not None and proof.upper <= claim < gain.rate:
+        return replace(gain, rate=claim, rate_lower=min(gain.rate_lower, claim))
+    return gain

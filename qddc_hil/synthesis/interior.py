@@ -152,7 +152,7 @@ def _analytic_center(
         if not slack.min() > 0:
             return None
         scaled = faces @ axes / slack[:, None]
-        triangle = np.linalg.qr(scaled, mode="r")
+        triangle = np.asarray(np.linalg.qr(scaled, mode="r"))
         if not triangle.diagonal().all():
             return None
         inverse = np.triu(np.linalg.inv(triangle))

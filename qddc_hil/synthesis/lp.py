@@ -33,10 +33,6 @@ class LinearProgram:
         """Replace one row's limit."""
         self.highs.changeRowBounds(row, -np.inf, limit)
 
-    def fix_row(self, row: int, value: float) -> None:
-        """Make one row an equality."""
-        self.highs.changeRowBounds(row, value, value)
-
     def add(self, rows: Array, limits: Array) -> None:
         """Append the inequalities rows @ x ≤ limits."""
         row, column = np.nonzero(rows)
@@ -46,15 +42,6 @@ class LinearProgram:
         self.highs.addRows(
             len(rows), below, limits, len(values), starts, column.astype(np.int32), values
         )
-
-    def remove(self, rows: Indices) -> None:
-        """Delete these rows; the later ones move up."""
-        self.highs.deleteRows(len(rows), rows.astype(np.int32))
-
-    def set_entries(self, rows: Indices, columns: Indices, value: float) -> None:
-        """Give one coefficient in each of these rows the same new value."""
-        for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
-            self.highs.changeCoeff(row, column, value)
 
     def solve(self) -> tuple[Array, Array] | None:
         """Return x and the rows' multipliers (≥ 0), or None if a cold start fails too.

@@ -1,9 +1,8 @@
 """The master problem: what the cases found so far say of every gain.
 
-Each case is a cut, linear in z = (v, S):  cut·z ≤ rᵢ ≤ λvᵢ for its row i. At a level λ, an LP
-decides whether any z passes, and its multipliers give a lower bound on the rate. The next gain
-to try is the analytic centre of what passes: the LP's own vertex would jump about, and would
-leave no row any slack.
+Each case is a cut, linear in z = (v, S):  cut·z ≤ λvᵢ for its row i. The next gain to try is the
+projection of the best one onto the cuts at a lower level λ. Where no z passes them, an LP's
+multipliers give a lower bound on the rate.
 """
 
 from __future__ import annotations
@@ -11,12 +10,13 @@ from __future__ import annotations
 import numpy as np
 
 from qddc_hil.arrays import Array
+from qddc_hil.synthesis.barrier import least_last, project
+from qddc_hil.synthesis.candidate import Candidate
+from qddc_hil.synthesis.cases import Cases, Rows
 from qddc_hil.synthesis.lp import Indices, LinearProgram
-from qddc_hil.synthesis.rows import Candidate, Cases, Rows
 
-KEEP = 6
-STEPS = 12
-DEC = 1.0
+# With more unknowns than this, the interior-point method solves the LP faster than HiGHS does.
+_SIMPLEX_SIZE = 30
 
 
 class Master:
@@ -35,10 +35,9 @@ class Master:
         none = np.zeros((0, n + rows.m))
         self.cases = Cases(np.zeros(0, dtype=np.intp), none, none[:, :n], none[:, n:], none)
         self.cuts = np.zeros((0, self.size))
-        self._program: LinearProgram | None = None
-        self._loaded = np.zeros(0, dtype=np.intp)  # the cuts in the LP, in its order
-        self._binding = np.zeros(0, dtype=np.intp)
-        self._v = self.shape
+        # How much each row's rate weighs in the least rate; they sum to 1.
+        self.importance = np.full(n, 1 / n)
+        self._bound_by = np.zeros(0)  # each cut's multiplier in the last lower bound
 
     def v(self, z: Array) -> Array:
         """Return the weights of z."""
@@ -76,6 +75,7 @@ class Master:
         on_S = (b[:, :, None] * cases.alpha[:, None]).reshape(len(a), self.size - self.weights)
         self.cuts = np.vstack([self.cuts, np.hstack([on_v, on_S])])
         self.cases += cases
+        self._bound_by = np.append(self._bound_by, np.zeros(len(cases)))
 
     def rates(self, z: Array) -> Array:
         """Return the rate that each cut demands of z."""
@@ -89,156 +89,97 @@ class Master:
 
     def prune(self, z: Array, level: float) -> None:
         """Once there are many cuts, drop those that leave z the most slack for their row."""
-        most = KEEP * self.size + 20 * self.rows.n
+        most = 5 * self.size + 20 * self.rows.n
         if len(self.cuts) <= 1.3 * most:
             return
         tight = np.maximum(level - self.row_rates(z), 1e-12)[self.cases.row]
         slack = (level - self.rates(z)) / tight
-        slack[self._binding] = -np.inf
-        keep = np.zeros(len(slack), dtype=bool)
-        keep[np.argsort(slack)[:most]] = True
-        self._unload(~keep[self._loaded])
-        place = np.cumsum(keep) - 1
-        self._loaded, self._binding = place[self._loaded], place[self._binding]
+        needed = np.argsort(-self._bound_by)[: self.size]
+        slack[needed[self._bound_by[needed] > 0]] = -np.inf
+        keep = np.sort(np.argsort(slack)[:most])
         self.cuts, self.cases = self.cuts[keep], self.cases[keep]
-
-    def _unload(self, which) -> None:
-        if self._program is not None and which.any():
-            self._program.remove(self.rows.n + 1 + np.flatnonzero(which))
-            self._loaded = self._loaded[~which]
-
-    def _start(self, v: Array) -> LinearProgram:
-        """Begin the LP in (z, r, t), scaled for weights near ``v``:  min t,  rᵢ − λvᵢ ≤ t."""
-        n, size = self.rows.n, self.size
-        lower = np.zeros(size + n + 1)
-        lower[self.weights : size] = lower[-1] = -np.inf
-        program = LinearProgram(np.eye(len(lower))[-1], lower, np.full(len(lower), np.inf))
-        head = np.zeros((n + 1, len(lower)))
-        head[:n, size:-1], head[:n, -1], head[n, : self.weights] = np.eye(n), -1, 1 / self.weights
-        program.add(head, np.eye(n + 1)[n])
-        program.fix_row(n, 1.0)
-        self._v, self._units, self._loaded = v, self.units(v), np.zeros(0, dtype=np.intp)
-        self._program = program
-        self._load(self._binding)
-        return program
-
-    def _load(self, which: Indices) -> None:
-        assert self._program is not None
-        row = self.cases.row[which]
-        block = np.zeros((len(which), self.size + self.rows.n + 1))
-        block[:, : self.size] = self.cuts[which] * self._units / self._v[row, None]
-        block[np.arange(len(which)), self.size + row] = -1
-        self._program.add(block, np.zeros(len(which)))
-        self._loaded = np.concatenate([self._loaded, which])
+        self._bound_by = self._bound_by[keep]
 
     def probe(self, level: float, near: Array) -> tuple[float, Array | None]:
         """Return a lower bound on every gain's rate, and a z below ``level`` if there is one."""
-        n, v = self.rows.n, self.v(near)
-        drift = v / self._v
-        program = self._program
-        if program is None or drift.max() > 8 * drift.min():
-            program = self._start(v)
-        program.set_entries(np.arange(n), self.owner, -level)
-        scale, z = self._v[self.cases.row], None
-        excess, multipliers = self.rates(near) - level, np.zeros(0)
-        while True:
-            excess[self._loaded] = 0
-            worst = np.argsort(-excess)[: self.size + 20]
-            worst = worst[excess[worst] > 1e-9]
-            if z is not None and not len(worst):
-                return self._lower(multipliers), z if (self.row_rates(z) < level).all() else None
-            self._load(worst)
+        n, weights, v = self.rows.n, self.weights, self.v(near)
+        units = self.units(v)
+        # A zero cut for each row keeps the LP bounded.
+        row = np.concatenate([self.cases.row, np.arange(n)])
+        cuts = np.vstack([self.cuts * units, np.zeros((n, self.size))]) / v[row, None]
+        lower, inside, trial = 0.0, None, level
+        for _ in range(3):
+            x, excess, y = self._least_excess(cuts, row, trial, near / units)
+            bound = self._lower(cuts, row, y)
+            if bound > lower:
+                lower, self._bound_by = bound, y[:-n]
+                self.importance = np.bincount(row, y) / y.sum()
+            if inside is None and x[:weights].min() > 0 and (self.rates(x * units) < level).all():
+                inside = x * units
+            # Newton's step toward the level with no excess, stopping short: only from below is
+            # the bound tight.
+            step = excess / max(y @ x[self.owner[row]], 1e-3)
+            trial = max(trial + step - 0.05 * abs(step), 0.0)
+            if trial - lower <= 0.15 * abs(trial - level) + 1e-8:
+                break
+        return lower, inside
+
+    def _least_excess(
+        self, cuts: Array, row: Indices, level: float, origin: Array
+    ) -> tuple[Array, float, Array]:
+        """Minimize t with cut·x − level·xᵢ ≤ t, over weights ≥ 0 whose mean is the origin's."""
+        faces = np.vstack([cuts, -np.eye(self.weights, self.size)])
+        faces[np.arange(len(row)), self.owner[row]] -= level
+        limits = -faces @ origin
+        # The first weight gives way to the others, and t takes the place that this frees.
+        faces[:, 1 : self.weights] -= faces[:, :1]
+        faces = np.column_stack([faces[:, 1:], -1.0 * (np.arange(len(faces)) < len(row))])
+        solution = None
+        if self.size <= _SIMPLEX_SIZE:
+            free = np.full(self.size, np.inf)
+            program = LinearProgram(np.eye(self.size)[-1], -free, free)
+            program.add(faces, limits)
             solution = program.solve()
-            if solution is None:
-                self._program = None
-                return 0.0, None
-            x, multipliers = solution[0], solution[1][n + 1 :]
-            self._binding = self._loaded[multipliers > 0]
-            z = x[: self.size] * self._units
-            if x[-1] > -1e-9 or x[: self.weights].min() <= 0:
-                return self._lower(multipliers), None
-            excess = self.cuts @ z / scale - x[self.size + self.cases.row]
-            if (self.row_rates(z) < level).all() and excess.max() < -x[-1] / 2:
-                lower = self._lower(multipliers)
-                if len(self._loaded) > 2.5 * self.size + 40:
-                    slack = -excess[self._loaded]
-                    self._unload(
-                        (slack > np.sort(slack)[int(1.5 * self.size) + 20]) & (multipliers == 0)
-                    )
-                return lower, z
+        x, y = solution or least_last(faces, limits)
+        step = np.concatenate([[-x[: self.weights - 1].sum()], x[:-1]])
+        return origin + step, float(x[-1]), y[: len(row)]
 
-    def _lower(self, multipliers: Array) -> float:
+    def _lower(self, cuts: Array, row: Indices, multipliers: Array) -> float:
         """Sum the cuts so that S cancels:  Σⱼ|cⱼ|vⱼ ≤ λΣⱼyⱼvⱼ, so λ ≥ minⱼ |cⱼ|/yⱼ."""
-        row = self.cases.row[self._loaded]
-        y = np.bincount(self.owner[row], multipliers, self.weights)
-        c = (multipliers / self._v[row]) @ self.cuts[self._loaded] * self._units
-        counted = y > 1e-9 * y.max()
-        if not counted.any() or np.abs(c[self.weights :]).max(initial=0.0) > 1e-7 * y.max():
-            return 0.0
-        return float((np.abs(c[: self.weights][counted]) / y[counted]).min())
+        owner, lower = self.owner[row], 0.0
+        y = np.bincount(owner, multipliers)
+        # Rows that hardly count may be left out, and must be where the plant is reducible.
+        for share in (1e-12, 1e-7, 1e-3):
+            counted = y > share * y.max()
+            c = np.abs((multipliers * counted[owner]) @ cuts)
+            if counted.any() and c[self.weights :].max(initial=0.0) <= 1e-7 * y.max():
+                lower = max(lower, (c[: self.weights][counted] / y[counted]).min())
+        return float(lower)
 
-    def center(self, level: float, inside: Array, near: Array, emphasis: Array) -> Array:
-        """Maximize Σ log(rᵢ − cut·z) + Σ emphasisᵢ·log(λvᵢ − rᵢ), roughly, from ``inside``.
+    def project(self, levels: Array, near: Array) -> Array | None:
+        """Return a z close to ``near`` whose rows pass every cut at their ``levels``, or None."""
+        rows, n, weights = self.rows, self.rows.n, self.weights
+        v, row = self.v(near), self.cases.row
+        units = self.units(v)
+        # Distance is the change in the closed loop. The common factor of z is all but held.
+        metric = np.eye(self.size)
+        metric[:weights, :weights] += 1e2
+        if self.size > weights:
+            scale = units[weights::n] / v[:, None]
+            b, doubt = rows.center[:, n:] * scale, rows.radius[:, n:] * scale
+            doubt = (doubt**2 + (rows.delta * b) ** 2).sum(axis=0)
+            metric[weights:, weights:] = np.kron(b.T @ b + np.diag(doubt + 1e-6), np.eye(n))
+        faces = np.vstack([self.cuts * units / v[row, None], -np.eye(weights, self.size)])
+        faces[np.arange(len(row)), self.owner[row]] -= levels[row]
+        limits = -faces @ (near / units)
+        limits[len(row) :] = 0.9  # no weight falls more than tenfold in one step
+        step = project(metric, faces, limits)
+        return None if step is None else near + step * units
 
-        A pull toward ``near`` holds the common factor of z, and whatever no cut constrains.
-        """
-        n, size, row, v = self.rows.n, self.size, self.cases.row, self.v(near)
-        units, count = self.units(v), len(row)
-        inside = inside / (self.v(inside) / v).mean()
-        # Most of the way toward the last centre is a far better start than a vertex.
+    def toward(self, level: float, inside: Array, near: Array) -> Array:
+        """Go from ``inside`` most of the way to where the cuts at ``level`` block ``near``."""
+        row = self.cases.row
+        inside = inside / (self.v(inside) / self.v(near)).mean()
         room = level * self.v(inside)[row] - self.cuts @ inside
-        loss = room - (level * v[row] - self.cuts @ near)
-        z = inside + 0.8 / max((loss / room).max(), 1.0) * (near - inside)
-        reach = (level + self.row_rates(z)) / 2 * self.v(z) / v
-        x = np.concatenate([z / units, reach])
-
-        # slack = faces @ x: the cuts, then rᵢ ≤ λvᵢ, then rᵢ ≥ 0.
-        faces = np.zeros((count + 2 * n, size + n))
-        faces[:count, :size] = self.cuts * -units / v[row, None]
-        faces[np.arange(count), size + row] = 1
-        faces[count + np.arange(n), self.owner] = level
-        faces[count:, size:] = np.vstack([-np.eye(n), np.eye(n)])
-        weight = np.concatenate([np.ones(count), emphasis, np.ones(n)])
-        price, pull = np.zeros(size + n), np.zeros(size + n)
-        price[: self.weights] = np.bincount(
-            self.owner, np.bincount(row, minlength=n) + emphasis + 1
-        )
-        pull[self.weights : size] = 1.0
-        anchor = np.concatenate([near / units, reach])
-        shares = np.array([0.9, 0.7, 0.5, 0.3, 0.15, 0.05])
-        for _ in range(STEPS):
-            slack = faces @ x
-            if not slack.min() > 0:
-                break
-            scaled = faces * (np.sqrt(weight) / slack)[:, None]
-            outside = price + pull * (x - anchor)
-            gradient = (weight / slack) @ faces - outside
-            try:
-                step = np.linalg.solve(scaled.T @ scaled + np.diag(pull), gradient)
-            except np.linalg.LinAlgError:
-                break
-            use = -(faces @ step) / slack
-            trials = shares / max(use.max(), 0.2)
-            gains = np.log1p(-trials[:, None] * use) @ weight - trials * (outside @ step)
-            gains -= trials**2 * (pull @ step**2) / 2
-            if not gains.max() > 0:
-                break
-            x = x + trials[gains.argmax()] * step
-            if gains.max() < DEC:
-                break
-        return np.asarray(x[:size] * units)
-
-
-def balanced(rows: Rows) -> Array:
-    """Return weights that bring the entries of [A B] near 1, the same in any units."""
-    n, m = rows.n, rows.m
-    sizes = np.abs(np.hstack([rows.middle[:, :n] @ rows.inverse, rows.middle[:, n:]]))
-    sizes += np.hstack([rows.radius[:, :n] @ np.abs(rows.inverse), rows.radius[:, n:]])
-    row, column = np.nonzero(sizes * (1 - np.eye(n, n + m)))
-    links = np.eye(n + m)[row] - np.eye(n + m)[column]
-    logs, trust = np.log(sizes[row, column]), np.ones(len(row))
-    for _ in range(6):
-        scales = np.linalg.lstsq(links * trust[:, None], logs * trust, rcond=1e-9)[0]
-        # An entry that stays tiny is a zero with rounding on it, and says nothing of units.
-        trust = 1 / (1 + np.minimum(logs - links @ scales, 0) ** 2 / 4)
-    return np.asarray(np.exp(scales[:n] - scales[:n].max()))
+        loss = room - (level * self.v(near)[row] - self.cuts @ near)
+        return np.asarray(inside + 0.8 / max((loss / room).max(), 1.0) * (near - inside))

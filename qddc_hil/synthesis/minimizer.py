@@ -10,18 +10,16 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.gain import Gain
-from qddc_hil.synthesis.master import Master, balanced
-from qddc_hil.synthesis.proof import Proof
-from qddc_hil.synthesis.rows import Candidate, Cases, Rows
+from qddc_hil.synthesis.candidate import Candidate
+from qddc_hil.synthesis.cases import Cases, Rows
+from qddc_hil.synthesis.first_guess import first_guess
+from qddc_hil.synthesis.master import Master
+from qddc_hil.synthesis.proof import PAD, Proof
 from qddc_hil.synthesis.stop import Stop
 
-# A stated rate is this much above its proof, so that another machine can prove it again.
-PAD = 1e-7
-KAPPA = 0.5
-NCUT = 6
-EMPH = 1.0
-SHARE = 0.3
-STAGE = 4
+# Up to this many states and inputs together, a proof costs about as much as a search for cuts.
+_SMALL = 10
+_GRACE_SECONDS = 0.5  # for proving the best gain after Ctrl-C
 
 
 @dataclass
@@ -33,224 +31,192 @@ class Memory:
     v: Array | None = None
     cases: Cases | None = None
 
-
-def padded(rate: float) -> float:
-    """Return the rate to state for a proven bound."""
-    return rate + PAD * max(rate, 1.0)
-
-
-def gain_of(proof: Proof, rate: float, lower: float) -> Gain:
-    """Return the proof's gain with these bounds."""
-    candidate, rows = proof.candidate, proof.rows
-    return Gain(candidate.K, candidate.v, rows.T, rows.rho, rate, min(lower, rate), proof.row)
-
-
-def hard_cases(candidate: Candidate, known: Cases | None, rng: np.random.Generator) -> Cases:
-    """Return the worst cases that a quick search finds, from ``known`` ones and random signs."""
-    cases = candidate.scattered(2 * NCUT, rng)
-    if known is not None:
-        cases += candidate.worsen(known.row, known.theta, known.gamma)
-    cases = candidate.worst(cases, 2 * NCUT)
-    return candidate.worst(cases + candidate.ascend(cases, exact=False), NCUT)
-
-
-def harder_cases(candidate: Candidate, cases: Cases, steps: int) -> Cases:
-    """Return the cases after at most ``steps`` rounds of the LP in θ and the best signs for θ."""
-    moving = cases
-    for _ in range(steps):
-        moved = candidate.ascend(moving, exact=True)
-        cases += moved
-        moving = moved[(moved.aim != moving.aim).any(axis=1)]
-        if not len(moving):
-            break
-    return candidate.worst(cases, NCUT)
+    def fits(self, rows: Rows) -> bool:
+        """Say whether this is of a problem with the same size and coordinates."""
+        if self.T is None or self.K is None:
+            return False
+        return len(self.K) == rows.m and np.array_equal(self.T, rows.T)
 
 
 class Minimizer:
-    """One search. ``lower`` bounds every gain's rate, and ``proof`` is the best one so far."""
+    """One search over the gains with the given ``v`` or ``K``; None leaves either free.
+
+    ``lower`` bounds every such gain's rate, and ``proof`` is the best proof so far. ``best`` is
+    the most promising gain, and ``estimate`` the rate that the cases found so far demand of it.
+    """
 
     def __init__(
         self, rows: Rows, v: Array | None, K: Array | None, stop: Stop, memory: Memory
     ) -> None:
         self.rows, self.stop, self.memory = rows, stop, memory
-        self.deadline, self.last_call = stop.deadline(), stop.deadline(0.7)
+        self.deadline, self.last_call = stop.deadline(), stop.deadline(0.85)
         self.master = Master(rows, v, K)
         self.rng = np.random.default_rng(0)
-        self.lower = 0.0
-        # Levels below floor are not tried. It exceeds lower only where the LP gave no verdict.
-        self.floor = 0.0
-        self.best = self._first_gain(v, K)
-        self.estimate = math.inf  # of the best gain's rate, from the cases found
-        self.proof = Proof(self.best, self.best.scattered(1, self.rng))
+        # No level below floor is tried. It exceeds lower only where the LP gave no verdict.
+        self.lower = self.floor = 0.0
+        self.estimate = math.inf
+        # The next level lies share·reach above the floor.
+        self.share, self.reach = 0.5, math.inf
+        self.small = rows.n + rows.m <= _SMALL
 
-    def _recalls(self) -> bool:
-        memory, rows = self.memory, self.rows
-        if memory.K is None or memory.T is None or memory.K.shape != (rows.m, rows.n):
-            return False
-        return np.array_equal(memory.T, rows.T)
-
-    def _first_gain(self, v: Array | None, K: Array | None) -> Candidate:
-        """The gain remembered, or else the least-squares one for the central plant."""
-        rows, n = self.rows, self.rows.n
-        if self._recalls():
-            v, K = self.memory.v if v is None else v, self.memory.K if K is None else K
-        v = balanced(rows) if v is None else v
-        if K is None:
-            scaled = rows.center / v[:, None]
-            strength = (rows.size[:, n:] / v[:, None]).max(axis=0) + 1e-300
-            B = np.vstack([scaled[:, n:] / strength, 0.1 * np.eye(rows.m)])
-            K = -np.linalg.solve(B.T @ B, B[:n].T @ scaled[:, :n]) / strength[:, None]
-        return Candidate(rows, K, v)
+        self.warm = memory.fits(rows)
+        with np.errstate(all="ignore"):
+            self.best = first_guess(rows, v, K)
+            if self.warm and memory.K is not None and memory.v is not None:
+                # Weights far from balance belong to another problem, and would spoil the scaling.
+                drift = memory.v / self.best.v
+                if drift.max() < 1e4 * drift.min():
+                    self.best = Candidate(rows, memory.K, memory.v if v is None else v)
+            self.proof = Proof(self.best, self.best.scattered(1, self.rng))
 
     def run(self, decide: float | None) -> Gain:
         """Search until the gap is closed, ``decide`` lies outside the bounds, or it must stop."""
-        try:
-            self._search(decide)
-        except KeyboardInterrupt as interrupt:
-            self.stop.interrupts.append(interrupt)
-            self.deadline = time.monotonic() + 0.5
-            self._prove(Proof(self.best, self.best.scattered(1, self.rng)), self.estimate, True)
-        else:
-            memory = self.memory
-            memory.T, memory.K, memory.v = self.rows.T, self.best.K, self.best.v
-            memory.cases = self.master.cases
-        return gain_of(self.proof, padded(self.proof.upper), self.lower)
+        with np.errstate(all="ignore"):
+            try:
+                if math.isfinite(self.proof.upper):
+                    if not self._search(decide):
+                        self._prove_best()
+                    elif self.proof.candidate is not self.best:
+                        self._prove_best(budget=-1)
+                    memory, best = self.memory, self.best
+                    memory.T, memory.K, memory.v = self.rows.T, best.K, best.v
+                    memory.cases = self.master.cases
+            except KeyboardInterrupt as interrupt:
+                self.stop.interrupts.append(interrupt)
+                self.deadline = time.monotonic() + _GRACE_SECONDS
+                self._prove_best()
+            return self.proof.gain(self.lower)
+
+    def _search(self, decide: float | None) -> bool:
+        """Return whether the bounds are settled, rather than time or progress at an end."""
+        n = self.rows.n
+        if self.warm and self.memory.cases is not None:
+            self.master.add(self.rows.renewed(self.memory.cases))
+        self._examine(self.best)
+        checkpoint, quick = self.rows.solved + 4000, True
+        least_spread, idle = math.inf, 0
+        while not self._settled(decide):
+            spread, gap = self.estimate - self.floor, self.stop.gap_at(self.floor)
+            least_spread, idle = (
+                (spread, 0) if spread < 0.9 * least_spread else (least_spread, idle + 1)
+            )
+            if time.monotonic() > self.last_call or idle > 40 + 5 * n:
+                return False
+            target = self.floor + 0.99 * gap - 2 * PAD * max(self.floor, 1.0)
+            deciding = decide is not None and self.estimate + spread / 2 < decide - gap
+            if decide is not None and deciding:
+                target = decide - gap
+
+            if self.estimate < target and quick and (self.small or deciding):
+                quick = self._prove(self.best, target, budget=100 * n * n)
+            elif spread < 0.3 * (target - self.floor):
+                if not self._prove(self._slackened(target), target):
+                    return self._settled(decide)
+            elif self.rows.solved > checkpoint and not self.small:
+                self._prove_best(budget=checkpoint / 4)
+                checkpoint = 2 * self.rows.solved
+            else:
+                self._step(spread, gap)
+        return True
 
     def _settled(self, decide: float | None) -> bool:
-        upper = padded(self.proof.upper)
+        upper = self.proof.rate
         self.stop.report(self.lower, upper)
         if decide is not None and not self.lower < decide <= upper:
             return True
         return upper - self.floor <= self.stop.gap_at(self.floor)
 
-    def _search(self, decide: float | None) -> None:
-        master, n = self.master, self.rows.n
-        if self._recalls() and self.memory.cases is not None:
-            master.add(self.rows.renewed(self.memory.cases))
-        near = master.point(self.best)
-        self._examine(self.best, math.inf)
-        checkpoint, stalls = self.rows.solved + 20_000, 0
-        easy = True
-        for _ in range(400 + 100 * n):
-            if self._settled(decide):
-                return
-            if time.monotonic() > self.last_call or stalls > 3:
-                break
-            gap = self.stop.gap_at(self.floor)
-            target = self.floor + 0.99 * gap - 2 * PAD * max(self.floor, 1.0)
-            spread = self.estimate - self.floor
-            if decide is not None and self.estimate + spread / 2 < decide - gap:
-                target = decide - gap
-            if self.estimate < target and easy:
-                proof = self._proof_of(self.best)
-                easy = self._prove(proof, target, budget=100 * n * n) or proof.lower > target
-                continue
-            if self.estimate < target and spread < SHARE * (target - self.floor):
-                stalls += not self._finish(target)
-                continue
-            if self.rows.solved > checkpoint:
-                self._prove(self._proof_of(self.best), self.estimate, True, checkpoint / 8)
-                checkpoint = 2 * self.rows.solved
-
-            level = self.floor + KAPPA * spread
+    def _step(self, spread: float, gap: float) -> None:
+        """Try the nearest gain that passes the cuts at a lower level, or else raise the floor."""
+        master, near, before = self.master, self.master.point(self.best), self.estimate
+        # A case found late raises the estimate, but the gain is still close to a good one.
+        self.reach = min(spread, 1.5 * self.reach)
+        level = self.floor + max(self.share * self.reach, min(spread, gap / 4) / 2)
+        z = master.project(np.full(self.rows.n, level), near)
+        if z is None:
             lower, inside = master.probe(level, near)
             self.lower = max(self.lower, lower)
-            self.floor = max(self.floor, lower, level if inside is None else 0.0)
-            if inside is not None:
-                candidate = master.candidate(master.center(level, inside, near, np.ones(n)))
-                near = master.point(candidate)
-                master.prune(near, level)
-                self._examine(candidate, level)
-        self._prove(self._proof_of(self.best), self.estimate + self.stop.gap / 2, True)
+            self.floor = max(self.floor, lower)
+            if inside is None:
+                if lower < level:
+                    self.floor = level if self.share == 0.5 else self.floor
+                    self.share, self.reach = 0.5, math.inf
+                return
+            z = master.toward(level, inside, near)
+        master.prune(z, level)
+        midway = (level + before) / 2
+        rate = self._examine(master.candidate(z), midway).max()
+        # Where the cuts foretold the rate well, aim closer to the floor.
+        if rate < midway:
+            self.share = max(0.4 * self.share, 0.02)
+        elif rate > before:
+            self.share = min(2 * self.share, 0.5)
 
-    def _proof_of(self, candidate: Candidate) -> Proof:
-        return Proof(candidate, candidate.worst(self.master.cases, 1))
+    def _examine(self, candidate: Candidate, enough: float = math.inf, rounds: int = 2) -> Array:
+        """Add this gain's worst cases as cuts, and return the rate that they demand of each row.
 
-    def _learn(self, cases: Cases) -> None:
-        self.master.add(cases)
-        rate = float(self.best.rates(cases).max(initial=0.0))
-        self.estimate = max(self.estimate, rate)
-
-    def _examine(self, candidate: Candidate, level: float, steps=2) -> Array:
-        """Add the cuts that this gain misses most, and return an estimate of each row's rate."""
+        In a small master a step is cheaper than the LPs, so cases above ``enough`` will do.
+        """
         master = self.master
-        cases = hard_cases(candidate, master.cases, self.rng)
-        if (
-            master.size > 60
-            or candidate.rates(cases).max() < (level + self.estimate) / 2 + 0 * level
-            or level == math.inf
-        ):
-            cases = harder_cases(candidate, cases, steps)
-        else:
-            level = -math.inf
-        rates, found = master.row_rates(master.point(candidate)), candidate.rates(cases)
-        known = np.sort(candidate.rates(master.cases))
-        repeated = np.searchsorted(known, found + 1e-13) > np.searchsorted(known, found - 1e-13)
-        repeated &= found <= rates[cases.row] + 1e-13
-        self._learn(cases[~repeated])
-        np.maximum.at(rates, cases.row, found)
-        if rates.max() < self.estimate and level > -math.inf:
+        cases = candidate.hard_cases(master.cases, self.rng)
+        thorough = master.size > 60 or not candidate.rates(cases).max() > enough
+        if thorough:
+            cases = candidate.harder_cases(cases, self.rng, rounds)
+        self._learn(candidate, cases)
+        rates = master.row_rates(master.point(candidate))
+        if thorough and rates.max() < self.estimate:
             self.best, self.estimate = candidate, float(rates.max())
         return rates
 
-    def _finish(self, target: float) -> bool:
-        """Spend the gap as slack in every row, and prove that gain. Say whether it was any use."""
-        master, n = self.master, self.rows.n
-        near = master.point(self.best)
-        for _ in range(30):
+    def _learn(self, candidate: Candidate, cases: Cases) -> None:
+        """Add as cuts those cases that are new, going by the row and rate that they give."""
+        old = self.master.cases
+        known = set(zip(old.row.tolist(), candidate.rates(old).round(13).tolist(), strict=True))
+        found = zip(cases.row.tolist(), candidate.rates(cases).round(13).tolist(), strict=True)
+        self.master.add(cases[np.array([key not in known for key in found], dtype=bool)])
+        self.estimate = max(self.estimate, float(self.best.rates(cases).max()))
+
+    def _slackened(self, target: float) -> Candidate:
+        """Return a gain that spends the gap as slack, most of it where the rate hardly cares.
+
+        With slack a row's tree is small, and a case that the quick search missed seldom matters.
+        """
+        master, candidate, room = self.master, self.best, target - self.estimate
+        extra = np.minimum(0.8 * room / (self.rows.n * master.importance), 0.3 * self.estimate)
+        for _ in range(40):
             if self.estimate >= target or time.monotonic() > self.last_call:
-                return True
-            emphasis = np.full(n, EMPH * len(master.cuts) / n)
-            candidate = master.candidate(
-                master.center(target, master.point(self.best), near, emphasis)
-            )
-            near = master.point(candidate)
-            hoped = target - master.row_rates(near)
-            slack = target - self._examine(candidate, math.inf, 4)
-            if (slack > 0.7 * hoped).all():
+                return self.best
+            hoped = 0.2 * room + extra
+            z = master.project(target - hoped, master.point(candidate))
+            if z is None:
+                extra *= 0.6
+                continue
+            candidate = master.candidate(z)
+            master.prune(z, target)
+            if (target - self._examine(candidate, rounds=4) > 0.6 * hoped).all():
                 break
-        proof = self._proof_of(candidate)
-        return self._prove(proof, target) or proof.lower > target
+        return candidate
 
-    def _prove(
-        self, proof: Proof, target: float, persist: bool = False, budget: float = math.inf
-    ) -> bool:
-        """Tighten a proof to ``target``, keeping it whenever it is the best so far."""
-        for _ in descend(
-            proof,
-            lambda: max(target, proof.lower + self.stop.gap / 2 if persist else 0),
-            self.deadline,
-            budget,
-        ):
-            if proof.upper < self.proof.upper:
-                self.proof = proof
-            self.stop.report(self.lower, padded(self.proof.upper))
+    def _prove(self, candidate: Candidate, target: float, budget: float = math.inf) -> bool:
+        """Try to prove the rate ``target``, learning from a failure. Say whether it was decided."""
+        proof = Proof(candidate, candidate.worst(self.master.cases, 1))
+        for _ in proof.stages(lambda: target, self.deadline, budget):
+            self._keep(proof)
         if proof.lower > target:
-            self._learn(harder_cases(proof.candidate, proof.witnesses, 2))
-        return proof.upper <= target
+            self._learn(candidate, candidate.harder_cases(proof.witnesses, self.rng))
+        return not proof.lower <= target < proof.upper
 
+    def _prove_best(self, budget: float = math.inf) -> None:
+        """Prove what can be proven of the best gain, whatever its rate turns out to be."""
+        proof = Proof(self.best, self.best.hard_cases(self.master.cases, self.rng))
 
-def descend(proof, target, deadline, budget=math.inf):
-    """Tighten a proof in stages, yielding after each, so that its bound falls as it goes.
+        def target() -> float:
+            return proof.lower + self.stop.gap_at(proof.lower) / 4
 
-    Depth first, the bound would stay at the root's until the very end.
-    """
-    budget += proof.rows.solved
-    yield
-    direct = 40 * proof.rows.n
-    while proof.lower <= target() < proof.upper:
-        goal = target()
-        if direct:
-            proof.tighten(goal, deadline, direct)
-            direct = 0
-        else:
-            excess = (proof.upper - goal) / STAGE
-            if excess > 2e-3:
-                goal += excess
-            if (
-                not proof.tighten(goal, deadline, budget - proof.rows.solved)
-                and proof.lower <= goal
-            ):
-                yield
-                return
-        yield
+        for _ in proof.stages(target, self.deadline, budget):
+            self._keep(proof)
+
+    def _keep(self, proof: Proof) -> None:
+        if proof.upper < self.proof.upper:
+            self.proof = proof
+        self.stop.report(self.lower, self.proof.rate)

@@ -7,15 +7,21 @@ every sign pattern, so the largest of their bounds is valid whenever the work st
 from __future__ import annotations
 
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.gain import Gain
+from qddc_hil.synthesis.candidate import Candidate
+from qddc_hil.synthesis.cases import Cases
 from qddc_hil.synthesis.interior import rounding
 from qddc_hil.synthesis.lp import Indices
-from qddc_hil.synthesis.rows import Candidate, Cases
+
+# A stated rate is this much above its proof, so that another machine can prove it again.
+PAD = 1e-7
 
 _BATCH = 512
 _WITNESSES = 8
@@ -43,16 +49,16 @@ def _joined(parts: list[_Nodes]) -> _Nodes:
     )
 
 
-def chord(low: Array, high: Array) -> tuple[Array, Array]:
+def _chord(low: Array, high: Array) -> tuple[Array, Array]:
     """Return s and t with |e| ≤ s·e + t on [low, high]. By convexity the two ends decide."""
     slope = np.clip((high + low) / np.maximum(high - low, 1e-300), -1, 1)
     return slope, np.maximum(np.abs(low) - slope * low, np.abs(high) - slope * high)
 
 
 class Proof:
-    """The bounds ``lower`` ≤ rate ≤ ``upper`` of one candidate, which ``tighten`` narrows.
+    """The bounds ``lower`` ≤ rate ≤ ``upper`` of one candidate, which ``stages`` narrows.
 
-    ``witnesses`` are the worst cases met, and ``row`` is the row with the highest bound.
+    ``witnesses`` are the worst cases met, and ``lower`` is the rate that they demand.
     """
 
     def __init__(self, candidate: Candidate, witnesses: Cases) -> None:
@@ -60,7 +66,7 @@ class Proof:
         rows, n, m = self.rows, self.rows.n, self.rows.m
         X, S, v = candidate.X, candidate.S, candidate.v
         self.witnesses = witnesses
-        self.lower = float(candidate.rates(witnesses).max(initial=0.0))
+        self.lower = float(np.fmax.reduce(candidate.rates(witnesses), initial=0.0))
 
         # X is T⁻¹diag(v) only roughly: with diag(v)⁻¹TX = I + E, each x with V(x) ≤ 1 is Xξ
         # for some ‖ξ‖∞ ≤ 1/(1 − ‖E‖∞).
@@ -76,7 +82,7 @@ class Proof:
         middle, radius = rows.middle @ self._nominal, rows.radius @ np.abs(self._nominal)
         self._low, self._high = middle - radius, middle + radius
         self._b, self._b_radius = rows.middle[:, n:], rows.radius[:, n:]
-        self._b_slope, self._b_lift = chord(self._b - self._b_radius, self._b + self._b_radius)
+        self._b_slope, self._b_lift = _chord(self._b - self._b_radius, self._b + self._b_radius)
         self._ranged = False
 
         roots = _Nodes(np.arange(n), np.zeros((n, n + m), dtype=np.int8), np.full(n, np.inf))
@@ -90,18 +96,40 @@ class Proof:
         return float(self._nodes.bound.max())
 
     @property
-    def row(self) -> int:
-        """The row that binds, as far as is known."""
-        return int(self.witnesses.row[self.candidate.rates(self.witnesses).argmax()])
+    def rate(self) -> float:
+        """The rate to state."""
+        return self.upper + PAD * max(self.upper, 1.0)
 
-    def tighten(self, target: float, deadline: float, budget: float = np.inf) -> bool:
-        """Work toward upper ≤ ``target``, for at most ``budget`` LPs; say whether it got there.
+    def gain(self, lower: float) -> Gain:
+        """Return the gain with its proven rate, and ``lower`` as its lower bound."""
+        candidate, rows = self.candidate, self.rows
+        row = self.witnesses.row[candidate.rates(self.witnesses).argmax()]
+        lower = min(lower, self.rate)
+        return Gain(candidate.K, candidate.v, rows.T, rows.rho, self.rate, lower, int(row))
 
-        It gives up as soon as lower > ``target``. A later call goes on from where this one ends.
+    def stages(
+        self, target: Callable[[], float], deadline: float, budget: float = np.inf
+    ) -> Iterator[None]:
+        """Work until ``target()`` lies outside the bounds, or ``budget`` LPs are spent.
+
+        Depth first, the bound would stay at the root's until the very end, so it is lowered in
+        stages, with a yield after each. Small trees are done in one.
         """
-        if not np.isfinite(self.upper):
-            return False
         budget += self.rows.solved
+        yield
+        while self.lower <= (goal := target()) < self.upper:
+            excess = (self.upper - goal) / 4
+            if self.rows.n + self.rows.m > 12 and excess > 2e-3 * max(goal, 1.0):
+                goal += excess
+            self._tighten(goal, deadline, budget)
+            yield
+            if self.lower <= goal < self.upper:
+                return
+
+    def _tighten(self, target: float, deadline: float, budget: float) -> None:
+        """Split nodes until none is above ``target``, or a witness is, or the work must stop."""
+        if not np.isfinite(self.upper):
+            return
         above = self._nodes.bound > target
         closed, stack = [self._nodes[~above]], [self._nodes[above]]
         count = len(above)
@@ -122,7 +150,6 @@ class Proof:
         # One assignment, so that Ctrl-C at any point leaves a complete cover.
         nodes = _joined(closed + stack)
         self._nodes = nodes[np.argsort(nodes.row, kind="stable")]
-        return self.upper <= target
 
     def _narrow_ranges(self) -> None:
         """Replace the box's range of each closed-loop entry by the LPs', where its sign is open."""
@@ -141,7 +168,7 @@ class Proof:
         # Entry j is its nominal value plus Σₖ δₖγₖbₖSₖⱼ.
         shift = (delta * gamma * b) @ S
         swing = (delta * (self._b_radius[row] + undecided * np.abs(b))) @ np.abs(S)
-        slope, lift = chord(self._low[row] + shift - swing, self._high[row] + shift + swing)
+        slope, lift = _chord(self._low[row] + shift - swing, self._high[row] + shift + swing)
         slope, lift = np.where(alpha == 0, slope, alpha), np.where(alpha == 0, lift, 0.0)
         # An open γₖ adds at most δₖ|(Ss)ₖ|·|bₖ|, and |bₖ| has a chord of its own.
         push = slope @ S.T
@@ -165,7 +192,8 @@ class Proof:
         # Where a known vertex already takes the relaxation past the target, no LP can close it.
         theta = rows.guesses(row, directions)
         reached = self._rate(row, np.einsum("bi,bi->b", theta, directions) + constant)
-        solve = (bound > target) & ((reached <= target) | (constant == 0))
+        exact = constant <= self._allowance[row]
+        solve = (bound > target) & ((reached <= target) | exact)
         if solve.any():
             reach, theta[solve] = rows.supports(row[solve], directions[solve])
             bound[solve] = np.fmin(bound[solve], self._rate(row[solve], reach + constant[solve]))
@@ -183,15 +211,13 @@ class Proof:
 
         # Split the sign whose relaxation gives away the most.
         entries = self.candidate.entries(theta, gamma)
-        of_alpha = (lift > 0) * (slope * entries + lift - np.abs(entries) + W1 * lift)
-        of_gamma = np.abs(push) * (
-            self._b_slope[row] * b + (1 + W1) * self._b_lift[row] - np.abs(b)
-        )
-        of_gamma += W2 * np.abs(b) * ((1 - slope**2) @ np.abs(S).T)
+        of_alpha = (lift > 0) * (slope * entries + lift - np.abs(entries) + 0.5 * lift)
+        of_gamma = np.abs(push) * (self._b_slope[row] * b + 1.5 * self._b_lift[row] - np.abs(b))
+        of_gamma += np.abs(b) * ((1 - slope**2) @ np.abs(S).T)
         loss = np.hstack([of_alpha, rows.delta * of_gamma]) * (signs == 0)
         choice = loss.argmax(axis=1)
         # With nothing left to split, the bound is as tight as rounding allows.
-        splits = loss.max(axis=1) > 0
+        splits = (loss.max(axis=1) > 0) & ~exact[above]
         children = bounded[np.repeat(above[splits], 2)]
         each = np.arange(len(children.row))
         children.signs[each, np.repeat(choice[splits], 2)] = 1 - 2 * (each % 2)
@@ -201,10 +227,6 @@ class Proof:
 
     def _witness(self, cases: Cases, target: float) -> None:
         rates = self.candidate.rates(cases)
-        if rates.max() > self.lower:
+        if rates.max() > min(self.lower, target):
             self.witnesses = self.candidate.worst(self.witnesses + cases, _WITNESSES)
-            self.lower = float(rates.max())
-
-
-W1 = 0.5
-W2 = 1.0
+            self.lower = max(self.lower, float(rates.max()))

@@ -1,4 +1,4 @@
-"""The rows of T[A B] over a plant set, and the cases that are worst for a gain.
+"""The rows of T[A B] over a plant set, and the cases that a gain must pass.
 
 With X = T⁻¹diag(v) and S = KX, row r contracts at rate λ when
 
@@ -106,64 +106,6 @@ class Rows:
         return Cases(cases.row, theta, cases.alpha, cases.gamma, cases.aim)
 
 
-class Candidate:
-    """One gain with its weights, and the search for its worst cases."""
-
-    def __init__(self, rows: Rows, K: Array, v: Array) -> None:
-        self.rows, self.K, self.v = rows, K, v
-        self.X = rows.inverse * v
-        self.S = K @ self.X
-
-    def directions(self, alpha: Array, gamma: Array) -> Array:
-        """Return (Xα, β∘(Sα)) for each pair."""
-        return np.hstack([alpha @ self.X.T, (1 + self.rows.delta * gamma) * (alpha @ self.S.T)])
-
-    def entries(self, theta: Array, gamma: Array) -> Array:
-        """Return the closed loop's row aX + (β∘b)S for each pair."""
-        n = self.rows.n
-        return np.asarray(
-            theta[:, :n] @ self.X + (theta[:, n:] * (1 + self.rows.delta * gamma)) @ self.S
-        )
-
-    def rates(self, cases: Cases) -> Array:
-        """Return the rate that each case alone demands."""
-        reach = np.einsum("bj,bj->b", self.entries(cases.theta, cases.gamma), cases.alpha)
-        return np.asarray(reach / self.v[cases.row])
-
-    def worsen(self, row: Indices, theta: Array, gamma: Array) -> Cases:
-        """Return the cases with these θ, choosing α and γ by turns, from ``gamma`` on."""
-        for _ in range(2):
-            alpha = np.copysign(1.0, self.entries(theta, gamma))
-            gamma = np.copysign(1.0, theta[:, self.rows.n :] * (alpha @ self.S.T))
-        return Cases(row, theta, alpha, gamma, self.directions(alpha, gamma))
-
-    def worst(self, cases: Cases, count: int) -> Cases:
-        """Return each row's ``count`` worst cases, without repeats."""
-        rates = self.rates(cases)
-        order = np.lexsort((-rates, cases.row))
-        row, rates = cases.row[order], rates[order]
-        fresh = np.ones(len(order), dtype=bool)
-        fresh[1:] = (row[1:] != row[:-1]) | (rates[:-1] - rates[1:] > 1e-13 * rates[1:])
-        order, row = order[fresh], row[fresh]
-        return cases[order[np.arange(len(row)) - np.searchsorted(row, row) < count]]
-
-    def ascend(self, cases: Cases, *, exact: bool) -> Cases:
-        """Move each θ as far as it goes for its signs, by LP if ``exact``; then choose signs."""
-        aims = self.directions(cases.alpha, cases.gamma)
-        rows = self.rows
-        theta = rows.supports(cases.row, aims)[1] if exact else rows.guesses(cases.row, aims)
-        return self.worsen(cases.row, theta, cases.gamma)
-
-    def scattered(self, count: int, rng: np.random.Generator) -> Cases:
-        """Return ``count`` cases per row, whose signs are drawn where they are in doubt."""
-        rows = self.rows
-        row = np.repeat(np.arange(rows.n), count)
-        shake = rows.radius[row] * rng.standard_normal((len(row), rows.n + rows.m))
-        gamma = np.copysign(1.0, rng.standard_normal((len(row), rows.m)))
-        signs = self.worsen(row, rows.center[row] + shake, gamma)
-        return self.worsen(row, rows.guesses(row, signs.aim), signs.gamma)
-
-
 def _inverse(T: Array) -> Array:
     """Invert T with its rows at like sizes, whatever the user's units."""
     with np.errstate(all="ignore"):
@@ -174,4 +116,4 @@ def _inverse(T: Array) -> Array:
             inverse = np.full_like(T, np.nan)
     if not np.isfinite(inverse).all():
         raise InputError("T must be invertible")
-    return inverse
+    return np.asarray(inverse)
