@@ -14,6 +14,7 @@ from benchmarks import harness, loop_rig
 from qddc_hil.drivers.rig import Rig, Sample
 from qddc_hil.runtime.run import run_loop
 from qddc_hil.runtime.run_options import LearningOptions
+from qddc_hil.sim.plants import bounded_noise
 
 CHECKPOINTS = 10
 
@@ -21,12 +22,15 @@ CHECKPOINTS = 10
 class Stopwatch(Rig):
     """Times all that the host does between two reads, apart from the rig's own work.
 
-    Its clock counts as running on, so the loop never waits for the worker.
+    Its clock counts as running on, so the loop never waits for the worker. The plant is
+    simulated here with no checks, since ``SimulatedRig`` would take nearly as long as the loop.
     """
 
     def __init__(self, steps: int) -> None:
-        self._rig = loop_rig.rig(seed=1)
-        self.info = replace(self._rig.info, realtime=True)
+        self.info = replace(loop_rig.INFO, realtime=True)
+        self._x, self._u = np.zeros(4), np.zeros(2)
+        self._bin = self.info.sensors[0].step
+        self._noise = bounded_noise(np.full(4, loop_rig.NOISE), 1, extreme=False)
         self.costs = np.full(steps, np.nan)
         self.megabytes: list[float] = []
         self._count, self._began = 0, np.nan
@@ -37,21 +41,21 @@ class Stopwatch(Rig):
         if self._count % (len(self.costs) // CHECKPOINTS) == 0:
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             self.megabytes.append(pages * os.sysconf("SC_PAGE_SIZE") / 1e6)
-        sample = self._rig.read()
+        self._x = loop_rig.A.dot(self._x) + loop_rig.B.dot(self._u) + next(self._noise)
+        lo = self._x // self._bin * self._bin
+        sample = Sample(self._count, lo, lo + self._bin)
         self._began = perf_counter()
         return sample
 
     def write(self, u: np.ndarray) -> np.ndarray:
-        paused = perf_counter()
-        applied = self._rig.write(u)
-        self._began += perf_counter() - paused
-        return applied
+        self._u = u
+        return u
 
 
 def measure(quick: bool) -> harness.Result:
     proven = loop_rig.design(seed=0, samples=200, amplitude=1.0)
     cases = {
-        "no learning": (5_000 if quick else 50_000, None),
+        "no learning": (2_000 if quick else 20_000, None),
         "worker busy": (20_000 if quick else 1_000_000, LearningOptions()),
     }
     data, rows = {}, []

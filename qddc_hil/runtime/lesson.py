@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -109,8 +109,10 @@ def _reaching(plants: PlantSet, data: Transitions, depth: float) -> NDArray[np.i
 
 
 def _some(data: Transitions, index: NDArray[np.intp]) -> Transitions:
-    x, u, lo, hi, radius = (a[index] for a in (data.x, data.u, data.lo, data.hi, data.radius))
-    return replace(data, x=x, u=u, lo=lo, hi=hi, radius=radius)
+    """Return plain transitions: a log's own also list their rows, and that list would grow."""
+    kept = {each.name: getattr(data, each.name) for each in fields(Transitions)}
+    chosen = {name: kept[name][index] for name in ("x", "u", "lo", "hi", "radius")}
+    return Transitions(**kept | chosen)
 
 
 def _better(known: Knowledge, improvement: float, time_limit: float | None) -> Proven | None:

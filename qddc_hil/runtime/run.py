@@ -56,6 +56,7 @@ def run_loop(
     However the run ends, the rig is left safe and the record whole. A violation is reported in
     the result; a controller that is not certified for this rig raises ``InputError``.
     """
+    steps = int(steps) if isinstance(steps, Integral) else steps
     try:
         options = RunOptions(steps=steps, response=response, approach=approach, overruns=overruns)
     except ValidationError as error:

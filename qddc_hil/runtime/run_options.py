@@ -48,7 +48,7 @@ class LearningOptions(BaseModel):
 
     model_config = _CHECKED
 
-    every: int = Field(default=100, ge=1)
+    every: int = Field(default=100, ge=1, le=1_000_000)
     dwell: int = Field(default=20, ge=1)
     improvement: float = Field(default=0.002, gt=0, lt=1)
     timeout: float = Field(default=120.0, gt=0, le=86_400)

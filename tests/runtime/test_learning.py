@@ -1,6 +1,7 @@
 """Learning deploys only what is proven, better and safe, and cannot harm the loop."""
 
 import os
+import pickle
 import time
 from dataclasses import replace
 
@@ -158,6 +159,7 @@ def test_few_samples_are_kept_and_they_give_the_set_of_all():
     for log in logs:
         known = absorb(known, log)
     assert len(known.data) < len(data) + 100
+    assert len(pickle.dumps(known.data)) < 100 * len(known.data) + 2000
     everything = plant_set([data, *logs], noise=controller.assumptions.noise)
     kept = plants_behind(controller, known.data)
     for few, full, true in zip(kept.rows, everything.rows, np.hstack([A, B]), strict=True):
