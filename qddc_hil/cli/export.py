@@ -17,7 +17,7 @@ def export(
     source: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[CONTROLLER]",
+            metavar="CONTROLLER",
             help="A controller file. With --firmware, a scenario or a controller to take the "
             "channels from.",
         ),

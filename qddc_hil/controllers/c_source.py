@@ -247,7 +247,7 @@ def _header(c: Controller, integer: bool, notes: list[str]) -> str:
         meaning = f", {a.bits} bits from {a.low:.9g} to {a.high:.9g}" if integer else ""
         lines += _wrapped(f"outputs[{index}] is {name}{meaning}")
     for note in notes:
-        lines += ["", *_wrapped(note)]
+        lines += ["", *_wrapped(note, indent="")]
     comment = "".join(f" * {line}".rstrip() + "\n" for line in lines)
     period = "" if given.dt is None else f"#define QDDC_STEP_US {round(given.dt * 1e6)}ULL\n"
     return f"""/*
@@ -274,8 +274,8 @@ def _commented(text: str) -> str:
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", visible)
 
 
-def _wrapped(text: str) -> list[str]:
-    return textwrap.wrap(_commented(text), 96, subsequent_indent="    ")
+def _wrapped(text: str, indent: str = "    ") -> list[str]:
+    return textwrap.wrap(_commented(text), 96, subsequent_indent=indent)
 
 
 def _table(kind: str, name: str, values: Any) -> str:

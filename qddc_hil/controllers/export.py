@@ -44,7 +44,7 @@ def export_controller(
         main, note = _sketch(controller, code.integer)
         files |= {f"{_stem(folder)}.ino": main.pop("ino"), **main}
         notes.append(note)
-    return Export(_write(Path(folder), files), tuple(notes))
+    return _write(Path(folder), files, notes)
 
 
 def export_firmware(
@@ -70,7 +70,7 @@ def export_firmware(
             "Fill in qddc_network.h. This sketch has been tested only on a PC, against stand-ins "
             "for the ESP32's libraries."
         )
-    return Export(_write(Path(folder), files), tuple(notes))
+    return _write(Path(folder), files, notes)
 
 
 def _sketch(controller: Controller, integer: bool) -> tuple[dict[str, str], str]:
@@ -106,17 +106,18 @@ def _stem(folder: str | os.PathLike[str]) -> str:
     return name
 
 
-def _write(folder: Path, files: Mapping[str, str]) -> tuple[Path, ...]:
+def _write(folder: Path, files: Mapping[str, str], notes: list[str]) -> Export:
     """Write all of the files, or none if one would replace somebody's work."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and the export needs a folder")
-    due = {}
+    due, kept = {}, []
     for name, text in files.items():
         path, body = folder / name, text.encode()
         if os.path.lexists(path):
             stamp, _, old = (path.read_bytes() if path.is_file() else b"").partition(b"\n")
             if stamp.rstrip() == _stamp(body).rstrip():
-                continue  # nothing is new, so any edits stay
+                kept += [name] * (old != body)  # nothing is new, so any edits stay
+                continue
             if path.is_symlink() or stamp + b"\n" != _stamp(old):
                 raise InputError(
                     f"{path} was edited, or not written by qddc: move it, or choose another folder"
@@ -125,7 +126,13 @@ def _write(folder: Path, files: Mapping[str, str]) -> tuple[Path, ...]:
     folder.mkdir(parents=True, exist_ok=True)
     for path, content in due.items():
         path.write_bytes(content)
-    return tuple(folder / name for name in files)
+    ours = [*folder.glob("qddc_*.[ch]"), folder / f"{folder.resolve().name}.ino"]
+    stale = sorted(path.name for path in ours if path.name not in files and path.exists())
+    if kept:
+        notes = [*notes, f"Your edits to {', '.join(kept)} were kept."]
+    if stale:
+        notes = [*notes, f"Not part of this export, and perhaps out of date: {', '.join(stale)}."]
+    return Export(tuple(folder / name for name in files), tuple(notes))
 
 
 def _stamp(body: bytes) -> bytes:

@@ -225,10 +225,12 @@ def test_nobodys_work_is_replaced(coded, tmp_path):
     assert header.read_bytes() != first
     body.write_bytes(body.read_bytes() + b"/* mine */\n")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    export_controller(replace(coded, rate=0.99), tmp_path)
+    assert "were kept" in export_controller(replace(coded, rate=0.99), tmp_path).notes[-1]
     with pytest.raises(InputError, match=r"qddc_controller\.c was edited"):
         export_controller(coded, tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    export_controller(coded, tmp_path / "again", sketch=True)
+    assert "out of date: again.ino" in export_controller(coded, tmp_path / "again").notes[-1]
     with pytest.raises(InputError, match="is a file"):
         export_controller(coded, tmp_path / "notes.txt")
     with pytest.raises(InputError, match="Arduino IDE"):
