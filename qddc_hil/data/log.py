@@ -185,7 +185,7 @@ class Log:
         reading |= {"jitter": jitter} if jitter != JITTER else {}
         lo, hi = self.lo[start[keep]], self.hi[start[keep]]
         return Located(
-            (lo + hi) / 2,
+            lo / 2 + hi / 2,
             self.u[command[keep]],
             self.lo[end[keep]],
             self.hi[end[keep]],

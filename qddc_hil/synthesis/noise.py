@@ -57,7 +57,7 @@ def best_fit(row: Row, enough: float = 0.0) -> Fit:
         a = fit.theta[: row.n]
         looseness = weight * (slope * a + intercept - np.abs(a))
         j = int(np.argmax(looseness))
-        if floor < best.noise * (1 - 1e-6) and intercept[j] > 0:
+        if floor <= max(best.noise * (1 - 1e-6), enough) and intercept[j] > 0:
             zero = np.arange(len(lower)) == j
             halves = [(lower, np.where(zero, 0.0, upper)), (np.where(zero, 0.0, lower), upper)]
             nodes += halves if a[j] > 0 else halves[::-1]

@@ -79,7 +79,11 @@ class Row:
 
     def tolerance(self, theta: Array) -> float:
         """Return the misfit that is too small to tell from rounding."""
-        return 1e-9 * float((np.abs(self.regressors) @ np.abs(theta)).max(initial=0.0))
+        ends = np.abs([self.lo, self.hi])
+        terms = np.abs(self.regressors) @ np.abs(theta) + np.where(ends < np.inf, ends, 0).max(
+            axis=0
+        )
+        return 1e-9 * float(terms.max(initial=0.0))
 
 
 def regressors(data: Transitions, offset: bool) -> Array:
