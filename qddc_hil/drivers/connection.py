@@ -16,8 +16,8 @@ RETRY = 0.25
 
 
 def random_number() -> int:
-    """Return a number for a run, a host or a nonce. Eight digits keep the lines short."""
-    return 1 + secrets.randbelow(99_999_999)
+    """Return a number for a run, a host or a nonce, always of eight digits."""
+    return 10**7 + secrets.randbelow(9 * 10**7)
 
 
 class Connection:

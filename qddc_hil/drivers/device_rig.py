@@ -295,7 +295,7 @@ class DeviceRig(BoardRig):
 
     def _fault(self, report: Report) -> str:
         for bits, fault in _FAULTS.items():
-            if report.status & int(bits):
+            if report.status & bits:
                 return fault
         if report.law and self._control != "law":
             return "the board's law still had the outputs"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from binascii import crc_hqx
 from dataclasses import dataclass
-from enum import IntEnum, IntFlag
+from enum import IntEnum
 from typing import NamedTuple
 
 from qddc_hil.errors import DeviceError
@@ -21,8 +21,8 @@ _FRAME = re.compile(rb"([A-Za-z](?: [A-Za-z0-9_.-]+)*)\*([0-9A-F]{4})\r?\n?")
 _TEXT = {"i": (2, re.compile(r".{1,16}")), "W": (3, re.compile(r"(?:[0-9A-F]{2})+"))}
 
 
-class Status(IntFlag):
-    """The bits of a sample's status."""
+class Status(IntEnum):
+    """The bits of a sample's status. Not an IntFlag, which would drop bits that it lacks."""
 
     NO_COMMAND = 1
     LIMIT = 2

@@ -38,6 +38,8 @@ class SerialLink(Link):
 
     def __init__(self, port: str | os.PathLike[str], baud: int = BAUD) -> None:
         self.name = os.fspath(port)
+        if "://" in self.name and "@" in self.name:  # the name goes into messages and records
+            raise InputError("a serial port's URL takes no credentials")
         if not self.name or not self.name.isprintable():
             raise InputError(f"{self.name!r} is not the name of a serial port")
         if not 0 < baud < 2**31:

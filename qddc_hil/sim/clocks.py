@@ -11,8 +11,7 @@ from qddc_hil.sim.wire import Wire
 _POLL = 0.05
 # Seconds of the board's time within which it answers a request, booting included.
 _ANSWER = 0.05
-# Real seconds for which lockstep waits on a silent host, and then for one that missed a sample.
-_PATIENCE = 60.0
+# Real seconds after which a host that still asks for a sample must have missed it.
 _MISSED = 1.0
 
 
@@ -51,11 +50,12 @@ class LockstepClock:
     """Time stands from a sample's arrival until the host answers it, and otherwise flies.
 
     So a run does not depend on the machine's load, and a slow plant takes no longer than a fast
-    one. Lost and delayed frames still cost ticks, since they do so in the board's time.
+    one. Lost and delayed frames still cost ticks, since they do so in the board's time. After
+    ``patience`` real seconds of silence the host counts as dead, and time flies on without it.
     """
 
-    def __init__(self, wire: Wire, dt: float, delay: float) -> None:
-        self._wire = wire
+    def __init__(self, wire: Wire, dt: float, delay: float, patience: float) -> None:
+        self._wire, self._patience = wire, patience
         self._round_trip = 2 * delay + _ANSWER
         self._period = dt + self._round_trip
         self._until = 0.0  # the clock runs to here
@@ -66,8 +66,8 @@ class LockstepClock:
 
     @property
     def wait(self) -> float:
-        """Real seconds until ``advance`` has work."""
-        return 0.0 if self._running else _POLL
+        """Real seconds until ``advance`` may have work."""
+        return _POLL
 
     def hear(self, line: bytes) -> list[bytes]:
         """Take a line from the host. Return lines for the host."""
@@ -82,17 +82,17 @@ class LockstepClock:
                 self._await_sample()
             elif self._heard > self._sent + _MISSED:  # the transport itself lost the sample
                 return [self._line]
-        elif not (in_run and frame.letter in "UW") and not self._running:
+        elif not (in_run and frame.letter in "UW"):
             # An upload can wait for the next tick; anything else is asked in order to go on.
             self._until, self._for_sample = self._wire.now + self._round_trip, False
         return self.advance()
 
     def advance(self) -> list[bytes]:
         """Let the time that is due pass. Return lines for the host."""
-        if self._pending and monotonic() > self._heard + _PATIENCE:
+        if self._pending and monotonic() > self._heard + self._patience:
             self._await_sample()
-        wire, lines, pause = self._wire, [], monotonic() + _POLL
-        while self._running and monotonic() < pause:
+        wire, lines = self._wire, []
+        while self._running:
             arrived = wire.advance(self._until - wire.now)
             if self._for_sample:
                 self._until = max(self._until, wire.sampled + self._period)
@@ -116,6 +116,8 @@ class LockstepClock:
             self._heard = monotonic()
             self._await_sample()
         elif frame.letter == "s":
+            if line == self._line:  # a duplicate gets no second answer
+                return
             self._pending, self._line, self._sent = frame.fields[:2], line, monotonic()
             self._until, self._for_sample = self._wire.now, False
         elif not self._for_sample and frame.letter != "u":

@@ -85,15 +85,15 @@ class DeviceCore:
                 return encode("x", first)
             case "O":
                 error = self._open(first, *fields)
-                return encode("e", first, int(error)) if error else encode("o", first)
+                return encode("e", first, error) if error else encode("o", first)
         if run is None or run.number != first:
             idle = Error.ENDED if self._last_run else Error.BOOTED
-            return encode("e", first, int(Error.BUSY if run else idle))
+            return encode("e", first, Error.BUSY if run else idle)
         match frame.letter:
             case "L":
                 sensor, low, high = fields
                 if sensor >= len(self._identity.sensor_bits) or low > high:
-                    return encode("e", first, int(Error.RANGE))
+                    return encode("e", first, Error.RANGE)
                 run.limits[sensor] = low, high
                 return encode("l", first, sensor)
             case "Z":
@@ -102,7 +102,7 @@ class DeviceCore:
             case "U":
                 law, size, check = fields
                 if not 0 < law <= MAX_LAW:
-                    return encode("e", first, int(Error.RANGE))
+                    return encode("e", first, Error.RANGE)
                 fits = 0 < size <= self._identity.capacity
                 state = UploadState.RECEIVING if fits else UploadState.REJECTED
                 run.upload, run.swap = _Upload(law, size, check, state), False
@@ -111,7 +111,7 @@ class DeviceCore:
             case _:
                 self._heartbeat(run, frame.letter, *fields)
                 return b""
-        return encode("u", first, run.upload.number, len(run.upload.data), int(run.upload.state))
+        return encode("u", first, run.upload.number, len(run.upload.data), run.upload.state)
 
     def tick(self, readings: Sequence[int]) -> bytes:
         """Choose the outputs for this tick's ``readings``, and return the sample."""
@@ -122,24 +122,25 @@ class DeviceCore:
         command, run.command = run.command, None
         run.tripped |= any(not low <= readings[i] <= high for i, (low, high) in run.limits.items())
         outputs: Sequence[int] = self._identity.safe_codes
+        status: int
         if run.tick - run.heard > run.timeout:
             status, run.active = Status.TIMEOUT, None
         elif run.tripped:
             status, run.active, run.swap = Status.LIMIT, None, False
         elif command is not None:
             outputs = list(map(min, command, self._tops))
-            status, run.active = Status(0 if outputs == command else Status.CLAMPED), None
+            status, run.active = (0 if outputs == command else Status.CLAMPED), None
         else:
             if run.swap:
                 run.active, run.upload, run.swap = run.upload, _Upload(), False
-            status = Status(0 if run.active else Status.NO_COMMAND)
+            status = 0 if run.active else Status.NO_COMMAND
             if run.active and run.active.law:
                 outputs = run.active.law.step(readings)
         if run.cut:
             status, run.cut = status | Status.BREAK, False
         self.outputs = tuple(outputs)
         law = run.active.number if run.active else 0
-        sample = encode("s", run.number, run.tick, int(status), law, *readings, *outputs)
+        sample = encode("s", run.number, run.tick, status, law, *readings, *outputs)
         if status & Status.TIMEOUT or run.tick == MAX_FIELD:
             self._end()
         return sample

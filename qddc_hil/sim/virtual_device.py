@@ -26,6 +26,8 @@ from qddc_hil.sim.pty_link import PtyLink
 from qddc_hil.sim.virtual_board import VirtualBoard
 from qddc_hil.sim.wire import Board, Faults, Wire
 
+_LOCKSTEP_PATIENCE = 60.0
+
 
 class VirtualDevice:
     """``plant`` behind the wire protocol, served by a thread for the length of a ``with`` block.
@@ -34,8 +36,8 @@ class VirtualDevice:
         A Python device behind a pty (``"serial"``) or a broker (``"mqtt"``), or the Uno sketch
         in an emulator behind a pty (``"uno"``).
     clock
-        ``"lockstep"`` waits for the host's answer to each sample, and never for the wall clock.
-        ``"real"`` runs at ``speed`` times the wall clock.
+        ``"lockstep"`` waits for the host's answer to each sample, for a minute at most, and
+        never for the wall clock. ``"real"`` runs at ``speed`` times the wall clock.
     address
         The path at which to make the port, or the URL of a broker. By default a temporary path,
         or a loopback broker of its own; the attribute says which, once the device has started.
@@ -62,6 +64,7 @@ class VirtualDevice:
         self.plant, self.info, self.kind, self.topic = plant, info, kind, topic
         self.address = self._asked = os.fspath(address or "")
         self._clock, self._speed, self._faults = clock, speed, faults or Faults()
+        self._patience = _LOCKSTEP_PATIENCE
         self._stack = ExitStack()
         self._stop, self._reboot = threading.Event(), threading.Event()
         self._board: Any = None
@@ -84,9 +87,10 @@ class VirtualDevice:
         """Restart the device in a moment, as a brown-out would. The plant keeps its state."""
         self._reboot.set()
 
-    def wait(self, seconds: float | None = None) -> None:
-        """Block for ``seconds``, or for ever, unless the device fails."""
-        self._stop.wait(seconds)
+    def wait(self) -> None:
+        """Block until the device fails, or Ctrl-C."""
+        while not self._stop.wait(RETRY):  # on Windows, an endless wait ignores Ctrl-C
+            pass
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -131,7 +135,7 @@ class VirtualDevice:
         clock = (
             RealClock(wire, dt, self._speed)
             if self._clock == "real"
-            else LockstepClock(wire, dt, self._faults.delay)
+            else LockstepClock(wire, dt, self._faults.delay, self._patience)
         )
         end = _Mending(link, self._stop)
         try:
@@ -182,6 +186,7 @@ class VirtualRig(DeviceRig):
         # The device has no address until it starts, so ``open`` puts the real link in.
         super().__init__(SerialLink("the virtual device"), device.info, **options)
         self.device = device
+        device._patience = math.inf  # this host cannot die and leave the device running
         self._started: ExitStack | None = None
 
     def open(self) -> None:

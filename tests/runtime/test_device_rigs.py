@@ -1,0 +1,198 @@
+"""Whole scenarios on devices, from the scenario file to the record."""
+
+import signal
+import subprocess
+import sys
+import tomllib
+
+import numpy as np
+import pytest
+
+from qddc_hil.drivers.mqtt_link import PASSWORD, USERNAME
+from qddc_hil.errors import DeviceError, InputError
+from qddc_hil.runtime.record import STEPS, load_record
+from qddc_hil.runtime.run import run_scenario
+from qddc_hil.runtime.scenario import load_scenario
+from qddc_hil.runtime.steps import Observer, Phase
+from qddc_hil.sim.broker import LoopbackBroker
+from qddc_hil.sim.virtual_device import VirtualDevice
+from tests.drivers.bench import SAFE_CODES, A, B, need, wait_for
+from tests.support import ROOT
+
+SCENARIOS = {"serial_servo": "servo", "mqtt_tanks": "tanks", "uno_servo": "servo"}
+SECRET = "correct-horse-7"
+STATE = "range = [-4, 4]\nbits = 10\nslew = 50\nsetpoint = 0\noperating_range = 0.3"
+
+
+def small_scenario(folder, rig, *, collect=60, amplitude=2.5, run="steps = 40", more=""):
+    """The plant of the drivers' tests, on the rig whose section's lines are ``rig``."""
+    path = folder / "small.toml"
+    path.write_text(f"""
+version = 1
+dt = 0.02
+[[state]]
+name = "a"
+{STATE}
+[[state]]
+name = "b"
+{STATE}
+[[input]]
+name = "u"
+limits = [-5.12, 5.08]
+bits = 8
+operating = 0
+[plant]
+model = "discrete"
+A = {A.tolist()}
+B = {B.tolist()}
+[collect]
+steps = {collect}
+amplitude = {amplitude}
+hold = 2
+settle = 10
+[controller]
+rho = 0.8
+{more}
+[run]
+{run}
+[rig]
+{rig}
+""")
+    return path
+
+
+def assert_true_transitions(record, least):
+    data = record.log().transitions()
+    assert len(data) >= least
+    predicted, slack = data.x @ A.T + data.u @ B.T, data.radius @ A.T
+    assert (predicted + slack >= data.lo).all()
+    assert (predicted - slack <= data.hi).all()
+
+
+@pytest.mark.parametrize(("name", "base"), SCENARIOS.items())
+def test_only_the_rig_section_differs_from_the_simulation(name, base):
+    device, simulated = (
+        tomllib.loads((ROOT / "scenarios" / f"{stem}.toml").read_text("utf-8"))
+        for stem in (name, base)
+    )
+    assert device.pop("rig")["kind"] == name.split("_")[0]
+    assert device == simulated
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_the_scenario_certifies_and_reaches_its_setpoint(name, tmp_path):
+    need(name.split("_")[0])
+    result = run_scenario(ROOT / "scenarios" / f"{name}.toml", output=tmp_path)
+    assert (result.certified, result.violations, result.overruns) == (True, 0, 0)
+    controller, last = result.controller, result.record.steps[-1]
+    assert controller.setup.delay == (name != "uno_servo")
+    assert (last["lo"] <= controller.setup.setpoint + controller.accuracy).all()
+    assert (last["hi"] >= controller.setup.setpoint - controller.accuracy).all()
+
+
+def test_a_live_swap_on_the_emulated_uno(tmp_path):
+    need("uno")
+    scenario = small_scenario(
+        tmp_path,
+        'kind = "uno"\nloop = "board"\nlatency = 0.0004',
+        collect=30,
+        amplitude=1.0,
+        run="steps = 150",
+        more="probe = 0.3\n[learning]\nevery = 50",
+    )
+    result = run_scenario(scenario, output=tmp_path / "run")
+    assert (result.certified, result.violations, result.overruns) == (True, 0, 0)
+    assert result.swaps >= 1
+    assert (np.diff(result.rates) < 0).all()
+    steps = result.record.steps
+    assert (np.diff(steps["tick"]) == 1).all()
+    assert steps["certified"][steps["controller"] >= 1].all()
+
+
+@pytest.mark.parametrize("kind", ["serial", "mqtt"])
+def test_a_faulty_link_costs_ticks_but_not_the_certificate(kind, tmp_path, monkeypatch):
+    need(kind)
+    monkeypatch.setenv(USERNAME, "lab")
+    monkeypatch.setenv(PASSWORD, SECRET)
+    faults = "loss = 0.02\ncorruption = 0.02\nduplication = 0.1\nreboots = 0.01\nseed = 2"
+    rig = f'kind = "{kind}"\n[rig.virtual]\n{faults}'
+    scenario = small_scenario(tmp_path, rig, collect=100, run="steps = 100")
+    result = run_scenario(scenario, output=tmp_path / "run")
+    assert result.violations == 0
+    assert result.overruns > 0
+    record = result.record
+    assert (np.diff(record.steps["tick"]) > 1).any()
+    assert_true_transitions(record, 150)
+    files = [path for path in record.path.rglob("*") if path.is_file()]
+    assert not any(SECRET.encode() in path.read_bytes() for path in files)
+
+
+def real_device(folder, kind, **options):
+    need(kind)
+    plan = load_scenario(small_scenario(folder, 'kind = "uno"'))
+    return VirtualDevice(plan.build_plant(), plan.rig_info(), kind, clock="real", **options)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_run_leaves_safe_outputs_and_a_record_that_opens(stop, tmp_path):
+    with real_device(tmp_path, "serial") as device:
+        scenario = small_scenario(
+            tmp_path, f'kind = "serial"\nport = "{device.address}"', collect=100_000
+        )
+        command = [sys.executable, "-m", "qddc_hil", "run", scenario, "-o", tmp_path / "run"]
+        steps = tmp_path / "run" / STEPS
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as host:
+            try:
+                wait_for(lambda: steps.exists() and steps.stat().st_size > 5000, seconds=120)
+                host.send_signal(stop)
+                assert "Traceback" not in host.communicate(timeout=60)[1]
+            finally:
+                host.kill()
+        assert host.returncode == (130 if stop == signal.SIGINT else -stop)
+        later = device.plant.steps + 3
+        wait_for(lambda: device.plant.steps >= later)
+        assert device.outputs == SAFE_CODES
+    record = load_record(tmp_path / "run")
+    assert not record.summary["certified"]
+    assert_true_transitions(record, 20)
+
+
+def test_a_broker_that_stays_down_ends_the_run_and_keeps_its_samples(tmp_path):
+    class Outage(Observer):
+        def step(self, step):
+            assert step.phase is Phase.COLLECT
+            if step.tick >= 30:
+                broker.stop()
+
+    need("mqtt")
+    with LoopbackBroker() as broker, real_device(tmp_path, "mqtt", address=broker.url) as device:
+        rig = f'kind = "mqtt"\nbroker = "{broker.url}"\npatience = 2'
+        with pytest.raises(DeviceError, match="cannot connect"):
+            run_scenario(
+                small_scenario(tmp_path, rig, collect=1000),
+                output=tmp_path / "run",
+                observer=Outage(),
+            )
+        assert device.outputs == SAFE_CODES
+    assert_true_transitions(load_record(tmp_path / "run"), 20)
+
+
+@pytest.mark.parametrize(
+    ("rig", "cause"),
+    [
+        ('kind = "serial"', "either a port"),
+        ('kind = "serial"\nport = "COM3"\n[rig.virtual]', "either a port"),
+        ('kind = "serial"\nprot = "COM3"', "prot"),
+        ('kind = "mqtt"', "either a broker"),
+        ('kind = "mqtt"\ntopic = "lab/#"\n[rig.virtual]', "wildcards"),
+        (f'kind = "mqtt"\nbroker = "mqtt://lab:{SECRET}@127.0.0.1"', PASSWORD),
+        (f'kind = "mqtt"\nbroker = "mqtt://127.0.0.1"\npassword = "{SECRET}"', "password"),
+        ('kind = "mqtt"\nbroker = "mqtt://127.0.0.1"\nca_file = "ca.pem"', "mqtts"),
+        ('kind = "uno"\n[rig.virtual]\nloss = 2', "loss"),
+        ('kind = "uno"\n[rig.virtual]\nspeed = 2', "real"),
+    ],
+)
+def test_a_mistake_in_the_rig_section_is_named(rig, cause, tmp_path):
+    with pytest.raises(InputError, match=cause) as caught:
+        run_scenario(small_scenario(tmp_path, rig), output=tmp_path / "run")
+    assert SECRET not in str(caught.value)
