@@ -10,18 +10,26 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from qddc_hil.controllers.controller import Controller
+    from qddc_hil.controllers.export import export_controller, export_firmware
     from qddc_hil.controllers.file import load_controller, save_controller
     from qddc_hil.controllers.setup import Setup
     from qddc_hil.data.actuator import Actuator
     from qddc_hil.data.assumptions import Prior
     from qddc_hil.data.log import Log
-    from qddc_hil.data.model import read_model
+    from qddc_hil.data.model import as_model, read_model
     from qddc_hil.data.quantizer import LogQuantizer
     from qddc_hil.data.readers import read_data, save_log, save_transitions
     from qddc_hil.data.sensors import EdgeSensor, RoundedSensor, UniformSensor
     from qddc_hil.data.transitions import Transitions
+    from qddc_hil.drivers.device_rig import DeviceRig
+    from qddc_hil.drivers.mqtt_link import MqttLink
+    from qddc_hil.drivers.probe import probe_device
     from qddc_hil.drivers.rig import Rig, RigInfo, Sample
+    from qddc_hil.drivers.serial_link import SerialLink
     from qddc_hil.errors import DeviceError, InputError, QddcError, Refusal
+    from qddc_hil.report.html import write_report
+    from qddc_hil.report.live import live_view
+    from qddc_hil.report.plots import plot_run
     from qddc_hil.runtime.collect import Excitation, LimitReached, collect
     from qddc_hil.runtime.record import load_record
     from qddc_hil.runtime.replay import replay
@@ -31,6 +39,8 @@ if TYPE_CHECKING:
     from qddc_hil.runtime.steps import Event, Observer, Phase, Step, Verdict
     from qddc_hil.sim.plants import LinearPlant, OdePlant
     from qddc_hil.sim.rig import SimulatedRig
+    from qddc_hil.sim.virtual_device import VirtualDevice
+    from qddc_hil.sim.wire import Faults
     from qddc_hil.synthesis.api import synthesize
     from qddc_hil.synthesis.consistency import plant_set
     from qddc_hil.synthesis.density import min_rho, sweep
@@ -40,15 +50,18 @@ __all__ = [
     "Actuator",
     "Controller",
     "DeviceError",
+    "DeviceRig",
     "EdgeSensor",
     "Event",
     "Excitation",
+    "Faults",
     "InputError",
     "LearningOptions",
     "LimitReached",
     "LinearPlant",
     "Log",
     "LogQuantizer",
+    "MqttLink",
     "Observer",
     "OdePlant",
     "Phase",
@@ -59,19 +72,27 @@ __all__ = [
     "RigInfo",
     "RoundedSensor",
     "Sample",
+    "SerialLink",
     "Setup",
     "SimulatedRig",
     "Step",
     "Transitions",
     "UniformSensor",
     "Verdict",
+    "VirtualDevice",
+    "as_model",
     "collect",
+    "export_controller",
+    "export_firmware",
+    "live_view",
     "load_controller",
     "load_record",
     "load_scenario",
     "min_rho",
     "open_rig",
     "plant_set",
+    "plot_run",
+    "probe_device",
     "read_data",
     "read_model",
     "replay",
@@ -83,22 +104,31 @@ __all__ = [
     "sweep",
     "synthesize",
     "verify",
+    "write_report",
 ]
 
 _MODULES = {
     "controllers.controller": "Controller",
+    "controllers.export": "export_controller export_firmware",
     "controllers.file": "load_controller save_controller",
     "controllers.setup": "Setup",
     "data.actuator": "Actuator",
     "data.assumptions": "Prior",
     "data.log": "Log",
-    "data.model": "read_model",
+    "data.model": "as_model read_model",
     "data.quantizer": "LogQuantizer",
     "data.readers": "read_data save_log save_transitions",
     "data.sensors": "EdgeSensor RoundedSensor UniformSensor",
     "data.transitions": "Transitions",
+    "drivers.device_rig": "DeviceRig",
+    "drivers.mqtt_link": "MqttLink",
+    "drivers.probe": "probe_device",
     "drivers.rig": "Rig RigInfo Sample",
+    "drivers.serial_link": "SerialLink",
     "errors": "DeviceError InputError QddcError Refusal",
+    "report.html": "write_report",
+    "report.live": "live_view",
+    "report.plots": "plot_run",
     "runtime.collect": "Excitation LimitReached collect",
     "runtime.record": "load_record",
     "runtime.replay": "replay",
@@ -108,6 +138,8 @@ _MODULES = {
     "runtime.steps": "Event Observer Phase Step Verdict",
     "sim.plants": "LinearPlant OdePlant",
     "sim.rig": "SimulatedRig",
+    "sim.virtual_device": "VirtualDevice",
+    "sim.wire": "Faults",
     "synthesis.api": "synthesize",
     "synthesis.consistency": "plant_set",
     "synthesis.density": "min_rho sweep",
