@@ -277,9 +277,7 @@ def _columns(name: str, value: ArrayLike) -> Array:
     return checked(name, array[:, None] if array.ndim == 1 else array, (None, None), allow_nan=True)
 
 
-def _within(
-    flags: NDArray[np.bool_], first: NDArray[np.intp], stop: NDArray[np.intp]
-) -> NDArray[np.bool_]:
+def _within(flags: ArrayLike, first: NDArray[np.intp], stop: NDArray[np.intp]) -> NDArray[np.bool_]:
     """Return whether each slice ``flags[first:stop]`` holds a set flag."""
     counts = np.concatenate([[0], np.cumsum(flags)])
     return np.asarray(counts[stop] > counts[first])

@@ -87,7 +87,7 @@ def _from_fields(fields: Mapping[str, Any]) -> Model:
     for key in ("A", "B"):
         if key not in fields:
             raise InputError(f"a model needs the key {key!r}; this has {list(fields)[:20]}")
-    dt = fields.get("dt")
+    dt: Any = fields.get("dt")
     if isinstance(dt, np.ndarray) and dt.size == 1:
         dt = dt.item()
     if np.any(fields.get("continuous")) or np.array_equal(dt, 0):

@@ -247,7 +247,7 @@ def _time_log(table: Table, reading: Reading) -> Located:
 
 
 def _check_filled(table: Table, columns: Sequence[int], numbers: Array) -> None:
-    for j in np.flatnonzero(np.isnan(numbers).all(axis=0)):
+    for j in np.flatnonzero(np.isnan(numbers).all(axis=0)).tolist():
         raise InputError(f"the column {table.headers[0][columns[j]]!r} holds no numbers")
 
 

@@ -139,7 +139,7 @@ def _sparse_inverse(columns: Array, cost: Array) -> Array:
     The pseudo-inverse spreads its weight over all samples. In a log that mostly rests, their
     errors then outweigh the few samples that tell something.
     """
-    left = np.linalg.pinv(columns)
+    left = np.linalg.pinv(columns).astype(np.float64)
     cost = cost + 1e-3 * cost.mean() + 1e-300
     for j in range(len(left)):
         for _ in range(_REWEIGHTINGS):
