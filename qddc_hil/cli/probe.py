@@ -35,7 +35,7 @@ def probe(
 
     if device is None:
         return _ports()
-    mqtt = device.lower().startswith("mqtt")
+    mqtt = device.lower().startswith(("mqtt:", "mqtts:"))
     link = MqttLink(device, topic, ca_file=ca_file) if mqtt else SerialLink(device, baud)
     note(f"Probing {link.name}")
     result = probe_device(link, pings)

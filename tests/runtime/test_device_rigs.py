@@ -4,18 +4,29 @@ import signal
 import subprocess
 import sys
 import tomllib
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
+from qddc_hil.controllers.setup import Setup
+from qddc_hil.data.actuator import Actuator
+from qddc_hil.data.sensors import UniformSensor
 from qddc_hil.drivers.mqtt_link import PASSWORD, USERNAME
+from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import DeviceError, InputError
+from qddc_hil.runtime.collect import Excitation, collect
 from qddc_hil.runtime.record import STEPS, load_record
-from qddc_hil.runtime.run import run_scenario
+from qddc_hil.runtime.run import run_loop, run_scenario
+from qddc_hil.runtime.run_options import LearningOptions
 from qddc_hil.runtime.scenario import load_scenario
 from qddc_hil.runtime.steps import Observer, Phase
 from qddc_hil.sim.broker import LoopbackBroker
-from qddc_hil.sim.virtual_device import VirtualDevice
+from qddc_hil.sim.plants import LinearPlant
+from qddc_hil.sim.rig import SimulatedRig
+from qddc_hil.sim.virtual_device import VirtualDevice, VirtualRig
+from qddc_hil.synthesis.api import synthesize
 from tests.drivers.bench import SAFE_CODES, A, B, need, wait_for
 from tests.support import ROOT
 
@@ -24,7 +35,7 @@ SECRET = "correct-horse-7"
 STATE = "range = [-4, 4]\nbits = 10\nslew = 50\nsetpoint = 0\noperating_range = 0.3"
 
 
-def small_scenario(folder, rig, *, collect=60, amplitude=2.5, run="steps = 40", more=""):
+def small_scenario(folder, rig, *, collect=60, run="steps = 40"):
     """The plant of the drivers' tests, on the rig whose section's lines are ``rig``."""
     path = folder / "small.toml"
     path.write_text(f"""
@@ -47,12 +58,11 @@ A = {A.tolist()}
 B = {B.tolist()}
 [collect]
 steps = {collect}
-amplitude = {amplitude}
+amplitude = 2.5
 hold = 2
 settle = 10
 [controller]
 rho = 0.8
-{more}
 [run]
 {run}
 [rig]
@@ -92,21 +102,28 @@ def test_the_scenario_certifies_and_reaches_its_setpoint(name, tmp_path):
 
 def test_a_live_swap_on_the_emulated_uno(tmp_path):
     need("uno")
-    scenario = small_scenario(
-        tmp_path,
-        'kind = "uno"\nloop = "board"\nlatency = 0.0004',
-        collect=30,
-        amplitude=1.0,
-        run="steps = 150",
-        more="probe = 0.3\n[learning]\nevery = 50",
-    )
-    result = run_scenario(scenario, output=tmp_path / "run")
+    sensor = UniformSensor(-4, 4, 10, error=0.005)  # states move by less than 12 a second
+    actuators = (Actuator(-5.12, 5.11, bits=10),)
+    info = RigInfo(dt=0.05, sensors=(sensor, sensor), actuators=actuators, latency=0.0004)
+    unstable = partial(LinearPlant, [[1.05, 0.3], [0.25, 0.5]], [[1.0], [0.3]])
+    with SimulatedRig(unstable(), info) as rig:
+        excitation = Excitation(steps=30, amplitude=0.6, input=0.0, gain=[[-0.4, 0.0]])
+        data = collect(rig, excitation, seed=1)
+    setup = Setup(actuators=actuators, setpoint=0, operating_input=0, latency=info.latency)
+    controller = synthesize(data, 0.8, mode="ess", setup=setup, rate=0.85)
+
+    # A board does not probe. It learns from its way in, which starts far outside the first data.
+    device = VirtualDevice(unstable(start=[1.0, -1.0]), replace(info, realtime=False), "uno")
+    learning = LearningOptions(every=10, dwell=10)
+    with VirtualRig(device, patience=60) as rig:
+        result = run_loop(rig, controller, 60, data=data, learning=learning, output=tmp_path)
+        assert rig.read().law == 0
     assert (result.certified, result.violations, result.overruns) == (True, 0, 0)
     assert result.swaps >= 1
     assert (np.diff(result.rates) < 0).all()
     steps = result.record.steps
     assert (np.diff(steps["tick"]) == 1).all()
-    assert steps["certified"][steps["controller"] >= 1].all()
+    assert steps["certified"][steps["controller"] >= 0].all()
 
 
 @pytest.mark.parametrize("kind", ["serial", "mqtt"])
