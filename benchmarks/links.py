@@ -123,7 +123,7 @@ def emulated(delay, periods, steps):
 
 
 def measure(quick: bool) -> Result:
-    rates, seconds = (RATES[-2:], 0.5) if quick else (RATES, 1.5)
+    rates, seconds = (RATES[-2:], 0.5) if quick else (RATES, 1.0)
     periods, steps = (UNO_PERIODS[::60], 30) if quick else (UNO_PERIODS, 200)
     data = {
         "serial (pty), law on the host": real_time("serial", rates, seconds),
