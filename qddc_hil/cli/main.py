@@ -6,7 +6,6 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -22,10 +21,7 @@ _INTERRUPTED, _BROKEN_PIPE = 130, 141
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 for _name in _COMMANDS.split():
-    if find_spec(f"qddc_hil.cli.{_name}") and hasattr(
-        import_module(f"qddc_hil.cli.{_name}"), _name
-    ):
-        app.command(_name.replace("_", "-"))(getattr(import_module(f"qddc_hil.cli.{_name}"), _name))
+    app.command(_name.replace("_", "-"))(getattr(import_module(f"qddc_hil.cli.{_name}"), _name))
 
 
 def _print_version(asked: bool) -> None:
