@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import nullcontext
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -76,7 +77,8 @@ def min_rho(
     The arguments are those of ``synthesize``. The rate is held below 1 − ``gap`` where ρ = 1
     allows that, so that a synthesis which stops at that gap certifies too. After ``time_limit``
     seconds or Ctrl-C, the answer is the least ρ proven so far. ``progress(lower, upper)`` sees
-    the bracket on ρ. In new coordinates, which are a heuristic's choice, a smaller ρ may exist.
+    the bracket on ρ. In new coordinates the search ends within 2%, and since they are a
+    heuristic's choice, a smaller ρ may exist.
 
     Raises ``Refusal`` if not even ρ = 1 certifies.
 
@@ -86,13 +88,24 @@ def min_rho(
     stop = stopping(gap, time_limit)
     plants = as_plant_set(source, noise, offset, priors)
     deadline, memory = stop.deadline(), Memory()
+    searches = method == "exact" and mode in ("auto", "transformed")
+    untouched = deepcopy(plants) if searches else plants
 
     def left() -> Stop:
         seconds = max(deadline - time.monotonic(), 1e-3)
         return stop if math.isinf(deadline) else replace(stop, time_limit=seconds)
 
     def attempt(step: int, decide: float) -> DensityPoint:
-        return _point(plants, step / STEPS, mode, method, left(), memory, decide)
+        rho = step / STEPS
+        if not searches:
+            return _point(plants, rho, mode, method, left(), memory, decide)
+        if mode == "auto":
+            point = _point(plants, rho, "ess", method, left(), memory, decide)
+            if point.rate < decide or stopped():
+                return point
+        # Where the search for coordinates ends depends on the vertices that earlier solves met.
+        # Starting cold, as a synthesis does, lets a synthesis at this ρ find them again.
+        return _point(deepcopy(untouched), rho, mode, method, left(), Memory(), 1.0)
 
     def stopped() -> bool:
         return stop.interrupted or time.monotonic() >= deadline
@@ -115,8 +128,13 @@ def min_rho(
 
     # A gain that works at one density works at every finer one, so bisection applies.
     low, high = 0, STEPS
+
+    def narrow() -> bool:
+        # A search for coordinates is slow, and its own scatter would swamp any finer step.
+        return high - low <= max(1, high // 50 if best.mode == "transformed" else 0)
+
     try:
-        while high - low > 1 and not stopped():
+        while not (narrow() or stopped()):
             if progress is not None:
                 progress(low / STEPS, high / STEPS)
             middle = (low + high) // 2
@@ -127,7 +145,7 @@ def min_rho(
                 low = middle
     except KeyboardInterrupt:
         pass
-    return Coarsest(best.rho, best.rate, best.rate_lower, best.mode, complete=high - low == 1)
+    return Coarsest(best.rho, best.rate, best.rate_lower, best.mode, complete=narrow())
 
 
 def sweep(
