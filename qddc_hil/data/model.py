@@ -100,11 +100,11 @@ def _from_fields(fields: Mapping[str, Any]) -> Model:
 def _sampled(continuous: Model, dt: float | None) -> Model:
     if dt is None:
         raise InputError("a continuous system needs a control period: use as_model(system, dt)")
-    from scipy.linalg import expm
+    import control
 
-    n, m = continuous.B.shape
-    held = expm(np.block([[continuous.A, continuous.B], [np.zeros((m, n + m))]]) * dt)
-    return Model(held[:n, :n], held[:n, n:], dt)
+    system = control.ss(continuous.A, continuous.B, np.eye(len(continuous.A)), 0)
+    held = control.c2d(system, dt, "zoh")
+    return Model(held.A, held.B, dt)
 
 
 def _period(dt: object) -> float | None:

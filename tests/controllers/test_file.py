@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import pytest
 
@@ -34,11 +33,6 @@ def test_a_controller_comes_back_whole(controller, path):
     assert loaded.setup.sensors == controller.setup.sensors
     assert loaded.setup.actuators == controller.setup.actuators
     assert loaded([0.1, -0.2, 0.3]) == controller([0.1, -0.2, 0.3]) != 0
-
-
-def test_a_stored_file_of_version_1_opens_and_is_proven_again():
-    stored = qddc.load_controller(Path(__file__).with_name("controller_v1.json"))
-    assert qddc.verify(stored, PLANT).rate == stored.rate
 
 
 def test_reformatting_is_no_edit(controller, path):

@@ -1,0 +1,48 @@
+"""Files that a release wrote must open whole in every later one. Never regenerate these."""
+
+import pytest
+
+import qddc_hil as qddc
+from qddc_hil.controllers.board_law import BoardLaw
+from tests.support import ROOT
+
+STORED = ROOT / "tests" / "stored"
+DIGEST = "sha256:10b8a362a05e72f9521bd95c8ebbb1f0386e777d7f90a5c2372a33e85cefefaf"
+
+
+@pytest.mark.parametrize(
+    "name", ["log_v1.csv", "transitions_v1.csv", "run_v1/controllers/0.data.npz"]
+)
+def test_data(name):
+    data = qddc.read_data(STORED / name)
+    assert (data.digest, data.states, data.inputs) == (DIGEST, ("level",), ("pump",))
+    assert data.dt == pytest.approx(0.1)
+    assert data.sensors == (qddc.UniformSensor(0, 20, 12),)
+
+
+def test_controllers_are_proven_again():
+    for name, source in (
+        ("run_v1/controllers/0.json", qddc.read_data(STORED / "log_v1.csv")),
+        ("controller_from_model_v1.json", ([[1.1, 0.1], [0.0, 0.6]], [[1.0], [0.2]])),
+    ):
+        stored = qddc.load_controller(STORED / name)
+        assert qddc.verify(stored, source).rate == stored.rate
+
+
+def test_a_run_record_replays():
+    record = qddc.load_record(STORED / "run_v1")
+    assert (len(record.steps), record.steps["certified"].sum()) == (42, 12)
+    assert record.summary["rates"] == [0.16459878183423235]
+    assert len(qddc.replay(record).differences) == 0
+
+
+def test_a_scenario_runs_with_its_stored_controller(tmp_path):
+    controller = qddc.load_controller(STORED / "run_v1/controllers/0.json")
+    result = qddc.run_scenario(STORED / "scenario_v1.toml", controller=controller, output=tmp_path)
+    assert (result.certified, result.steps) == (True, 12)
+
+
+def test_a_boards_law():
+    payload = "01010109171800ff01000080ff00004000000040009b5e77028a3d0fb1cdcccccc3d0ad7a3ac8bdb68"
+    law = BoardLaw.from_payload(bytes.fromhex(payload + "c41df32aa6ac34076e78"))
+    assert [law.step([code]) for code in (1700, 2048, 2100)] == [[1022], [511], [442]]
