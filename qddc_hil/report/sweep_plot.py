@@ -19,6 +19,10 @@ def plot_sweeps(curves: Mapping[str, Sequence[DensityPoint]], path: str | Path) 
         (line,) = axes.plot(rhos, rates, marker=".", markersize=4, label=label)
         lower = [point.rate_lower for point in points]
         axes.fill_between(rhos, lower, rates, color=line.get_color(), alpha=0.15, linewidth=0)
+    # Mode auto changes coordinates only where it must, so its curve can jump there.
+    moved = [(p.rho, p.rate) for curve in curves.values() for p in curve if p.mode == "transformed"]
+    if moved:
+        axes.plot(*zip(*moved, strict=True), "ko", fillstyle="none", label="in new coordinates")
     bottom, top = axes.get_ylim()
     bottom, top = max(0.0, min(bottom, 0.95)), max(top, 1.05)
     axes.axhspan(1, top, color="0.93", zorder=0, label="no certificate")

@@ -99,6 +99,8 @@ def solve_paper_lp(
     corners = np.unique(1 + _signs(plants.m) * sector(rho), axis=0)
 
     def solve(v: Array, level: float | None) -> _Answer | None:
+        if stop.interrupted:
+            return None
         try:
             return _solve(_PROGRAMS[method], rows, corners, v, level, deadline)
         except KeyboardInterrupt as interrupt:
