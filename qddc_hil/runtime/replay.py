@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import ValidationError
 
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.errors import InputError
@@ -34,7 +33,7 @@ def replay(run: Record | str | os.PathLike[str]) -> Replay:
     try:
         options = RunOptions(**record.settings["run"])
         board = record.settings["loop"] == "board"
-    except (KeyError, TypeError, ValidationError):
+    except (KeyError, TypeError, InputError):
         raise InputError(f"the run record {record.path} has damaged settings") from None
     contradictions = {event.step: event.message for event in record.events_of("contradiction")}
     verdicts, certified = np.zeros(len(steps), np.uint8), np.zeros(len(steps), np.bool_)

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from numbers import Integral
 from typing import Literal
 
-from pydantic import ValidationError
-
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.data.log import Log
 from qddc_hil.data.text import PathLike
@@ -57,11 +55,7 @@ def run_loop(
     the result; a controller that is not certified for this rig raises ``InputError``.
     """
     steps = int(steps) if isinstance(steps, Integral) else steps
-    try:
-        options = RunOptions(steps=steps, response=response, approach=approach, overruns=overruns)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        raise InputError(f"{problem['loc'][0]}: {problem['msg']}") from None
+    options = RunOptions(steps=steps, response=response, approach=approach, overruns=overruns)
     proven = proven_on(controller, data)
     plan = Plan(
         proven=proven,

@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from qddc_hil.errors import InputError
+from qddc_hil.runtime.toml_file import explain
 
 # The overrun policy counts timing faults among this many of the latest steps.
 OVERRUN_WINDOW = 100
 
-_CHECKED = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+class _Options(BaseModel):
+    """A section that Python callers build too, so a mistake raises ``InputError``."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as failure:
+            raise InputError(explain(failure, type(self), values)) from failure
 
 
-class RunOptions(BaseModel):
+class RunOptions(_Options):
     """The ``[run]`` section.
 
     steps
@@ -25,15 +38,13 @@ class RunOptions(BaseModel):
         The most timing faults among the latest 100 steps that are not yet a violation.
     """
 
-    model_config = _CHECKED
-
     steps: int = Field(default=200, ge=1)
     response: Literal["safe", "log", "recover"] = "safe"
     approach: int = Field(default=200, ge=0)
     overruns: int = Field(default=25, ge=0, le=OVERRUN_WINDOW)
 
 
-class LearningOptions(BaseModel):
+class LearningOptions(_Options):
     """The ``[learning]`` section, whose presence turns learning on.
 
     every
@@ -45,8 +56,6 @@ class LearningOptions(BaseModel):
     timeout
         Seconds after which a re-synthesis counts as hung.
     """
-
-    model_config = _CHECKED
 
     every: int = Field(default=100, ge=1, le=1_000_000)
     dwell: int = Field(default=20, ge=1)

@@ -43,7 +43,7 @@ def unknown(key: str, known: Iterable[str]) -> str:
 
 def explain(failure: ValidationError, model: type[BaseModel], document: Mapping[str, Any]) -> str:
     """Return one line per mistake in ``document``, unknown keys first."""
-    errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    errors = sorted(_errors(failure), key=lambda error: error["type"] != "extra_forbidden")
     places = [_place(error["loc"], document) for error in errors]
     entries = {place.rpartition("[")[0] for place in places if place.endswith("]")}
     lines: dict[str, str] = {}
@@ -64,6 +64,16 @@ def explain(failure: ValidationError, model: type[BaseModel], document: Mapping[
             break
     shown = list(lines.values())[:_SHOWN] + ["and more"] * (len(lines) > _SHOWN)
     return "\n  ".join([""] * (len(shown) > 1) + shown)
+
+
+def _errors(failure: ValidationError) -> Iterator[Mapping[str, Any]]:
+    """Yield each mistake, also those that a section has wrapped in an error of its own."""
+    for error in failure.errors():
+        cause = getattr(error.get("ctx", {}).get("error"), "__cause__", None)
+        if isinstance(cause, ValidationError):
+            yield from ({**inner, "loc": error["loc"] + inner["loc"]} for inner in _errors(cause))
+        else:
+            yield error
 
 
 def _complaint(error: Mapping[str, Any], place: str) -> str:
