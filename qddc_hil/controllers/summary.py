@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from decimal import ROUND_CEILING, Context
 
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.data.actuator import Actuator
@@ -109,8 +110,8 @@ def _up(value: float, digits: int = 4) -> str:
     """Round up, so that a printed bound is still a bound."""
     if value == 0 or math.isinf(value):
         return f"{abs(value):g}"
-    unit = 10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits)
-    return f"{math.ceil(value / unit) * unit:.{digits}g}"
+    rounded = Context(prec=digits, rounding=ROUND_CEILING).create_decimal(repr(float(value)))
+    return f"{float(rounded):.{digits}g}"
 
 
 def _down(value: float, digits: int = 4) -> str:
