@@ -18,6 +18,7 @@ from qddc_hil.errors import InputError
 
 if TYPE_CHECKING:
     from qddc_hil.data.assumptions import Assumptions, Prior
+    from qddc_hil.runtime.scenario import Scenario
     from qddc_hil.synthesis.plant_set import PlantSet
 
 
@@ -93,11 +94,16 @@ class DataOptions:
         str | None, option("--date-order", "dmy|mdy|ymd", "The order of a date such as 01/02/24.")
     ] = None
 
-    def plant_set(self, stored: Assumptions | None = None) -> PlantSet:
-        """Read the data, print its notes, and return its plant set.
+    def plant_set(
+        self,
+        stored: Assumptions | None = None,
+        scenario: Scenario | None = None,
+        say: Callable[[str], None] = note,
+    ) -> PlantSet:
+        """Read the data, ``say`` its notes, and return its plant set.
 
-        An option that was not given comes from ``stored``, the assumptions of a controller, and
-        then from what a file of ours suggests.
+        An option that was not given comes from ``stored``, the assumptions of a controller, then
+        from what ``scenario`` states, and then from what a file of ours suggests.
         """
         from qddc_hil.data.model import as_model, read_model
         from qddc_hil.data.readers import read_with_defaults
@@ -113,12 +119,18 @@ class DataOptions:
                     raise InputError(f"--{key.replace('_', '-')} applies to DATA, not to --model")
             source, assume = as_model(read_model(self.model), self.dt), dict[str, Any]()
         else:
-            sources = [_source(path) for path in self.paths or ()]
+            sources = [data_source(path) for path in self.paths or ()]
             source, assume = read_with_defaults(
                 sources, {**(stored.reading if stored else {}), **reading}
             )
             for line in source.notes:
-                note(f"Note: {line}.")
+                say(f"Note: {line}.")
+        if scenario is not None:
+            # An offset and priors narrow down an unknown plant, so a model takes only the noise.
+            stated = scenario.controller.model_fields_set - (
+                set() if self.model is None else {"offset", "priors"}
+            )
+            assume |= {key: how for key, how in scenario.data_options().items() if key in stated}
         if stored is not None:
             assume["noise"] = stored.noise
             if self.model is None:
@@ -132,7 +144,7 @@ class DataOptions:
             assume["priors"] = [_prior(text) for text in self.prior]
         plants = plant_set(source, **assume)
         for line in plants.assumptions.notes[len(getattr(source, "notes", ())) :]:
-            note(f"Note: {line}.")
+            say(f"Note: {line}.")
         if stored is not None and stored.noise_estimated and self.noise is None:
             plants = replace(plants, assumptions=replace(plants.assumptions, noise_estimated=True))
         return plants if self.delay is None else replace(plants, delay=self.delay)
@@ -218,7 +230,7 @@ def _prior(text: str) -> Prior:
     return Prior(row.strip(), column.strip(), *ends)
 
 
-def _source(path: Path) -> Any:
+def data_source(path: Path) -> Any:
     """A run's folder stands for the samples in its record."""
     if not (path / "run.json").is_file():
         return path

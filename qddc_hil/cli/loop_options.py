@@ -23,7 +23,8 @@ class LoopOptions:
     """What was typed. None means that an option was not given."""
 
     scenario: Annotated[
-        Path | None, option("--scenario", "FILE", "Take the loop and rho from this scenario.")
+        Path | None,
+        option("--scenario", "FILE", "Take the loop, rho and noise from this scenario."),
     ] = None
     limits: Annotated[
         str | None, option("--limits", "LOW:HIGH", "Each input's limits; one end may be left out.")

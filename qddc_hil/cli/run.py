@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from qddc_hil.cli.data_options import data_source
 from qddc_hil.cli.output import JsonFlag, Outcome, note
 
 RecordOption = Annotated[
@@ -43,7 +44,8 @@ def run(
         raise InputError("--data goes with --controller; without one, the run collects its own")
     loaded = load_scenario(scenario)
     given = None if controller is None else load_controller(controller)
-    samples = read_data(data, **given.assumptions.reading) if data and given else None
+    sources = [data_source(path) for path in data or ()]
+    samples = read_data(sources, **given.assumptions.reading) if sources and given else None
     try:
         with live_view() as view:
             result = run_scenario(

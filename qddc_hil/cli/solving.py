@@ -60,8 +60,20 @@ def show_bounds() -> Iterator[Callable[[float, float], None]]:
             note("")
 
 
+@contextmanager
+def held_notes(json: bool) -> Iterator[Callable[[str], None]]:
+    """Yield where the data's notes go. A certificate's text lists them, so only a failure does."""
+    held: list[str] = []
+    try:
+        yield note if json else held.append
+    except BaseException:
+        for line in held:
+            note(line)
+        raise
+
+
 def check_destination(output: Path | None, sources: Sequence[Path | None]) -> None:
-    """Refuse, before any work, to write a controller over data or into a run record."""
+    """Refuse, before any work, to write over a run record or anything but a controller."""
     if output is None:
         return
     target = output.resolve()
@@ -71,6 +83,18 @@ def check_destination(output: Path | None, sources: Sequence[Path | None]) -> No
         raise InputError(f"{output} is one of this command's inputs; choose another name")
     if target.exists() and any((folder / "run.json").is_file() for folder in target.parents[:2]):
         raise InputError(f"{output} belongs to a run record, and those are never overwritten")
+    if target.exists() and not _replaceable(target):
+        raise InputError(f"{output} exists and is not a controller; choose another name")
+
+
+def _replaceable(path: Path) -> bool:
+    from qddc_hil.controllers.file import FORMAT
+
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(1 << 20)
+    return not start or (start.lstrip().startswith(b"{") and f'"{FORMAT}"'.encode() in start)
 
 
 def certified(controller: Controller, output: Path | None) -> Outcome:

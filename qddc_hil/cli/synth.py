@@ -11,13 +11,13 @@ from qddc_hil.cli.loop_options import LoopOptions
 from qddc_hil.cli.output import JsonFlag, Outcome
 from qddc_hil.cli.solving import (
     ControllerOutput,
-    GapOption,
     MethodOption,
     ModeOption,
     RhoOption,
     TimeLimitOption,
     certified,
     check_destination,
+    held_notes,
     refused,
     show_bounds,
 )
@@ -36,7 +36,12 @@ def synth(
         float | None,
         typer.Option("--rate", metavar="RATE", help="Find the gain of least effort at this rate."),
     ] = None,
-    gap: GapOption = 1e-4,
+    gap: Annotated[
+        float | None,
+        typer.Option(
+            "--gap", metavar="G", help="Stop when the rate's bounds are this close [1e-4]."
+        ),
+    ] = None,
     time_limit: TimeLimitOption = None,
     json: JsonFlag = False,
 ) -> Outcome:
@@ -51,7 +56,7 @@ def synth(
     check_destination(output, [*(data.paths or ()), data.model, loop.scenario])
     scenario = loop.load_scenario()
     options: dict[str, Any] = scenario.design_options() if scenario else {}
-    given = {"mode": mode, "rate": rate, "time_limit": time_limit}
+    given = {"mode": mode, "rate": rate, "gap": gap, "time_limit": time_limit}
     options |= {name: value for name, value in given.items() if value is not None}
     if rho is not None:
         options["rho"] = numbers("--rho", rho)
@@ -59,9 +64,9 @@ def synth(
         raise InputError("give the quantizer's density, such as --rho 0.8; 1 means no quantization")
     plants = None
     try:
-        plants = data.plant_set()
-        options |= {"setup": loop.setup(plants, scenario), "method": method, "gap": gap}
-        with show_bounds() as progress:
+        with held_notes(json) as say, show_bounds() as progress:
+            plants = data.plant_set(scenario=scenario, say=say)
+            options |= {"setup": loop.setup(plants, scenario), "method": method}
             return certified(synthesize(plants, progress=progress, **options), output)
     except Refusal as refusal:
         return refused(refusal, plants, options["rho"])

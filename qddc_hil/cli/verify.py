@@ -17,6 +17,7 @@ from qddc_hil.cli.solving import (
     TimeLimitOption,
     certified,
     check_destination,
+    held_notes,
     refused,
     show_bounds,
 )
@@ -56,14 +57,13 @@ def verify(
         density = numbers("--rho", rho)
     plants = None
     try:
-        plants = data.plant_set(stated)
-        setup = loop.setup(plants, scenario)
-        with show_bounds() as progress:
+        with held_notes(json) as say, show_bounds() as progress:
+            plants = data.plant_set(stated, scenario, say)
             proven = prove(
                 fields,
                 plants,
                 rho=density,
-                setup=setup,
+                setup=loop.setup(plants, scenario),
                 gap=gap,
                 time_limit=time_limit,
                 progress=progress,

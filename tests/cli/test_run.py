@@ -34,6 +34,13 @@ def test_a_record_replays_verifies_and_serves_as_data(demo):
     assert (code, result["certified"]) == (0, True)
 
 
+def test_a_record_serves_as_the_data_of_a_run(demo):
+    folder, run = demo
+    stem = f"{run['record']}/controllers/0"
+    given = ["--controller", f"{stem}.json", "--data", f"{stem}.data.npz", "--data", run["record"]]
+    assert qddc_json("run", DEMO, *given, cwd=folder)[0] == 0
+
+
 def test_a_controller_on_a_plant_that_it_was_not_made_for(demo):
     folder, run = demo
     (folder / "heavy.toml").write_text(DEMO.read_text().replace("mass = 0.2", "mass = 0.3"))

@@ -63,6 +63,53 @@ def test_an_estimated_noise_bound_is_said_and_stays_said(run, capsys):
     assert run("verify", "c.json", "log.csv")[1]["noise_estimated"] is True
 
 
+def test_a_note_is_shown_once_whatever_the_outcome(run, capsys):
+    for command, code in (
+        (["synth", "--rho", "0.9"], 0),
+        (["synth", "--rho", "0.9", "--mode", "ss"], 1),
+        (["min-rho", "--mode", "ss"], 1),
+    ):
+        assert execute([*command, *LOG, "--noise", "auto"]) == code
+        assert "".join(capsys.readouterr()).count("checked on their last quarter") == 1
+
+
+def test_a_vanishing_error_term_is_printed(run):
+    assert run("synth", "--model", "model.json", "--rho", "0.8", "--noise", "1e-320")[0] == 0
+
+
+def test_only_a_controller_is_replaced(run, tmp_path):
+    command, log = ["synth", "--model", "model.json", "--rho", "0.8", "-o"], tmp_path / "log.csv"
+    before = log.read_bytes()
+    assert [run(*command, name)[0] for name in ("c.json", "c.json", "log.csv")] == [0, 0, 2]
+    assert log.read_bytes() == before
+
+
+def test_a_scenario_states_the_noise_and_priors_unless_an_option_does(run, tmp_path):
+    (tmp_path / "rig.toml").write_text(
+        """
+        version = 1
+        dt = 0.1
+        state = [{ name = "x", range = [-8, 8], bits = 12 }]
+        input = [{ name = "u" }]
+        plant = { model = "discrete", A = [[1.5]], B = [[1]] }
+        collect = { steps = 20, amplitude = 0.5, gain = [[-1]] }
+        [controller]
+        rho = 0.8
+        mode = "ess"
+        noise = 0.01
+        priors = [{ row = "x", column = "u", low = 0 }]
+        """
+    )
+    assert run("collect", "rig.toml", "-o", "rig.csv")[0] == 0
+    for arguments, noise, priors in (
+        (["rig.csv"], 0.01, 1),
+        (["rig.csv", "--noise", "0.02"], 0.02, 1),
+        (["--model", "model.json"], 0.01, 0),
+    ):
+        assumed = run("synth", *arguments, "--scenario", "rig.toml")[1]["assumptions"]
+        assert (assumed["noise"], len(assumed["priors"])) == ([noise], priors)
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
