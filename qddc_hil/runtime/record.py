@@ -39,6 +39,14 @@ SCALARS = {
     **dict.fromkeys(("time", "compute", "V_min", "V_max", "envelope"), "d"),
 }
 
+# What readers rely on in the details of each kind of event.
+_DETAILS = {
+    "deploy": "rate noise_estimated",
+    "plants": "widths",
+    "end": "certified reason rates noise_estimated "
+    "steps uncertified_steps violations overruns swaps",
+}
+
 
 def step_type(n: int, m: int) -> np.dtype[np.void]:
     """Return the layout of one step on disk: packed and little-endian."""
@@ -88,9 +96,12 @@ class Record:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The run's outcome. One that never ended is not ``complete``, and not ``certified``."""
+        """The run's outcome. One cut short is not ``complete`` or ``certified``."""
+        reason = "the record has no end: the run was killed, or is still going"
         for end in self.events_of("end"):
-            return {**end.details, "complete": True}
+            if end.step <= len(self.steps):
+                return {**end.details, "complete": True}
+            reason = f"the record holds only {len(self.steps)} of its {end.step} steps"
         deployed = [event.details for event in self.events_of("deploy")]
         steps = self.steps[np.maximum.accumulate(self.steps["controller"]) >= 0]
         return {
@@ -102,7 +113,7 @@ class Record:
             "uncertified_steps": int((~steps["certified"]).sum()),
             "overruns": int((steps["verdict"] == Verdict.TIMING).sum()),
             "noise_estimated": any(details["noise_estimated"] for details in deployed),
-            "reason": "the record has no end: the run was killed, or is still going",
+            "reason": reason,
             "complete": False,
         }
 
@@ -143,6 +154,15 @@ def log_of(info: RigInfo, ticks: NDArray[Any], lo: Array, hi: Array, u: Array) -
     )
 
 
+def _event(line: bytes) -> Event:
+    event = Event(**json.loads(line))
+    if not isinstance(event.step, int) or not isinstance(event.details, dict):
+        raise ValueError(f"{EVENTS} holds a line that is no event")
+    if missing := set(_DETAILS.get(event.kind, "").split()) - event.details.keys():
+        raise ValueError(f"the {event.kind} event in {EVENTS} lacks {min(missing)!r}")
+    return event
+
+
 def load_record(path: str | os.PathLike[str]) -> Record:
     """Open the run record in the folder ``path``. A half-written last step or event is left out.
 
@@ -170,7 +190,7 @@ def load_record(path: str | os.PathLike[str]) -> Record:
         steps = np.fromfile(folder / STEPS, layout, whole)
         # Events last: in a run that is still going, they then cover every step that was read.
         lines = (folder / EVENTS).read_bytes().split(b"\n")[:-1]
-        events = tuple(Event(**json.loads(line)) for line in lines)
+        events = tuple(map(_event, lines))
         if (steps["phase"] >= len(Phase)).any() or (steps["verdict"] >= len(Verdict)).any():
             raise ValueError(f"{STEPS} holds an unknown phase or verdict")
         if steps["controller"].max(initial=-1) >= sum(event.kind == "deploy" for event in events):

@@ -62,6 +62,20 @@ def test_a_torn_last_step_and_event_are_left_out(folder):
     assert len(record.steps) == record.summary["steps"] == 29
 
 
+def test_a_record_that_lost_steps_is_not_certified_by_its_end(folder):
+    (folder / "steps.bin").write_bytes((folder / "steps.bin").read_bytes()[:-9])
+    summary = load_record(folder).summary
+    assert not summary["certified"] and not summary["complete"]
+    assert "29 of its 30 steps" in summary["reason"]
+
+
+def test_a_damaged_event_is_refused(folder):
+    events = folder / "events.jsonl"
+    events.write_text(events.read_text().replace('"rates"', '"rats"'))
+    with pytest.raises(InputError, match="lacks 'rates'"):
+        load_record(folder)
+
+
 def test_nothing_is_overwritten(folder, monkeypatch):
     before = (folder / "steps.bin").read_bytes()
     with pytest.raises(InputError, match="already exists"):
