@@ -13,6 +13,8 @@ from qddc_hil.errors import InputError
 Array = NDArray[np.float64]
 
 EPS = float(np.finfo(np.float64).eps)
+# Instruments write 9.9e37 for an overload, and squares of far larger values overflow.
+LARGEST = 1e30
 
 
 def checked(

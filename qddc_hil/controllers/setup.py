@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qddc_hil.arrays import Array, checked, per_channel
+from qddc_hil.arrays import LARGEST, Array, checked, per_channel
 from qddc_hil.data.actuator import Actuator
 from qddc_hil.data.sensors import RoundedSensor, Sensor
 from qddc_hil.errors import InputError
@@ -69,7 +69,7 @@ class Setup:
         if limits.shape not in ((2,), (1, 2), (n, 2)) or (np.diff(limits) <= 0).any():
             raise InputError(f"state_limits must be one rising pair (low, high), or {n} of them")
         span = 0.0 if self.operating_range is None else self.operating_range
-        return SizedSetup(
+        sized = SizedSetup(
             sensors=sensors * (n // len(sensors)),
             actuators=actuators * (m // len(actuators)),
             setpoint=_partly_given("setpoint", self.setpoint, n),
@@ -80,6 +80,13 @@ class Setup:
             latency=float(self.latency),
             probe=per_channel("probe", self.probe, m, nonnegative=True),
         )
+        names = ("setpoint", "operating_input", "operating_range", "state_limits", "probe")
+        values = {name: getattr(sized, name) for name in names}
+        values["an input's limit"] = np.array([(each.low, each.high) for each in actuators])
+        for name, value in values.items():
+            if (np.isfinite(value) & (np.abs(value) > LARGEST)).any():
+                raise InputError(f"{name} must not exceed {LARGEST:g} in size")
+        return sized
 
     def like(self, sensors: Sequence[Sensor], delay: bool) -> Setup:
         """Return this setup with the data's sensors and delay wherever it names none."""

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qddc_hil.arrays import Array, channel_names, checked, per_channel
+from qddc_hil.arrays import LARGEST, Array, channel_names, checked, per_channel
 from qddc_hil.data.assumptions import Assumptions, Prior
 from qddc_hil.data.log import Log, combine, locate
 from qddc_hil.data.model import Model, as_model
@@ -27,8 +27,6 @@ from qddc_hil.synthesis.row import Row, chords, regressors
 MAX_CHANNELS = 100
 MAX_NUMBERS = 50_000_000
 
-# Instruments write 9.9e37 for an overload, and squares of far larger values overflow.
-_LARGEST = 1e30
 _MAX_ROUNDS = 40
 _SCREEN = 3000
 
@@ -69,9 +67,7 @@ def plant_set(
         return _known(as_model(source), noise)
     _check_size(data)
     n, notes = len(data.states), data.notes
-    bounds = np.zeros(n) if estimated else per_channel("noise", noise, n, nonnegative=True)
-    if (bounds > _LARGEST).any():
-        raise InputError(f"a noise bound must not exceed {_LARGEST:g}")
+    bounds = np.zeros(n) if estimated else _noise_bounds(noise, n)
     names = (*data.states, *data.inputs, *["offset"] * bool(offset))
     columns = regressors(data, bool(offset))
     lower, upper = _prior_bounds(priors, data.states, names)
@@ -239,11 +235,11 @@ def _check_size(data: Transitions) -> None:
             f"the data have {len(data)}"
         )
     values = np.hstack([data.x, data.u, data.lo, data.hi])
-    for sample, column in np.argwhere(np.isfinite(values) & (np.abs(values) > _LARGEST))[:1]:
+    for sample, column in np.argwhere(np.isfinite(values) & (np.abs(values) > LARGEST))[:1]:
         name = (data.states + data.inputs + data.states * 2)[column]
         raise InputError(
             f"sample {sample + 1} has {name} = {values[sample, column]:g}, past the limit of "
-            f"{_LARGEST:g}. If that marks an overload, declare the sensor's saturation"
+            f"{LARGEST:g}. If that marks an overload, declare the sensor's saturation"
         )
 
 
@@ -252,17 +248,24 @@ def _check_channels(n: int, m: int) -> None:
         raise InputError(f"{n} states and {m} inputs are past the limit of {MAX_CHANNELS} in all")
 
 
+def _noise_bounds(noise: ArrayLike, n: int) -> Array:
+    bounds = per_channel("noise", noise, n, nonnegative=True)
+    if (bounds > LARGEST).any():
+        raise InputError(f"a noise bound must not exceed {LARGEST:g}")
+    return bounds
+
+
 def _known(model: Model, noise: ArrayLike) -> PlantSet:
     n, m = model.B.shape
     _check_channels(n, m)
     matrix = np.hstack([model.A, model.B])
-    if np.abs(matrix).max() > _LARGEST:
-        raise InputError(f"the model has an entry past the limit of {_LARGEST:g}")
+    if np.abs(matrix).max() > LARGEST:
+        raise InputError(f"the model has an entry past the limit of {LARGEST:g}")
     digest = hashlib.sha256(f"{n} {m}".encode() + (matrix + 0.0).astype("<f8").tobytes())
     assumptions = Assumptions(
         states=channel_names("states", (), "x", n),
         inputs=channel_names("inputs", (), "u", m),
-        noise=per_channel("noise", noise, n, nonnegative=True),
+        noise=_noise_bounds(noise, n),
         digest=f"sha256:{digest.hexdigest()}",
         samples=0,
         dt=model.dt,
@@ -289,6 +292,6 @@ def _prior_bounds(
         lower[entry], upper[entry] = np.maximum(lower[entry], low), np.minimum(upper[entry], high)
         if (lower > upper).any():
             raise InputError(f"{which} leaves no value: its low end is above a high end")
-        if any(_LARGEST < abs(end) < np.inf for end in (low, high)) or np.inf in (low, -high):
-            raise InputError(f"{which} is past the limit of {_LARGEST:g}")
+        if any(LARGEST < abs(end) < np.inf for end in (low, high)) or np.inf in (low, -high):
+            raise InputError(f"{which} is past the limit of {LARGEST:g}")
     return lower, upper

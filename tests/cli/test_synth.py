@@ -118,6 +118,9 @@ def test_a_scenario_states_the_noise_and_priors_unless_an_option_does(run, tmp_p
         (["--model", "model.json", "--rho", "0.8", "--rhoo"], "--rhoo"),
         (["--model", "model.json", "--rho", "0.8", "--bits", "8"], "both of its limits"),
         (["--model", "model.json", "--rho", "0.8", "-o", "model.json"], "inputs"),
+        (["--model", "model.json", "--rho", "0.8", "--limits", "-1e308:1e308"], "exceed"),
+        (["--model", "model.json", "--rho", "0.8", "--setpoint", "1e308"], "exceed"),
+        (["--model", "model.json", "--rho", "0.8", "--noise", "1e308"], "exceed"),
         (["absent.csv", "--rho", "0.8"], "absent.csv"),
     ],
 )
