@@ -90,7 +90,8 @@ def certify(loop: Loop, gain: Gain, mode: str, method: str, padding: float = PAD
 def no_gain(loop: Loop, gain: Gain, mode: str, wanted: float = 1.0) -> Refusal:
     """Explain a best rate that is not below ``wanted``."""
     name = f"row {gain.row + 1}"
-    name += " of the new coordinates" if mode == "transformed" else f" ({loop.names[gain.row]})"
+    measured = np.array_equal(gain.T, np.eye(len(gain.T)))
+    name += f" ({loop.names[gain.row]})" if measured else " of the new coordinates"
     if gain.rate_lower < wanted and not gain.rate - gain.rate_lower < 1e-3:
         return Refusal(
             "time-limit",

@@ -24,7 +24,7 @@ from qddc_hil.synthesis.search import Design, explore, refine
 # A search is only a guess, so it may take this share of the time left; the proof gets the rest.
 _SEARCH_SHARE = 0.4
 # Coordinates whose estimated rate is above this are not worth a tight proof.
-_HOPELESS = 1.2
+_HOPELESS = 1.5
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Designer:
         measured = self._minimize("ess", decide or 1.0)
         if mode == "auto" and measured.rate < (decide or 1.0):
             return (measured if decide else self._minimize("ess", None, measured)), "ess"
-        if mode == "auto" and self._cut_short(measured):
+        if mode == "auto" and self.expired:
             return measured, "ess"
         goal = Goal(Estimator(self.loop), "rate")
         design = self._explore(goal, [_design(measured)])
@@ -159,7 +159,7 @@ class Designer:
     ) -> Gain:
         """Minimize the rate in the measured coordinates; ``known`` is an earlier answer."""
         stop = replace(self._left(), gap=max(gap, self.stop.gap))
-        if known is not None and (self._cut_short(known) or _gap(known) <= stop.gap):
+        if known is not None and (self.expired or known.rate - known.rate_lower <= stop.gap):
             return known
         gain = minimize_rate(
             self.loop.closed,
@@ -170,11 +170,6 @@ class Designer:
             decide=decide,
         )
         return known if known is not None and known.rate < gain.rate else gain
-
-    def _cut_short(self, gain: Gain) -> bool:
-        """Whether a solve that was to decide on 1 was stopped, or no time is left."""
-        undecided = gain.rate_lower < 1 <= gain.rate and _gap(gain) > 2 * self.stop.gap
-        return undecided or self.expired
 
     def _explore(self, goal: Goal, seeds: list[Design]) -> Design | None:
         deadline = self._deadline()
@@ -225,10 +220,6 @@ class Designer:
         if self.stop.time_limit is None:
             return self.stop
         return replace(self.stop, time_limit=max(self._deadline(1.0) - time.monotonic(), 1e-3))
-
-
-def _gap(gain: Gain) -> float:
-    return gain.rate - gain.rate_lower
 
 
 def _design(gain: Gain | Controller) -> Design:

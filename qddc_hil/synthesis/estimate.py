@@ -12,6 +12,8 @@ from qddc_hil.synthesis.bound import Loop, levels
 
 # Up to this many states every sign pattern is tried; past it, entries are bounded one by one.
 _ENUMERATED = 7
+# Most of those entries are near zero, where |e| has a crease that would stall the search.
+_SOFT = 3e-3
 
 
 @dataclass(frozen=True)
@@ -76,17 +78,17 @@ class Estimator:
         """Return the figures of a stack of designs."""
         inverse = invert(W)
         S = K @ inverse
+        columns = np.concatenate([inverse, S], axis=1)
         if self._signs is None:
-            rates = self.entries(W, inverse, K).sum(axis=2)
+            rates = self._worst(W, columns, _SOFT).sum(axis=2)
         else:
-            directions = np.concatenate([inverse, S], axis=1) @ self._signs
-            rates = self._worst(W, directions).reshape(len(W), -1)
+            rates = self._worst(W, columns @ self._signs).reshape(len(W), -1)
         extent = np.abs(inverse).sum(axis=2)
         gammas = np.concatenate(list(self.loop.errors(W, K).values()), axis=2).sum(axis=2)
         fixed, slope = self.loop.demand(K, np.abs(S).sum(axis=2), extent)
         return Figures(rates, gammas, fixed, slope, extent, S)
 
-    def _worst(self, W: Array, directions: Array) -> Array:
+    def _worst(self, W: Array, directions: Array, soft: float = 0.0) -> Array:
         """Estimate the largest |W[A Bβ]d| in each row, for each column d of ``directions``."""
         count, width, columns = directions.shape
         flat = directions.transpose(1, 0, 2).reshape(width, -1)
@@ -100,7 +102,7 @@ class Estimator:
         size = len(middle)
         middle, radius = (a.reshape(size, count, columns).swapaxes(0, 1) for a in (middle, radius))
         sector = (self.loop.delta * self.loop.authority(W)) @ np.abs(directions[:, size:])
-        return np.asarray(np.abs(W @ middle) + np.abs(W) @ radius + sector)
+        return np.asarray(np.hypot(W @ middle, soft) + np.abs(W) @ radius + sector)
 
     def _state_scale(self) -> Array:
         """A typical size for each state: its operating range, or else what the inputs reach."""

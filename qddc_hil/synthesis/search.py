@@ -1,7 +1,7 @@
 """Search for coordinates and a gain on the cheap estimate. What it finds is proven afterwards.
 
 A design is a pair (W, K), with V(x) = ‖W(x − x*)‖∞. The global step takes W from the
-eigenvectors of a nominal closed loop with real poles. The local step then frees every entry.
+eigenvectors of a nominal closed loop with placed poles. The local step then frees every entry.
 """
 
 from __future__ import annotations
@@ -81,20 +81,32 @@ def _place_poles(goal: Goal, deadline: float) -> Design:
     strength = np.linalg.norm(B / estimator.scale[:, None], axis=0)
     strength[strength == 0] = 1.0
 
+    pairs = size // 2
+    first, second = slice(0, 2 * pairs, 2), slice(1, 2 * pairs, 2)
+
     def designs(population: Array) -> Design:
         count = len(population)
-        poles = 1 - np.sort(population[:, :size], axis=1) ** 3  # dense near 1, for slow plants
-        mixes = np.ones((count, size, 1)) if m == 1 else population[:, size:-1].reshape(-1, size, m)
-        mixes = mixes / strength
+        speeds, twists, mixes, slack = np.split(population, [size, size + pairs, -1], axis=1)
+        poles = (1 - np.sort(speeds, axis=1) ** 3).astype(complex)  # dense near 1, for slow plants
+        mixes = (np.ones((count, size, 1)) if m == 1 else mixes.reshape(-1, size, m)) / strength
+        # A positive twist joins two poles into a complex pair, whose rate is |real| + |imaginary|.
+        joined = twists > 0
+        middle = (poles[:, first] + poles[:, second]) / 2
+        turned = middle + 1j * twists * (1 - np.abs(middle))
+        mixed = mixes.astype(complex)
+        both = mixes[:, first] + 1j * mixes[:, second]
+        for part, factor in ((first, 1), (second, -1j)):  # its real part, and its imaginary part
+            poles[:, part] = np.where(joined, turned, poles[:, part])
+            mixed[:, part] = np.where(joined[..., None], factor * both, mixed[:, part])
         # (pI − A)w = Bg and Kw = g make w an eigenvector of A + BK with pole p.
         resolvent = invert((poles[..., None, None] * np.eye(size) - A).reshape(-1, size, size))
-        vectors = (resolvent @ B @ mixes.reshape(-1, m, 1)).reshape(count, size, size)
+        vectors = (resolvent @ B @ mixed.reshape(-1, m, 1)).real.reshape(count, size, size)
         inverse = vectors.swapaxes(1, 2)
         W = invert(inverse)
         K = mixes.swapaxes(1, 2) @ W
-        return _weighted(goal, W, inverse, K, population[:, -1]), K
+        return _weighted(goal, W, inverse, K, slack[:, 0]), K
 
-    bounds = [(0.05, 1.15)] * size + [(-1.0, 1.0)] * (size * m * (m > 1)) + [(1e-3, 0.9)]
+    bounds = [(0.05, 1.15)] * size + [(-1.0, 1.0)] * (pairs + size * m * (m > 1)) + [(1e-3, 0.9)]
     with np.errstate(all="ignore"):
         result = differential_evolution(
             lambda population: goal.merit(*designs(population.reshape(len(bounds), -1).T)),
@@ -128,7 +140,7 @@ def _weighted(goal: Goal, W: Array, inverse: Array, K: Array, slack: Array) -> A
 
 
 def _regulators(goal: Goal) -> list[Design]:
-    """Modal coordinates of a few LQR loops, which reach complex and uncontrollable poles."""
+    """Modal coordinates of a few LQR loops, which also suit uncontrollable poles."""
     from scipy.linalg import solve_discrete_are
 
     estimator = goal.estimator
