@@ -35,10 +35,12 @@ def least_last(faces: Array, limits: Array) -> tuple[Array, Array]:
     """Minimize the last entry of x with faces @ x ≤ limits; return x and the multipliers."""
     count, size = faces.shape
     cost, x, y = np.eye(size)[-1], np.zeros(size), np.full(count, 1 / count)
-    slack = np.maximum(limits, 0) + np.abs(limits).mean()
-    path = _path(1e-12 * np.eye(size), cost, faces, limits, slack, y, 0.0)
+    # The optimum may lie far off, and from small slacks the steps toward it would be short.
+    slack = np.maximum(limits, 0) + 1e3 * np.abs(limits).mean()
+    path = _path(1e-14 * np.eye(size), cost, faces, limits, slack, y, 0.0)
     for x, y, duality in path:
-        if duality < 1e-2 * abs(x[-1]) + 1e-11 and np.abs(y @ faces + cost).max() < 1e-9:
+        residual = np.abs(y @ faces + cost).max()
+        if duality < 1e-12 or (duality < 1e-2 * abs(x[-1]) and residual < 1e-9):
             break
     return x, y
 
@@ -51,7 +53,7 @@ def _path(
     The objective is ½xᵀ·metric·x + cost·x. No step aims at a gap below rough·xᵀ·metric·x.
     """
     x = np.zeros(len(metric))
-    for _ in range(40):
+    for _ in range(50):
         defect, duality = limits - faces @ x - slack, slack @ y
         gradient, ratio = metric @ x + cost, y / slack
         weighted = faces * np.sqrt(ratio)[:, None]
@@ -65,12 +67,15 @@ def _path(
                 return
             slack_step = defect - faces @ step
             y_step = aim - ratio * slack_step - y
-            length = 1 / max(1.0, -1.02 * (slack_step / slack).min(), -1.02 * (y_step / y).min())
+            primal = 1 / max(1.0, -1.05 * (slack_step / slack).min())
+            dual = 1 / max(1.0, -1.05 * (y_step / y).min())
+            if rough:  # a quadratic term ties y to x
+                primal = dual = min(primal, dual)
             if predictor:
-                hoped = (slack + length * slack_step) @ (y + length * y_step)
+                hoped = (slack + primal * slack_step) @ (y + dual * y_step)
                 goal = max(hoped**2 / duality, rough * (x @ metric @ x))
-                aim = (goal / len(y) - length * slack_step * y_step) / slack
+                aim = (goal / len(y) - min(primal, dual) * slack_step * y_step) / slack
         if not np.isfinite(step).all():
             return
-        x, slack, y = x + length * step, slack + length * slack_step, y + length * y_step
+        x, slack, y = x + primal * step, slack + primal * slack_step, y + dual * y_step
         yield x, y, float(slack @ y)

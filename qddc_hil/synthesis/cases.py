@@ -64,6 +64,11 @@ class Rows:
         self.middle = self.T @ (lower + upper) / 2
         self.radius = np.abs(self.T) @ (upper - lower) / 2 + rounding(n) * self.size
 
+    def input_units(self, v: Array) -> Array:
+        """Return the size of each input that moves some row by as much as its weight."""
+        authority = ((np.abs(self.middle) + self.radius)[:, self.n :] / v[:, None]).max(axis=0)
+        return np.asarray(1 / np.where(authority > 0, authority, 1.0))
+
     def _parts(
         self, row: Indices, directions: Array
     ) -> Iterator[tuple[Polytope, Indices, Array, Array]]:

@@ -23,14 +23,13 @@ def first_guess(rows: Rows, v: Array | None, K: Array | None) -> Candidate:
 def _least_squares(rows: Rows, v: Array) -> Array:
     """Return the K that makes the central closed loop small, at a price for what is uncertain."""
     n = rows.n
-    strength = (rows.size[:, n:] / v[:, None]).max(axis=0)
-    strength[strength == 0] = 1.0
-    scale = 1 / v[:, None] / strength
+    units = rows.input_units(v)
+    scale = units / v[:, None]
     B = rows.center[:, n:] * scale
     doubt = ((rows.radius[:, n:] * scale) ** 2 + (rows.delta * B) ** 2).sum(axis=0)
     normal = B.T @ B + np.diag(doubt + 1e-6)
     K = -np.linalg.solve(normal, B.T @ (rows.center[:, :n] / v[:, None]))
-    return np.asarray(K / strength[:, None])
+    return np.asarray(K * units[:, None])
 
 
 def _reweighted(rows: Rows, K: Array, v: Array) -> Array:
@@ -52,6 +51,8 @@ def _balanced(rows: Rows) -> Array:
     n, m = rows.n, rows.m
     sizes = np.abs(np.hstack([rows.middle[:, :n] @ rows.inverse, rows.middle[:, n:]]))
     sizes += np.hstack([rows.radius[:, :n] @ np.abs(rows.inverse), rows.radius[:, n:]])
+    terms = np.hstack([rows.size[:, :n] @ np.abs(rows.inverse), rows.size[:, n:]])
+    sizes[sizes < 1e-6 * terms] = 0  # T all but cancels these
     row, column = np.nonzero(sizes * (1 - np.eye(n, n + m)))
     links = np.eye(n + m)[row] - np.eye(n + m)[column]
     logs, trust = np.log(sizes[row, column]), np.ones(len(row))

@@ -58,8 +58,7 @@ class Master:
 
     def units(self, v: Array) -> Array:
         """Return the scale of each entry of z near the weights ``v``."""
-        authority = (self.rows.size[:, self.rows.n :] / v[:, None]).max(axis=0)
-        inputs = 1 / np.where(authority > 0, authority, 1.0)
+        inputs = self.rows.input_units(v)
         weights = (v / self.shape)[: self.weights]
         return np.concatenate([weights, np.repeat(inputs, self.rows.n)])[: self.size]
 
@@ -107,19 +106,25 @@ class Master:
         # A zero cut for each row keeps the LP bounded.
         row = np.concatenate([self.cases.row, np.arange(n)])
         cuts = np.vstack([self.cuts * units, np.zeros((n, self.size))]) / v[row, None]
+        # No gain, however large, can use an entry of B that is rounding or has no known sign.
+        radius = self.rows.radius[:, n:]
+        faint = radius * self.rows.input_units(v) < 1e-7 * v[:, None]
+        noise = np.repeat(faint & (np.abs(self.rows.middle[:, n:]) <= radius), n, axis=1)
+        cuts[:, weights:] *= ~noise[row, : self.size - weights]
         lower, inside, trial = 0.0, None, level
         for _ in range(3):
             x, excess, y = self._least_excess(cuts, row, trial, near / units)
             bound = self._lower(cuts, row, y)
             if bound > lower:
                 lower, self._bound_by = bound, y[:-n]
-                self.importance = np.bincount(row, y) / y.sum()
+            if y.sum() > 0:
+                self.importance = 0.99 * np.bincount(row, y) / y.sum() + 0.01 * self.importance
             if inside is None and x[:weights].min() > 0 and (self.rates(x * units) < level).all():
                 inside = x * units
             # Newton's step toward the level with no excess, stopping short: only from below is
             # the bound tight.
             step = excess / max(y @ x[self.owner[row]], 1e-3)
-            trial = max(trial + step - 0.05 * abs(step), 0.0)
+            trial = max(trial + step - 0.02 * (abs(step) + abs(trial - level)), lower)
             if trial - lower <= 0.15 * abs(trial - level) + 1e-8:
                 break
         return lower, inside
@@ -127,13 +132,20 @@ class Master:
     def _least_excess(
         self, cuts: Array, row: Indices, level: float, origin: Array
     ) -> tuple[Array, float, Array]:
-        """Minimize t with cut·x − level·xᵢ ≤ t, over weights ≥ 0 whose mean is the origin's."""
+        """Minimize t with cut·x − level·xᵢ ≤ t, over weights ≥ 0 with the origin's mean.
+
+        The mean is by importance, since the bound is tight when that matches the multipliers.
+        """
         faces = np.vstack([cuts, -np.eye(self.weights, self.size)])
         faces[np.arange(len(row)), self.owner[row]] -= level
         limits = -faces @ origin
-        # The first weight gives way to the others, and t takes the place that this frees.
-        faces[:, 1 : self.weights] -= faces[:, :1]
-        faces = np.column_stack([faces[:, 1:], -1.0 * (np.arange(len(faces)) < len(row))])
+        # The weight that counts most gives way to the others, and t takes its place.
+        shares = np.zeros(self.size)
+        shares[: self.weights] = np.bincount(self.owner, self.importance + 1e-2 / self.rows.n)
+        top = shares.argmax()
+        shares = np.delete(shares, top) / shares[top]
+        faces = np.delete(faces, top, axis=1) - np.outer(faces[:, top], shares)
+        faces = np.column_stack([faces, -1.0 * (np.arange(len(faces)) < len(row))])
         solution = None
         if self.size <= _SIMPLEX_SIZE:
             free = np.full(self.size, np.inf)
@@ -141,19 +153,27 @@ class Master:
             program.add(faces, limits)
             solution = program.solve()
         x, y = solution or least_last(faces, limits)
-        step = np.concatenate([[-x[: self.weights - 1].sum()], x[:-1]])
+        step = np.insert(x[:-1], top, -shares @ x[:-1])
         return origin + step, float(x[-1]), y[: len(row)]
 
     def _lower(self, cuts: Array, row: Indices, multipliers: Array) -> float:
-        """Sum the cuts so that S cancels:  Σⱼ|cⱼ|vⱼ ≤ λΣⱼyⱼvⱼ, so λ ≥ minⱼ |cⱼ|/yⱼ."""
-        owner, lower = self.owner[row], 0.0
-        y = np.bincount(owner, multipliers)
+        """Sum the cuts so that S cancels:  Σⱼ|cⱼ|vⱼ ≤ λΣⱼyⱼvⱼ, so λ ≥ minⱼ |cⱼ|/yⱼ.
+
+        S is unbounded, so a residual that is merely small would prove nothing. It must be small
+        beside its own terms: then the bound is exact for plants whose B is off by as little.
+        """
+        weights, owner, lower, before = self.weights, self.owner[row], 0.0, None
+        totals = np.bincount(owner, multipliers)
         # Rows that hardly count may be left out, and must be where the plant is reducible.
         for share in (1e-12, 1e-7, 1e-3):
-            counted = y > share * y.max()
-            c = np.abs((multipliers * counted[owner]) @ cuts)
-            if counted.any() and c[self.weights :].max(initial=0.0) <= 1e-7 * y.max():
-                lower = max(lower, (c[: self.weights][counted] / y[counted]).min())
+            counted = totals > share * totals.max()
+            if counted.sum() == before:
+                continue
+            before, used = counted.sum(), counted[owner] & (multipliers > 0)
+            y = _cancelling(cuts[used, weights:], multipliers[used])
+            sums, c = np.bincount(owner[used], y, weights), np.abs(y @ cuts[used, :weights])
+            if sums.any():
+                lower = max(lower, (c[sums > 0] / sums[sums > 0]).min())
         return float(lower)
 
     def project(self, levels: Array, near: Array) -> Array | None:
@@ -183,3 +203,17 @@ class Master:
         room = level * self.v(inside)[row] - self.cuts @ inside
         loss = room - (level * self.v(near)[row] - self.cuts @ near)
         return np.asarray(inside + 0.8 / max((loss / room).max(), 1.0) * (near - inside))
+
+
+def _cancelling(terms: Array, y: Array) -> Array:
+    """Return multipliers near ``y`` with y @ terms = 0 but for a trace, or else zeros."""
+    for _ in range(6):
+        residual, sizes = y @ terms, y @ np.abs(terms)
+        if (np.abs(residual) <= np.minimum(1e-5 * sizes, 1e-7 * y.sum())).all():
+            return y
+        # The least relative change that removes the residual. It may zero some multipliers.
+        scaled = terms / np.sqrt(y @ terms**2 + 1e-200)
+        normal = scaled.T @ (y[:, None] * scaled) + 1e-12 * np.eye(len(sizes))
+        factor = 1 - scaled @ np.linalg.solve(normal, y @ scaled)
+        y = np.where(factor > 1e-6, y * factor, 0.0)
+    return np.zeros_like(y)

@@ -22,20 +22,29 @@ _SMALL = 10
 _GRACE_SECONDS = 0.5  # for proving the best gain after Ctrl-C
 
 
+@dataclass(frozen=True, eq=False)
+class _Past:
+    """Where an earlier search ended."""
+
+    T: Array
+    K: Array
+    v: Array
+    lower: float
+    cases: Cases
+    importance: Array
+
+
 @dataclass
 class Memory:
     """What one solve leaves for the next. It is only a hint: every case is checked again."""
 
-    T: Array | None = None
-    K: Array | None = None
-    v: Array | None = None
-    cases: Cases | None = None
+    past: _Past | None = None
 
-    def fits(self, rows: Rows) -> bool:
-        """Say whether this is of a problem with the same size and coordinates."""
-        if self.T is None or self.K is None:
-            return False
-        return len(self.K) == rows.m and np.array_equal(self.T, rows.T)
+    def recall(self, rows: Rows) -> _Past | None:
+        """Return the last search, if it had the same size and coordinates."""
+        past = self.past
+        fits = past is not None and len(past.K) == rows.m and np.array_equal(past.T, rows.T)
+        return past if fits else None
 
 
 class Minimizer:
@@ -59,14 +68,15 @@ class Minimizer:
         self.share, self.reach = 0.5, math.inf
         self.small = rows.n + rows.m <= _SMALL
 
-        self.warm = memory.fits(rows)
+        self.tilt = 0.0 if self.small else 0.3
+        self.past = past = memory.recall(rows)
         with np.errstate(all="ignore"):
             self.best = first_guess(rows, v, K)
-            if self.warm and memory.K is not None and memory.v is not None:
+            if past is not None:
                 # Weights far from balance belong to another problem, and would spoil the scaling.
-                drift = memory.v / self.best.v
+                drift = past.v / self.best.v
                 if drift.max() < 1e4 * drift.min():
-                    self.best = Candidate(rows, memory.K, memory.v if v is None else v)
+                    self.best = Candidate(rows, past.K, past.v if v is None else v)
             self.proof = Proof(self.best, self.best.scattered(1, self.rng))
 
     def run(self, decide: float | None) -> Gain:
@@ -78,9 +88,10 @@ class Minimizer:
                         self._prove_best()
                     elif self.proof.candidate is not self.best:
                         self._prove_best(budget=-1)
-                    memory, best = self.memory, self.best
-                    memory.T, memory.K, memory.v = self.rows.T, best.K, best.v
-                    memory.cases = self.master.cases
+                    best, master = self.best, self.master
+                    self.memory.past = _Past(
+                        self.rows.T, best.K, best.v, self.lower, master.cases, master.importance
+                    )
             except KeyboardInterrupt as interrupt:
                 self.stop.interrupts.append(interrupt)
                 self.deadline = time.monotonic() + _GRACE_SECONDS
@@ -90,9 +101,7 @@ class Minimizer:
     def _search(self, decide: float | None) -> bool:
         """Return whether the bounds are settled, rather than time or progress at an end."""
         n = self.rows.n
-        if self.warm and self.memory.cases is not None:
-            self.master.add(self.rows.renewed(self.memory.cases))
-        self._examine(self.best)
+        self._begin()
         checkpoint, quick = self.rows.solved + 4000, True
         least_spread, idle = math.inf, 0
         while not self._settled(decide):
@@ -119,6 +128,18 @@ class Minimizer:
                 self._step(spread, gap)
         return True
 
+    def _begin(self) -> None:
+        """Get the first cuts. Those remembered give a lower bound near the last one at once."""
+        master, past = self.master, self.past
+        if past is not None:
+            master.add(self.rows.renewed(past.cases))
+            master.importance = past.importance
+        self._examine(self.best)
+        if past is not None:
+            level = 0.97 * min(past.lower, self.estimate)
+            self.lower = self.floor = master.probe(level, master.point(self.best))[0]
+            self.share = 0.3
+
     def _settled(self, decide: float | None) -> bool:
         upper = self.proof.rate
         self.stop.report(self.lower, upper)
@@ -132,16 +153,22 @@ class Minimizer:
         # A case found late raises the estimate, but the gain is still close to a good one.
         self.reach = min(spread, 1.5 * self.reach)
         level = self.floor + max(self.share * self.reach, min(spread, gap / 4) / 2)
-        z = master.project(np.full(self.rows.n, level), near)
+        # Rows that hardly move the rate are the least predictable, so they aim lower.
+        tilt = self.tilt * (level - self.floor)
+        drop = np.minimum(tilt / (self.rows.n * master.importance) - tilt, 0.1 * level)
+        z = master.project(level - drop, near)
         if z is None:
             lower, inside = master.probe(level, near)
             self.lower = max(self.lower, lower)
             self.floor = max(self.floor, lower)
             if inside is None:
                 if lower < level:
-                    self.floor = level if self.share == 0.5 else self.floor
-                    self.share, self.reach = 0.5, math.inf
+                    # No verdict. Try higher levels, and give this one up only if they fail too.
+                    if self.share > 0.8:
+                        self.floor, self.share = self.floor + spread / 2, 0.0
+                    self.share, self.reach = (1 + self.share) / 2, math.inf
                 return
+            self.tilt *= 0.7
             z = master.toward(level, inside, near)
         master.prune(z, level)
         midway = (level + before) / 2

@@ -107,6 +107,10 @@ class Polytope:
         allowance = rounding(len(self.lower)) * np.abs(terms).sum(axis=1)
         return np.asarray(terms.sum(axis=1) + allowance)
 
+    def _boxed(self, points: Array) -> Array:
+        """Take back the widening where the given bounds are known, as the upper bounds do."""
+        return np.asarray(np.minimum(np.maximum(points, self.lower), self.upper))
+
     def _touching(self) -> NDArray[np.bool_]:
         """Which faces reach into the bounding box. The others cannot bind."""
         size = np.abs(self.faces) @ np.maximum(-self.lower, self.upper)
@@ -131,7 +135,7 @@ class Polytope:
         """The vertices met lately, one a row."""
         if self._support is None:
             return self.center[None]
-        return np.asarray(self._origin + self._support.vertices @ self._axes.T)
+        return self._boxed(self._origin + self._support.vertices @ self._axes.T)
 
     def supports(self, directions: Array) -> tuple[Array, Array]:
         """Return ``support`` of each row of ``directions``, far faster than one at a time."""
@@ -139,7 +143,7 @@ class Polytope:
         if self._support is None:
             return box, np.broadcast_to(self.center, directions.shape)
         bounds, points = self._maximize(directions)
-        return np.fmin(bounds, box), points
+        return np.fmin(bounds, box), self._boxed(points)
 
     def guesses(self, directions: Array) -> Array:
         """Return the vertex met lately that goes farthest in each direction. It takes no LP."""
@@ -147,7 +151,7 @@ class Polytope:
             return np.broadcast_to(self.center, directions.shape)
         vertices = self._support.vertices
         best = (directions @ self._axes @ vertices.T).argmax(axis=1)
-        return np.asarray(self._origin + vertices[best] @ self._axes.T)
+        return self._boxed(self._origin + vertices[best] @ self._axes.T)
 
     def support(self, direction: ArrayLike) -> tuple[float, Array]:
         """Return a proven upper bound on θ·direction over the set, and a maximizer."""

@@ -191,3 +191,20 @@ def test_ctrl_c_gives_the_best_gain_so_far_and_ends_later_solves(data, solved):
     assert gain.rate < uppers[0]
     assert stop.interrupted
     assert not closed(minimize_rate(plants, 0.8, free_v=True, stop=stop))
+
+
+@pytest.mark.usefixtures("either_master")
+@pytest.mark.parametrize("blur", [0, 1e-8])
+def test_the_lower_bound_holds_where_the_input_barely_reaches_a_row(blur):
+    rng = np.random.default_rng(0)
+    A, B = np.array([[1, 0.1, 1], [0, 0.9, 1], [0, 0, 0.7]]), np.array([[0.5], [1], [0]])
+    turn = np.eye(3) + 0.5 * rng.normal(size=(3, 3))
+    plants = known(turn @ A @ np.linalg.inv(turn), turn @ B)
+    # Coordinates in which this gain's loop is diagonal, so that its rate is the mode at 0.7.
+    K = np.array([[-1.4, -0.7, 0]])
+    poles, vectors = np.linalg.eig(turn @ (A + B @ K) @ np.linalg.inv(turn))
+    T = np.linalg.inv(vectors).real + blur * rng.normal(size=(3, 3))
+    assert np.isreal(poles).all()
+    gain = minimize_rate(plants, 1.0, free_v=True, T=T)
+    assert closed(gain)
+    assert gain.rate_lower - 1e-6 <= 0.7 <= gain.rate
