@@ -1,0 +1,83 @@
+"""Re-synthesis after 10% more data: warm from the last solve, against starting over."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+from benchmarks.harness import Result, main, table
+from benchmarks.samples import RESOLUTION, trajectory
+from qddc_hil.data.log import Log
+from qddc_hil.data.transitions import Transitions
+from qddc_hil.sim.examples import dense_plant, minij, paper_data
+from qddc_hil.synthesis.consistency import narrowed, plant_set
+from qddc_hil.synthesis.exact import Memory, Stop, minimize_rate
+
+RHO = 0.8
+TARGET = 5
+
+
+def _part(data: Transitions, rows: slice) -> Transitions:
+    arrays = {name: getattr(data, name)[rows] for name in ("x", "u", "lo", "hi", "radius")}
+    return replace(data, **arrays)
+
+
+def _log(n: int, m: int, samples: int) -> Transitions:
+    x, u = trajectory(*minij(n, m), samples + 1, 0)
+    return Log.from_readings(x, u, resolution=RESOLUTION).transitions()
+
+
+def _compare(data: Transitions, gap: float) -> dict:
+    split, memory, stop = round(len(data) / 1.1), Memory(), Stop(gap)
+    before = plant_set(_part(data, slice(split)))
+    minimize_rate(before, RHO, free_v=True, stop=stop, memory=memory)
+    start = time.perf_counter()
+    cold = minimize_rate(plant_set(data), RHO, free_v=True, stop=stop)
+    middle = time.perf_counter()
+    after = narrowed(before, _part(data, slice(split, None)))
+    warm = minimize_rate(after, RHO, free_v=True, stop=stop, memory=memory)
+    seconds = {"cold": middle - start, "warm": time.perf_counter() - middle}
+    return {"samples": split, "gap": gap, **seconds, "difference": abs(warm.rate - cold.rate)}
+
+
+def measure(quick: bool) -> Result:
+    cases = [
+        ("minij 5×3, table", lambda: paper_data(*minij(5, 3), 385), 1e-4),
+        ("minij 4×2, time log", lambda: _log(4, 2, 550), 1e-4),
+        ("minij 4×2, time log", lambda: _log(4, 2, 5500), 1e-4),
+        ("minij 4×2, time log", lambda: _log(4, 2, 110_000), 1e-4),
+        ("minij 8×5, table", lambda: paper_data(*minij(8, 5), 770), 1e-4),
+        ("dense 8×5, table", lambda: paper_data(*dense_plant(8, 5, 30), 770), 1e-4),
+        ("minij 14×7, table", lambda: paper_data(*minij(14, 7), 2200), 1e-3),
+        ("dense 14×7, table", lambda: paper_data(*dense_plant(14, 7, 30), 2200), 1e-3),
+    ]
+    runs = [
+        {"case": name, **_compare(data(), gap)} for name, data, gap in cases[: 2 if quick else None]
+    ]
+    rows = [
+        [
+            run["case"],
+            f"{run['samples']:,}",
+            f"{run['cold']:.2f}",
+            f"{run['warm']:.2f}",
+            f"{run['cold'] / run['warm']:.1f}",
+            f"{run['difference']:.0e}",
+            f"{run['gap']:.0e}",
+        ]
+        for run in runs
+    ]
+    header = ["Plant and data", "Samples before", "Cold, s", "Warm, s", "Times faster"]
+    met = sum(run["cold"] >= TARGET * run["warm"] for run in runs)
+    markdown = f"""
+The least `ess` rate at ρ = {RHO} after 10% more samples. Cold builds the plant set from all of them
+and solves. Warm cuts the earlier set with the new samples, and solves from the earlier cuts.
+
+{table([*header, "Rates differ by", "Gap"], rows)}
+
+Warm is at least {TARGET} times faster, which is the target, in {met} of these {len(runs)} cases.
+"""
+    return Result({"runs": runs}, markdown)
+
+
+if __name__ == "__main__":
+    main(measure)
