@@ -34,7 +34,7 @@ def run(
     from qddc_hil.controllers.file import load_controller
     from qddc_hil.controllers.summary import as_text
     from qddc_hil.data.readers import read_data
-    from qddc_hil.errors import InputError
+    from qddc_hil.errors import InputError, Refusal
     from qddc_hil.report.live import live_view
     from qddc_hil.report.plots import plot_run
     from qddc_hil.runtime.run import run_scenario
@@ -54,7 +54,12 @@ def run(
     except BaseException as error:
         for line in getattr(error, "__notes__", ()):
             note(line)
-        raise
+        if not isinstance(error, Refusal):
+            raise
+        # Only a first controller is refused this way, so the loop never began.
+        fields = {"certified": False, "reason": str(error), "refusal": error.kind}
+        fields |= {"steps": 0, "violations": 0, "swaps": 0, "rates": []}
+        return Outcome(fields, f"No certificate ({error.kind}): {error}", error.exit_code)
     record, plot = result.record, result.path / "run.png"
     plot_run(record, plot)
     fields = {**record.summary, "record": result.path, "plot": plot}

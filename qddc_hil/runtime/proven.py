@@ -86,7 +86,7 @@ def check_match(controller: Controller, info: RigInfo, board: bool) -> None:
     if problems := _mismatches(controller, info, board):
         raise InputError(
             f"the controller is not certified for this rig: {'; '.join(problems)}. Synthesize it "
-            "again with this rig's setup."
+            "again with this rig's setup, as `qddc synth DATA --scenario FILE` does."
         )
 
 

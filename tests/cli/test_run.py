@@ -54,6 +54,14 @@ def test_a_controller_on_a_plant_that_it_was_not_made_for(demo):
     assert code == 2 and "already exists" in result["reason"]
 
 
+def test_a_refused_run_has_the_keys_of_a_run(tmp_path):
+    text = DEMO.read_text().replace("[controller]", '[controller]\nmode = "ss"')
+    (tmp_path / "plain.toml").write_text(text)
+    code, result = qddc_json("run", "plain.toml", cwd=tmp_path)
+    assert (code, result["certified"], result["refusal"]) == (1, False, "no-gain")
+    assert [result[key] for key in ("steps", "violations", "swaps", "rates")] == [0, 0, 0, []]
+
+
 def test_an_estimated_noise_bound_is_said(tmp_path):
     lines = DEMO.read_text().split("[controller]")
     rest = [line for line in lines[1].splitlines() if not line.startswith("noise")]
