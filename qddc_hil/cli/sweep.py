@@ -11,7 +11,7 @@ import typer
 
 from qddc_hil.cli.data_options import DataOptions, numbers, with_data_options
 from qddc_hil.cli.output import JsonFlag, Outcome, note
-from qddc_hil.cli.solving import GapOption, MethodOption, ModeOption, check_destination
+from qddc_hil.cli.solving import GapOption, MethodOption, ModeOption
 from qddc_hil.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def sweep(
     from qddc_hil.synthesis import density
     from qddc_hil.synthesis.executors import executor_for
 
-    table = _check_outputs(output, data)
+    table = _check_outputs(output)
     wanted = None if rhos is None else numbers("--rhos", rhos)
     workers = executor_for(executor)
     plants = data.plant_set()
@@ -121,15 +121,15 @@ def sweep(
     return Outcome(fields, "\n".join(lines), 0 if certified else 1)
 
 
-def _check_outputs(plot: Path, data: DataOptions) -> Path:
-    """Return the table's path. The user did not type it, so it may replace only another sweep."""
+def _check_outputs(plot: Path) -> Path:
+    """Return the table's path. Only an earlier sweep, known by its table, is ever replaced."""
     if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"-o names the plot, and must end in .png, .svg or .pdf; got {plot}")
-    table = plot.with_suffix(".csv")
-    for path in (plot, table):
-        check_destination(path, [*(data.paths or ()), data.model])
-    if table.exists():
+    table, earlier = plot.with_suffix(".csv"), False
+    if table.is_file():
         with table.open("rb") as file:
-            if file.read(len(_HEADER)) != _HEADER.encode():
-                raise InputError(f"{table} exists and is not a sweep; choose another name with -o")
+            earlier = file.read(len(_HEADER)) == _HEADER.encode()
+    for path in (table, plot):
+        if path.exists() and not (earlier and path.is_file()):
+            raise InputError(f"{path} exists and is not a sweep; choose another name with -o")
     return table

@@ -55,8 +55,8 @@ def test_sweep_writes_what_it_prints_and_may_replace_its_own_files(qddc, tmp_pat
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("-o T100.png", "inputs"),
-        ("-o T60.png", "not a sweep"),
+        ("-o T100.png", "T100.csv exists and is not a sweep"),
+        ("-o photo.png", "photo.png exists and is not a sweep"),
         ("-o plot.txt", ".png"),
         ("--rhos 0.5,2", "at most 1"),
         ("--executor many", "local processes"),
@@ -64,6 +64,7 @@ def test_sweep_writes_what_it_prints_and_may_replace_its_own_files(qddc, tmp_pat
     ],
 )
 def test_bad_sweep_options_are_named_and_nothing_is_written(qddc, tmp_path, options, cause):
+    (tmp_path / "photo.png").write_bytes(b"mine")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     code, result = qddc(f"sweep T100.csv {options} --json")
     assert code == 2 and cause in result["reason"]
