@@ -37,6 +37,7 @@ class Master:
         self.cuts = np.zeros((0, self.size))
         # How much each row's rate weighs in the least rate; they sum to 1.
         self.importance = np.full(n, 1 / n)
+        self._most = 5 * self.size + 20 * n
         self._bound_by = np.zeros(0)  # each cut's multiplier in the last lower bound
 
     def v(self, z: Array) -> Array:
@@ -64,6 +65,18 @@ class Master:
 
     def add(self, cases: Cases) -> None:
         """Take these cases as cuts."""
+        self.cuts = np.vstack([self.cuts, self._linear(cases)])
+        self.cases += cases
+        self._bound_by = np.append(self._bound_by, np.zeros(len(cases)))
+
+    def _entrywise(self) -> Cases:
+        """Return the cases |entry j| ≤ λvᵢ of the central plant. They keep S bounded in the LP."""
+        rows, n = self.rows, self.rows.n
+        row, alpha = np.repeat(np.arange(n), 2 * n), np.tile(np.r_[np.eye(n), -np.eye(n)], (n, 1))
+        theta = rows.center[row]
+        return Cases(row, theta, alpha, np.zeros((len(row), rows.m)), theta)
+
+    def _linear(self, cases: Cases) -> Array:
         rows, n = self.rows, self.rows.n
         a, b = cases.theta[:, :n], cases.theta[:, n:] * (1 + rows.delta * cases.gamma)
         if self.fixed_K is not None:
@@ -72,9 +85,7 @@ class Master:
         if self.weights < n:
             on_v = on_v.sum(axis=1, keepdims=True)
         on_S = (b[:, :, None] * cases.alpha[:, None]).reshape(len(a), self.size - self.weights)
-        self.cuts = np.vstack([self.cuts, np.hstack([on_v, on_S])])
-        self.cases += cases
-        self._bound_by = np.append(self._bound_by, np.zeros(len(cases)))
+        return np.hstack([on_v, on_S])
 
     def rates(self, z: Array) -> Array:
         """Return the rate that each cut demands of z."""
@@ -86,16 +97,21 @@ class Master:
         np.maximum.at(rates, self.cases.row, self.rates(z))
         return rates
 
-    def prune(self, z: Array, level: float) -> None:
-        """Once there are many cuts, drop those that leave z the most slack for their row."""
-        most = 5 * self.size + 20 * self.rows.n
+    def prune(self, z: Array) -> None:
+        """Once there are many cuts, keep those of each row that ask the most of z.
+
+        The limit grows each time, so that a search cannot forget and relearn for ever.
+        """
+        most = self._most
         if len(self.cuts) <= 1.3 * most:
             return
-        tight = np.maximum(level - self.row_rates(z), 1e-12)[self.cases.row]
-        slack = (level - self.rates(z)) / tight
+        self._most += most // 8
+        order = np.lexsort((-self.rates(z), self.cases.row))
+        row, rank = self.cases.row[order], np.empty(len(order))
+        rank[order] = np.arange(len(row)) - np.searchsorted(row, row)
         needed = np.argsort(-self._bound_by)[: self.size]
-        slack[needed[self._bound_by[needed] > 0]] = -np.inf
-        keep = np.sort(np.argsort(slack)[:most])
+        rank[needed[self._bound_by[needed] > 0]] = -np.inf
+        keep = np.sort(np.argsort(rank)[:most])
         self.cuts, self.cases = self.cuts[keep], self.cases[keep]
         self._bound_by = self._bound_by[keep]
 
@@ -103,9 +119,9 @@ class Master:
         """Return a lower bound on every gain's rate, and a z below ``level`` if there is one."""
         n, weights, v = self.rows.n, self.weights, self.v(near)
         units = self.units(v)
-        # A zero cut for each row keeps the LP bounded.
-        row = np.concatenate([self.cases.row, np.arange(n)])
-        cuts = np.vstack([self.cuts * units, np.zeros((n, self.size))]) / v[row, None]
+        entrywise = self._entrywise()
+        row = np.concatenate([self.cases.row, entrywise.row])
+        cuts = np.vstack([self.cuts, self._linear(entrywise)]) * units / v[row, None]
         # No gain, however large, can use an entry of B that is rounding or has no known sign.
         radius = self.rows.radius[:, n:]
         faint = radius * self.rows.input_units(v) < 1e-7 * v[:, None]
@@ -116,7 +132,7 @@ class Master:
             x, excess, y = self._least_excess(cuts, row, trial, near / units)
             bound = self._lower(cuts, row, y)
             if bound > lower:
-                lower, self._bound_by = bound, y[:-n]
+                lower, self._bound_by = bound, y[: len(self.cuts)]
             if y.sum() > 0:
                 self.importance = 0.99 * np.bincount(row, y) / y.sum() + 0.01 * self.importance
             if inside is None and x[:weights].min() > 0 and (self.rates(x * units) < level).all():
@@ -209,7 +225,7 @@ def _cancelling(terms: Array, y: Array) -> Array:
     """Return multipliers near ``y`` with y @ terms = 0 but for a trace, or else zeros."""
     for _ in range(6):
         residual, sizes = y @ terms, y @ np.abs(terms)
-        if (np.abs(residual) <= np.minimum(1e-5 * sizes, 1e-7 * y.sum())).all():
+        if (np.abs(residual) <= 1e-8 * sizes).all():
             return y
         # The least relative change that removes the residual. It may zero some multipliers.
         scaled = terms / np.sqrt(y @ terms**2 + 1e-200)

@@ -170,14 +170,16 @@ class Minimizer:
                 return
             self.tilt *= 0.7
             z = master.toward(level, inside, near)
-        master.prune(z, level)
+        master.prune(z)
         midway = (level + before) / 2
         rate = self._examine(master.candidate(z), midway).max()
         # Where the cuts foretold the rate well, aim closer to the floor.
         if rate < midway:
             self.share = max(0.4 * self.share, 0.02)
         elif rate > before:
-            self.share = min(2 * self.share, 0.5)
+            self.share = (
+                min(2 * self.share, 0.5) if self.share < 0.5 else min(self.share + 0.05, 0.8)
+            )
 
     def _examine(self, candidate: Candidate, enough: float = math.inf, rounds: int = 2) -> Array:
         """Add this gain's worst cases as cuts, and return the rate that they demand of each row.
@@ -188,7 +190,7 @@ class Minimizer:
         cases = candidate.hard_cases(master.cases, self.rng)
         thorough = master.size > 60 or not candidate.rates(cases).max() > enough
         if thorough:
-            cases = candidate.harder_cases(cases, self.rng, rounds)
+            cases = candidate.harder_cases(cases, self.rng, 1 if self.small else rounds)
         self._learn(candidate, cases)
         rates = master.row_rates(master.point(candidate))
         if thorough and rates.max() < self.estimate:
@@ -219,7 +221,7 @@ class Minimizer:
                 extra *= 0.6
                 continue
             candidate = master.candidate(z)
-            master.prune(z, target)
+            master.prune(z)
             if (target - self._examine(candidate, rounds=4) > 0.6 * hoped).all():
                 break
         return candidate

@@ -63,6 +63,7 @@ class Polytope:
             raise Empty(np.flatnonzero(broken)[:1])
         # The given faces that the frame holds, in its order. The bounds' faces follow them.
         self._used = used = np.flatnonzero(moving & (limits < np.inf))
+        self._near = np.zeros(len(limits), dtype=bool)  # the faces that may bind
         if not free.any():
             return
 
@@ -100,7 +101,11 @@ class Polytope:
         bounds, _ = self._maximize(np.vstack([embed.T, -embed.T]))
         self.upper[free], self.lower[free] = bounds[: len(units)], -bounds[len(units) :]
         self.lower, self.upper = np.clip([self.lower, self.upper], lower, upper)
-        self._support.forget(np.flatnonzero(~self._touching()[used]))
+        self._near = self._touching()
+        # With correlated regressors the box is far larger than the set, and rules out little.
+        if self._near.sum() > 20 * len(units) ** 2:
+            self._near[used[self._support.out_of_reach()[: len(used)]]] = False
+        self._support.forget(np.flatnonzero(~self._near[used]))
 
     def _box_support(self, directions: Array) -> Array:
         terms = np.maximum(directions * self.lower, directions * self.upper)
@@ -161,8 +166,7 @@ class Polytope:
     def holds(self, points: Array) -> NDArray[np.bool_]:
         """Say of each row of ``points`` whether it is a member, to within the widening."""
         size = np.maximum(-self.lower, self.upper)
-        near = self._touching()
-        faces, limits = self.faces[near], self.limits[near]
+        faces, limits = self.faces[self._near], self.limits[self._near]
         give = 4 * WIDENING * (np.abs(limits) + np.abs(faces) @ size)
         boxed = np.abs(points - np.clip(points, self.lower, self.upper)) <= 4 * WIDENING * size
         return np.asarray(boxed.all(axis=1) & (points @ faces.T <= limits + give).all(axis=1))
@@ -182,7 +186,7 @@ class Polytope:
         new = np.flatnonzero(self._box_support(faces) > limits)
         if not len(new):
             return self
-        old = np.flatnonzero(self._touching())
+        old = np.flatnonzero(self._near)
         smaller = object.__new__(Polytope)
         smaller.faces = np.vstack([self.faces[old], faces[new]])
         smaller.limits = np.r_[self.limits[old], limits[new]]

@@ -45,6 +45,13 @@ class Support:
         # One statement, which Ctrl-C cannot split: the set is used again afterwards.
         self.working, self.waiting, self._inner, self._outer = working, waiting, inner, outer
 
+    def out_of_reach(self) -> NDArray[np.bool_]:
+        """Say which faces miss the set's box in these coordinates, where it fits closely."""
+        axes = np.eye(self.faces.shape[1])
+        high, low = np.split(self.maximize(np.vstack([axes, -axes]))[0], 2)
+        reach = self.faces @ (high - low) / 2 + np.abs(self.faces) @ (high + low) / 2
+        return np.asarray(reach < 0.999)
+
     def forget(self, redundant: Indices) -> None:
         """Stop checking maximizers against faces that cannot bind."""
         self._select(self.working, self.waiting[~np.isin(self.waiting, redundant, kind="table")])

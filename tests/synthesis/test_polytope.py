@@ -151,3 +151,16 @@ def test_false_multipliers_never_give_a_false_bound(monkeypatch, lie, highs_fail
     for direction in rng.normal(size=(6, 4)):
         excess = polytope.support(direction)[0] - maximum(direction, faces, limits)
         assert -1e-12 <= excess < (1.0 if highs_fails else 1e-6)
+
+
+def test_cutting_again_and_again_keeps_few_faces_of_correlated_samples():
+    rng = np.random.default_rng(6)
+    faces, limits, _ = slabs(rng, 3, 6000)
+    faces = faces @ (np.ones((3, 3)) + 0.01 * np.eye(3))
+    first, *later = rng.permutation(12_000).reshape(12, -1)
+    polytope = Polytope(faces[first], limits[first])
+    for part in later:
+        polytope = polytope.cut(faces[part], limits[part])
+    assert len(polytope.faces) < 1200
+    for direction in rng.normal(size=(4, 3)):
+        assert -1e-9 <= polytope.support(direction)[0] - maximum(direction, faces, limits) < 1e-4
