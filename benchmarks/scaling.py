@@ -110,7 +110,7 @@ def measure(quick: bool) -> Result:
     sizes, t0 = (SIZES[:2], None) if quick else (SIZES, sign_lp_seconds())
     _in_process(SIZES[0], "minij", 0)  # imports are not part of the time in process
     runs: dict = {family: {} for family in FAMILIES}
-    rows = []
+    rows, needed = [], 0.0
     for size in sizes:
         ways = [(size.name, _whole_process, size.target)]
         if size is SIZES[0]:
@@ -120,6 +120,8 @@ def measure(quick: bool) -> Result:
                 seeds = range(30, 30 + (1 if quick else size.seeds))
                 runs[family][label] = found = [run(size, family, seed) for seed in seeds]
                 allowed = target * t0 if t0 is not None and family == "minij" else None
+                if family == "minij":
+                    needed = max(needed, *(each["seconds"] / target for each in found))
                 rows.append(_row(label, size, family, found, allowed))
     _plot(sizes, runs, t0, quick)
     header = ["Size", "Plants", "Samples", "Gap", "Gap closed", "Median, s", "Slowest, s"]
@@ -131,6 +133,9 @@ with seeds from 30 on. "In process" is `synthesize` on data in memory. The targe
 sign LP on the 5×3 example in mode `ss`: {"not run" if t0 is None else f"{t0:.1f} s in this run"}.
 
 {table(header, rows)}
+
+t₀ varies with the solver's version. These `minij` times meet every target for any t₀ of at least
+{needed:.0f} s.
 
 ![Time against size](figures/scaling.png)
 """
