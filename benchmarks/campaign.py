@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter
 from concurrent.futures import Executor
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.random_rigs import Trial, trial
-from qddc_hil.synthesis.executors import executor_for
 
 RIGS = 1000
 
@@ -21,7 +19,7 @@ def campaign(count: int, executor: Executor) -> list[Trial]:
 
 
 def measure(quick: bool) -> harness.Result:
-    with executor_for(os.environ.get("QDDC_EXECUTOR")) as executor:
+    with harness.executor() as executor:
         trials = campaign(20 if quick else RIGS, executor)
     rows = [
         _row(str(n), [t for t in trials if t.states == n])

@@ -18,7 +18,6 @@ from qddc_hil.sim.examples import EXAMPLE1_EDGES, dense_plant, example1, paper_d
 from qddc_hil.synthesis.api import fastest
 from qddc_hil.synthesis.consistency import plant_set
 from qddc_hil.synthesis.exact import Memory
-from qddc_hil.synthesis.executors import executor_for
 
 RHO = 0.8
 SAMPLES = (15, 40, 80, 200)
@@ -203,7 +202,7 @@ def _plot(trials: list[Trial], samples: tuple[int, ...], quick: bool) -> None:
 
 def measure(quick: bool) -> harness.Result:
     samples, seeds = (SAMPLES[2:3], 1) if quick else (SAMPLES, SEEDS)
-    with executor_for("1" if quick else None) as executor:
+    with harness.executor() as executor:
         trials = compare(executor, samples, seeds)
     _plot(trials, samples, quick)
     results = harness.table(

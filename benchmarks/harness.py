@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 import re
 import sys
 from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from qddc_hil.synthesis.executors import executor_for
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGE = ROOT / "docs" / "benchmarks.md"
@@ -29,6 +34,11 @@ def figure_path(name: str, quick: bool) -> Path:
     folder = SCRATCH if quick else PAGE.parent / "figures"
     folder.mkdir(parents=True, exist_ok=True)
     return folder / name
+
+
+def executor() -> AbstractContextManager[Executor]:
+    """One local process per core, or what ``QDDC_EXECUTOR`` names."""
+    return executor_for(os.environ.get("QDDC_EXECUTOR"))
 
 
 def table(header: list[str], rows: list[list[Any]]) -> str:

@@ -12,7 +12,6 @@ from qddc_hil.runtime.collect import LogBuilder
 from qddc_hil.runtime.lesson import Knowledge, absorb
 from qddc_hil.runtime.probing import plan_probe
 from qddc_hil.synthesis.api import improve, synthesize
-from qddc_hil.synthesis.executors import executor_for
 
 SIGNALS = ("planned", "random signs", "uniform")
 ROUNDS = tuple(np.unique(np.geomspace(16, 2048, 11).round().astype(int)).tolist())
@@ -58,11 +57,8 @@ def _count(samples: float) -> str:
 
 def measure(quick: bool) -> harness.Result:
     seeds = range(2 if quick else 20)
-    if quick:
-        runs = list(map(_samples_needed, seeds))
-    else:
-        with executor_for(None) as executor:
-            runs = list(executor.map(_samples_needed, seeds))
+    with harness.executor() as executor:
+        runs = list(executor.map(_samples_needed, seeds))
     needed = {signal: np.array([run[signal] for run in runs]) for signal in SIGNALS}
     rows = []
     for column, share in enumerate(SHARES):

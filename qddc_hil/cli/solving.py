@@ -85,6 +85,7 @@ def check_destination(output: Path | None, sources: Sequence[Path | None]) -> No
         raise InputError(f"{output} belongs to a run record, and those are never overwritten")
     if target.exists() and not _replaceable(target):
         raise InputError(f"{output} exists and is not a controller; choose another name")
+    target.parent.mkdir(parents=True, exist_ok=True)
 
 
 def _replaceable(path: Path) -> bool:

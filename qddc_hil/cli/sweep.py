@@ -93,7 +93,6 @@ def sweep(
     rows = [
         f"{p.rho},{p.rate},{p.rate_lower},{p.mode},{p.certified:d},{estimated:d}" for p in points
     ]
-    output.parent.mkdir(parents=True, exist_ok=True)
     table.write_text("\n".join([_HEADER, *rows, ""]), "utf-8")
     label = f"method {method}, mode {mode}" + ", noise bound estimated" * estimated
     plot_sweeps({label: points}, output)
@@ -132,4 +131,5 @@ def _check_outputs(plot: Path) -> Path:
     for path in (table, plot):
         if path.exists() and not (earlier and path.is_file()):
             raise InputError(f"{path} exists and is not a sweep; choose another name with -o")
+    plot.parent.mkdir(parents=True, exist_ok=True)
     return table

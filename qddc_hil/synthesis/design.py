@@ -124,7 +124,7 @@ class Designer:
         gain, kind = self.fastest(mode)
         if gain.rate < rate:
             return self._certify(self._least_effort(rate, kind, gain.T), kind, mode)
-        raise no_gain(self.loop, gain, kind, rate)
+        raise no_gain(self.loop, gain, "transformed" if mode == "auto" else mode, rate)
 
     def better_than(self, old: Controller, trade: bool) -> Controller:
         """Return a better controller near ``old``, or else ``old``'s law proven on this set."""
@@ -146,7 +146,9 @@ class Designer:
                     return certify(self.loop, gain, old.mode, "exact")
         kept = certify(self.loop, self._prove(old.K, old.v, old.T), old.mode, "exact")
         if trade:
-            goal = Goal(Estimator(self.loop), "accuracy", rate=kept.rate, accuracy=old.accuracy)
+            # Half of what the smaller set gains in accuracy is kept; the rest may buy speed.
+            halfway = np.sqrt(old.accuracy * np.minimum(old.accuracy, kept.accuracy))
+            goal = Goal(Estimator(self.loop), "accuracy", rate=kept.rate, accuracy=halfway)
             with suppress(Refusal):
                 design = refine(goal, _design(old), old.mode, self._deadline())
                 new = self._proven(design, old.mode, old.mode)

@@ -22,7 +22,10 @@ _TINY = 1e-300
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """Minimize ``aim`` with the rate at most ``rate``, and each accuracy at most ``accuracy``."""
+    """Minimize ``aim`` with the rate at most ``rate``.
+
+    With ``accuracy`` to keep to, the time constant 1/(1 − rate) counts as much as the accuracy.
+    """
 
     estimator: Estimator
     aim: Literal["rate", "effort", "accuracy"]
@@ -98,10 +101,11 @@ class Goal:
             _INSIDE - figures.fixed - figures.slope,
             np.log(_SETTLED * _INSIDE) - final,
         ]
+        objective = final[:, 0] + np.log(self._size(figures) * (1 if ranged else cover.max(axis=1)))
         if self.accuracy is not None:
             extent = figures.extent[:, : len(self.accuracy)]
             constraints.append(np.log(_INSIDE * self.accuracy / extent) - final)
-        objective = final[:, 0] + np.log(self._size(figures) * (1 if ranged else cover.max(axis=1)))
+            objective -= np.log(1 - np.minimum(rate[:, 0], 1 - 1e-6))
         return np.hstack([objective[:, None], *constraints])
 
     def _accuracy_merit(self, figures: Figures, rate: Array, cover: Array) -> Array:
@@ -116,6 +120,7 @@ class Goal:
         if self.accuracy is not None:
             extent = figures.extent[:, : len(self.accuracy)]
             shortfalls.append(final * (extent / self.accuracy).max(axis=1))
+            merit -= np.log(1 - rate)
         return np.asarray(merit + _PENALTY * np.maximum(0, np.log(shortfalls)).sum(axis=0))
 
     def _size(self, figures: Figures) -> Array:
