@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -90,4 +91,5 @@ def main() -> None:
     except BrokenPipeError:  # the reader, such as `head`, has what it wanted
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         exit_code = _BROKEN_PIPE
+    gc.freeze()  # the collections at exit would take a tenth of a small synthesis
     sys.exit(exit_code)
