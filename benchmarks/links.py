@@ -25,8 +25,9 @@ from qddc_hil.sim.virtual_device import VirtualDevice, VirtualRig
 from qddc_hil.synthesis.api import synthesize
 
 A, B = np.array([[0.7, 0.1], [0.0, 0.6]]), np.array([[0.1], [0.4]])
-RATES = (5000, 4000, 2500, 2000, 1250, 1000, 500, 200, 100)
+RATES = (2000, 1250, 1000, 800, 500, 400, 250, 200, 125, 100, 50)
 UNO_PERIODS = [microseconds / 1e6 for microseconds in range(2000, 20_001, 100)]
+WARM_UP = 20
 LATE = 0.01
 KEPT = 0.98
 
@@ -59,7 +60,7 @@ def controller_for(info):
 def loop(rig, controller, steps):
     """Run the whole loop. Return the share of ticks that went wrong, and the rate by the clock."""
     with rig, tempfile.TemporaryDirectory() as folder:
-        result = run_loop(rig, controller, steps, response="log", output=folder)
+        result = run_loop(rig, controller, WARM_UP + steps, response="log", output=folder)
         record = result.record.steps[-steps:]
     ticks = int(record["tick"][-1] - record["tick"][0])
     wrong = int(record["fault"][1:].sum()) + ticks - (len(record) - 1)
@@ -123,7 +124,7 @@ def emulated(delay, periods, steps):
 
 
 def measure(quick: bool) -> Result:
-    rates, seconds = (RATES[-2:], 0.5) if quick else (RATES, 1.0)
+    rates, seconds = (RATES[-2:], 0.5) if quick else (RATES, 3.0)
     periods, steps = (UNO_PERIODS[::60], 30) if quick else (UNO_PERIODS, 200)
     data = {
         "serial (pty), law on the host": real_time("serial", rates, seconds),
@@ -148,7 +149,8 @@ def measure(quick: bool) -> Result:
         f"{LATE:.0%} of the ticks are late or lost and the device keeps {KEPT:.0%} of its rate. A "
         "pty has no baud rate, so these two rows show what the software allows. The Uno rows are "
         f"the shortest period with no fault in {steps} ticks of emulated time at {BAUD} baud, with "
-        "a host that answers at once; a USB adapter's delay would add to the first of them."
+        "a host that answers at once; a USB adapter's delay would add to the first of them. The "
+        f"first {WARM_UP} ticks, in which the host writes the controller to the record, do not count."
     )
     header = ["Link", "Time", "Highest rate", "Ticks late or lost", "Median ping"]
     return Result(data, f"{method}\n\n{table(header, rows)}")
