@@ -150,7 +150,8 @@ def measure(quick: bool) -> Result:
         "pty has no baud rate, so these two rows show what the software allows. The Uno rows are "
         f"the shortest period with no fault in {steps} ticks of emulated time at {BAUD} baud, with "
         "a host that answers at once; a USB adapter's delay would add to the first of them. The "
-        f"first {WARM_UP} ticks, in which the host writes the controller to the record, do not count."
+        f"first {WARM_UP} ticks, in which the host writes the controller to the record, do not "
+        "count."
     )
     header = ["Link", "Time", "Highest rate", "Ticks late or lost", "Median ping"]
     return Result(data, f"{method}\n\n{table(header, rows)}")

@@ -102,7 +102,7 @@ def _plot(sizes: list[Size], runs: dict, t0: float | None, quick: bool) -> None:
     axes.set_xticks(states, [size.name for size in sizes])
     axes.set(yscale="log", xlabel="states × inputs", ylabel="seconds, whole process")
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    axes.legend(loc="upper left")
     figure.savefig(figure_path("scaling.png", quick), dpi=120)
 
 
@@ -134,7 +134,7 @@ sign LP on the 5×3 example in mode `ss`: {"not run" if t0 is None else f"{t0:.1
 
 {table(header, rows)}
 
-t₀ varies with the solver's version. These `minij` times meet every target for any t₀ of at least
+A smaller t₀ makes the targets harder. These `minij` times meet all of them for any t₀ of at least
 {needed:.0f} s.
 
 ![Time against size](figures/scaling.png)
