@@ -27,11 +27,17 @@ _STEP = 1e-6
 
 def explore(goal: Goal, deadline: float, seeds: list[Design]) -> Design | None:
     """Return the best design found in free coordinates, or None if none can even be rated."""
-    candidates = [_place_poles(goal, deadline), *seeds, *_regulators(goal)]
-    merits = [goal.rank(design) for design in candidates]
-    chosen = [candidates[index] for index in np.argsort(merits) if merits[index] < 1e300]
-    polished = [_descend(goal, start, "transformed", deadline, False) for start in chosen[:_STARTS]]
-    return min(polished, key=goal.rank, default=None)
+    candidates = [_place_poles(goal, deadline, 0), *seeds, *_regulators(goal)]
+    starts = sorted(candidates, key=goal.rank)[:_STARTS]
+    # Complex poles are searched apart: their best often looks better at first, and ends worse.
+    if pairs := len(goal.estimator.A) // 2:
+        starts.append(_place_poles(goal, deadline, pairs))
+    rated = [start for start in starts if goal.rank(start) < 1e300]
+    moved = sorted(
+        (_descend(goal, s, "transformed", deadline, False) for s in rated), key=goal.rank
+    )
+    finalists = [_polish(goal, design, "transformed", deadline) for design in moved[:2]]
+    return min(finalists, key=goal.rank, default=None)
 
 
 def refine(
@@ -71,8 +77,11 @@ def modal(closed_loop: Array, scale: Array) -> Array:
     return np.asarray(np.where(poles.imag < 0, vectors.imag, vectors.real).T)
 
 
-def _place_poles(goal: Goal, deadline: float) -> Design:
-    """Search over each pole, the mix of inputs that moves it, and the slack of the weights."""
+def _place_poles(goal: Goal, deadline: float, pairs: int) -> Design:
+    """Search over each pole, the mix of inputs that moves it, and the slack of the weights.
+
+    Up to ``pairs`` pairs of poles may be complex.
+    """
     from scipy.optimize import differential_evolution
 
     estimator = goal.estimator
@@ -81,7 +90,6 @@ def _place_poles(goal: Goal, deadline: float) -> Design:
     strength = np.linalg.norm(B / estimator.scale[:, None], axis=0)
     strength[strength == 0] = 1.0
 
-    pairs = size // 2
     first, second = slice(0, 2 * pairs, 2), slice(1, 2 * pairs, 2)
 
     def designs(population: Array) -> Design:

@@ -64,7 +64,10 @@ NARROW = """#include <float.h>
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
     model, rho, setup, integer = CASES[request.param]
-    controller = synthesize(model, rho, setup=setup, noise=1e-3 * bool(setup.sensors), gap=1e-2)
+    # There the fastest gain is all but deadbeat, in coordinates too skewed for 32 bits to keep up.
+    rate = 0.5 if request.param == "ideal, rho 1, delayed" else None
+    noise = 1e-3 * bool(setup.sensors)
+    controller = synthesize(model, rho, setup=setup, rate=rate, noise=noise, gap=1e-2)
     assert c_source(controller).integer == integer
     return model, controller
 
