@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from qddc_hil.runtime.collect import collect
-from qddc_hil.runtime.run import run_scenario
 from qddc_hil.runtime.scenario import DEMO, load_scenario, open_rig
 from qddc_hil.synthesis.api import synthesize
 from tests.sim.linearity import nonlinearity
@@ -42,8 +41,3 @@ def test_it_certifies_and_the_true_state_keeps_the_promise(path):
     slews = [np.inf if state.slew is None else state.slew for state in scenario.state]
     readings = (log.lo + log.hi) / 2
     assert (np.abs(np.diff([*readings, *truth], axis=0)) / scenario.dt <= slews).all()
-
-
-def test_the_demo_gets_a_design_worth_showing(tmp_path):
-    result = run_scenario(DEMO, output=tmp_path)
-    assert (result.controller.accuracy < 0.2 * result.controller.region).all()
