@@ -43,3 +43,9 @@ def written(value: float, tolerance: float = 0.0) -> str:
         if abs(float(text) - value) <= tolerance:
             return text
     return repr(float(value) + 0.0)
+
+
+def duration(samples: float, dt: float | None, digits: int = 3) -> str:
+    """Write a time in seconds, or in samples if the period ``dt`` is unknown."""
+    value = float(f"{samples * (dt or 1):.{digits}g}")
+    return f"{value:g} {'s' if dt else 'sample' if value == 1 else 'samples'}"

@@ -15,6 +15,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array, channel_names, checked, finite, per_channel
 from qddc_hil.controllers.certificates.certificate import Certificate
+from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.certificates.one_step import OneStep
 from qddc_hil.controllers.certificates.response import Response
 from qddc_hil.controllers.certificates.tracking import Tracking
@@ -36,9 +37,7 @@ from qddc_hil.files import write_file
 from qddc_hil.plain import plain
 
 FORMAT = "qddc-controller"
-# A file states the lowest version that holds it, so that older releases read what they can.
-VERSIONS = {OneStep.KIND: 1, Response.KIND: 2, Tracking.KIND: 2}
-_KINDS: dict[str, type[Certificate]] = {kind.KIND: kind for kind in (OneStep, Response, Tracking)}
+_KINDS: tuple[type[Certificate], ...] = (OneStep, Response, Tracking, FamilyTracking)
 
 
 def save_controller(controller: Controller, path: str | os.PathLike[str]) -> None:
@@ -108,7 +107,7 @@ def controller_to_json(controller: Controller) -> dict[str, Any]:
     fields: dict[str, Any] = plain(
         {
             "format": FORMAT,
-            "version": VERSIONS[controller.certificate.KIND],
+            "version": controller.certificate.VERSION,
             "kind": controller.certificate.KIND,
             "K": controller.K,
             "rho": controller.rho,
@@ -151,14 +150,15 @@ def claimed_controller(fields: Any) -> Controller:
     if not isinstance(fields, Mapping) or fields.get("format") != FORMAT:
         raise InputError(f'this is not a controller file: it lacks "format": "{FORMAT}"')
     version, kind = fields.get("version"), fields.get("kind", OneStep.KIND)
-    if not isinstance(kind, str) or kind not in VERSIONS or version != VERSIONS[kind]:
-        known = ", ".join(f"{name} (version {number})" for name, number in VERSIONS.items())
+    found = [each for each in _KINDS if (kind, version) == (each.KIND, each.VERSION)]
+    if not found:
+        known = ", ".join(f"{each.KIND} (version {each.VERSION})" for each in _KINDS)
         raise InputError(
             f"the controller has format version {version!r} and a certificate of kind {kind!r}, "
             f"and this release reads {known}; a newer qddc-hil may read it"
         )
     try:
-        return _controller(fields)
+        return _controller(fields, found[0])
     except KeyError as error:
         raise InputError(f"the controller lacks the key {error}") from None
     except InputError:
@@ -167,14 +167,14 @@ def claimed_controller(fields: Any) -> Controller:
         raise InputError(f"the controller holds a value of the wrong kind: {error}") from None
 
 
-def _controller(fields: Mapping[str, Any]) -> Controller:
+def _controller(fields: Mapping[str, Any], kind: type[Certificate]) -> Controller:
     assumptions = _assumptions(fields["assumptions"])
     n, m = len(assumptions.states), len(assumptions.inputs)
     setup = _setup(fields["setup"], n, m)
-    layout, kind = layout_for(assumptions, setup), _KINDS[fields.get("kind", OneStep.KIND)]
-    if (kind is Tracking) != (assumptions.structure is not None) or (kind is Tracking and n != m):
+    layout, tracks = layout_for(assumptions, setup), issubclass(kind, Tracking)
+    if tracks != (assumptions.structure is not None) or (tracks and n != m):
         raise InputError("the controller's certificate is not of the kind that its plant needs")
-    shaping = finite("shaping", fields["shaping"]) if kind is Tracking else 1.0
+    shaping = finite("shaping", fields["shaping"]) if tracks else 1.0
     if not 0 < shaping <= 1:
         raise InputError(f"shaping must be above 0 and at most 1; got {shaping}")
     rho, request, unaided = (
@@ -191,7 +191,7 @@ def _controller(fields: Mapping[str, Any]) -> Controller:
         assumptions=assumptions,
         request=None if request is None else Request(**request),
         unaided=None if unaided is None else checked("unaided", unaided, (n,)),
-        levels=None if kind is Tracking else _levels(fields.get("levels"), setup, rho),
+        levels=None if tracks else _levels(fields.get("levels"), setup, rho),
     )
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.digits import at_least, at_most
 
 if TYPE_CHECKING:
@@ -20,15 +21,50 @@ _BETTER = 0.9
 _FAR, _FAR_SETPOINT = 5.0, 0.5
 # An estimated bound that more than this share of steps may pass says little.
 _OFTEN = 0.1
+# A worst case of this share of the logged span, each way, covers all of it.
+_TELLS_LITTLE = 0.5
+# In seconds: a period that hardly any rig has unless it is whole minutes, and two years.
+_LONG_PERIOD, _LONG_LOG = 100.0, 6.3e7
 
 
 def shortcomings(controller: Controller) -> tuple[str, ...]:
     """Return what the owner of ``controller`` should know before relying on it."""
-    checks = (_wider_than_range, _idle, _unaided, _far_from_data, _often_exceeded, _first_release)
+    checks = (_odd_period, _of_family, _wider_than_range, _idle, _unaided, _far_from_data)
+    checks += (_often_exceeded, _first_release)  # type: ignore[assignment]
     return tuple(sentence for check in checks for sentence in check(controller))
 
 
+def _odd_period(c: Controller) -> Iterator[str]:
+    """A file's time column with no unit is read as seconds, and often is in milli- or microseconds."""
+    given, period = c.assumptions, c.assumptions.sample_period
+    if not (c.tracks and period and "states" in given.reading) or "dt" in given.reading:
+        return
+    minutes = abs(period / 60 - round(period / 60)) < 1e-3 * period / 60
+    if (period >= _LONG_PERIOD and not minutes) or period * given.samples > _LONG_LOG:
+        yield (
+            f"Check the unit of the log's time: read as seconds, its samples are {period:g} s apart, "
+            f"and it lasts {period * given.samples / 86400:.3g} days. If it counts milliseconds, "
+            f"give --dt {period / 1e3:g}, and if microseconds, --dt {period / 1e6:g}."
+        )
+
+
+def _of_family(c: Controller) -> Iterator[str]:
+    if not isinstance(c.certificate, FamilyTracking) or c.assumptions.logged is None:
+        return
+    yield from c.certificate.cautions
+    states = zip(c.assumptions.states, c.accuracy, c.assumptions.logged, strict=True)
+    for name, accuracy, (low, high) in states:
+        if accuracy > _TELLS_LITTLE * (high - low):
+            yield (
+                f"The worst case is too wide to tell anything: ±{at_most(accuracy, 3)} for {name}, "
+                f"whose whole log goes from {low:.4g} to {high:.4g}. The loop is still proven "
+                "stable. Go by the expected error, and watch its first run."
+            )
+
+
 def _wider_than_range(c: Controller) -> Iterator[str]:
+    if isinstance(c.certificate, FamilyTracking):
+        return
     states = zip(c.assumptions.states, c.accuracy, c.setup.operating_range, strict=True)
     for name, accuracy, asked in states:
         if 0 < asked <= accuracy:
@@ -88,7 +124,10 @@ def _far_from_data(c: Controller) -> Iterator[str]:
         return
     # With no limits at all this is the paper's ideal loop, whose region is plainly everywhere.
     ideal = not any(actuator.limited for actuator in setup.actuators)
-    states = zip(c.assumptions.states, setup.setpoint, c.region, logged, strict=True)
+    regions = c.region
+    if isinstance(c.certificate, FamilyTracking):  # its setpoints may go past its proven range
+        regions = np.abs(c.certificate.reach - setup.setpoint[:, None]).min(axis=1)
+    states = zip(c.assumptions.states, setup.setpoint, regions, logged, strict=True)
     for name, setpoint, region, (low, high) in states:
         reach = 0.0 if ideal and np.isinf(region) else region
         beyond = max(setpoint + reach - high, low - setpoint + reach) / (high - low or 1e-300)

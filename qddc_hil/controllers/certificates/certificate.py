@@ -34,6 +34,8 @@ class Certificate(ABC):
     """
 
     KIND: ClassVar[str]
+    # A file states the lowest version that holds it, so that older releases read what they can.
+    VERSION: ClassVar[int]
 
     rate: float
     rate_lower: float

@@ -28,6 +28,7 @@ class OneStep(NormCertificate):
     """
 
     KIND = "one-step"
+    VERSION = 1
 
     gamma: float
     authority: Array

@@ -32,6 +32,7 @@ class Response(NormCertificate):
     """
 
     KIND = "response"
+    VERSION = 2
 
     center: Array
     settled: Array

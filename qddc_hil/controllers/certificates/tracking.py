@@ -28,6 +28,7 @@ class Tracking(Certificate):
     """
 
     KIND = "tracking"
+    VERSION = 2
 
     center: Array
     accuracy: Array
@@ -38,12 +39,27 @@ class Tracking(Certificate):
     def decayed(self, bound: float) -> float:
         return self.rate * bound
 
-    def bound_from(self, x: Array, lag: Array) -> float:
+    def memory(self, orders: tuple[int, int]) -> int:
+        """Return the clean control steps that an envelope needs to start from, for a law with these
+        orders: its oldest change is between the means of so many, and its oldest move as old.
+        """
+        return max(orders[0] + 1, orders[1])
+
+    def bound_from(self, x: Array, lag: Array, past: Array) -> float:
         """Return E for the law's state ``x``, and the ``lag`` of its shaped setpoint.
 
         ``blur`` covers the earlier noise and errors of the readings, which the law cannot see.
+        ``past`` has the latest changes and moves, one row for each step and the newest first.
         """
         return float(self.weights @ np.abs(np.concatenate([x, lag]))) + self.blur
+
+    def misreading(self, setup: SizedSetup) -> Array:
+        """Return how far the mean of each output's readings may be from its true mean."""
+        return np.array([sensor.radius for sensor in setup.sensors])
+
+    def setpoints(self, setup: SizedSetup) -> Array:
+        """Return each output's (low, high) between which its setpoint may be."""
+        return setup.setpoint[:, None] + setup.operating_range[:, None] * [-1, 1]
 
     def bound_of_move(self, move: Array, shaping: float) -> float:
         """Return what E gains at a move of the setpoint.
@@ -54,18 +70,11 @@ class Tracking(Certificate):
         per_unit = shaping * (error + pull) + (1 - shaping) * lag
         return float(per_unit @ np.abs(move))
 
-    def terms(self, orders: tuple[int, int]) -> tuple[Array, Array, Array]:
-        """Return the central plant's matrices on past outputs, those on past inputs, and its
-        constant. The matrices are stacks, the newest first.
-        """
-        count = len(self.center)
-        lags = self.center[:, :-1].reshape(count, -1, count).transpose(1, 0, 2)
-        return lags[: orders[0]], lags[orders[0] :], self.center[:, -1]
-
     def resting_input(self, y: Array, orders: tuple[int, int]) -> Array:
         """Return the input at which the central plant rests with the outputs ``y``."""
-        A, B, constant = self.terms(orders)
-        return np.asarray(np.linalg.lstsq(B.sum(axis=0), y - A.sum(axis=0) @ y - constant)[0])
+        lags = self.center[:, :-1].reshape(len(y), -1, len(y)).transpose(1, 0, 2)
+        A, B = lags[: orders[0]].sum(axis=0), lags[orders[0] :].sum(axis=0)
+        return np.asarray(np.linalg.lstsq(B, y - A @ y - self.center[:, -1])[0])
 
     def distances(self, layout: Layout, setup: SizedSetup) -> Distances:
         return Distances(setup.operating_range, self.excursion, self.accuracy)
@@ -79,11 +88,14 @@ class Tracking(Certificate):
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any], layout: Layout, inputs: int) -> Self:
-        return cls(
-            **cls._common(stored, inputs),
-            center=checked("center", stored["center"], (inputs, None)),
-            accuracy=checked("accuracy", stored["accuracy"], (inputs,)),
-            excursion=checked("excursion", stored["excursion"], (inputs,)),
-            weights=checked("weights", stored["weights"], (layout.size + inputs,)),
-            blur=finite("blur", stored["blur"]),
-        )
+        return cls(**cls._own(stored, layout, inputs))
+
+    @classmethod
+    def _own(cls, stored: Mapping[str, Any], layout: Layout, inputs: int) -> dict[str, Any]:
+        return cls._common(stored, inputs) | {
+            "center": checked("center", stored["center"], (inputs, None)),
+            "accuracy": checked("accuracy", stored["accuracy"], (inputs,)),
+            "excursion": checked("excursion", stored["excursion"], (inputs,)),
+            "weights": checked("weights", stored["weights"], (layout.size + inputs,)),
+            "blur": finite("blur", stored["blur"]),
+        }

@@ -74,22 +74,15 @@ def lag_weights(lags: int, rate: float = 1.0) -> Array:
     return weights
 
 
-def sums_of(loop: OpenLoop, gains: Array, delta: Array, central: bool = False) -> Sums:
-    """Close both loops of bounds. ``gains`` has the rows of ``lag_sizes``, summed over the lags.
-
-    With ``central``, the bounds are for the central plant alone, and only ``mu`` is for the set.
-    """
+def sums_of(loop: OpenLoop, gains: Array, delta: Array) -> Sums:
+    """Close both loops of bounds. ``gains`` has the rows of ``lag_sizes``, summed over the lags."""
     e, d = loop.columns["e"], loop.columns["d"]
     errors, outputs = np.split(np.fmin(gains, 1e60), [e.stop - e.start], axis=1)
     through, mu_plant = _around(errors[:, :, e], errors)
-
-    def quantized(linear: Array) -> tuple[Array, Array]:
-        from_z = delta[:, None] * linear[:, : len(delta)]
-        sizes, mu = _around(from_z[:, :, d], from_z)
-        return linear + linear[:, :, d] @ sizes, mu
-
-    bounds, mu_quantizer = quantized(outputs + outputs[:, :, e] @ through)
-    return Sums(quantized(outputs)[0] if central else bounds, np.maximum(mu_plant, mu_quantizer))
+    linear = outputs + outputs[:, :, e] @ through
+    from_z = delta[:, None] * linear[:, : len(delta)]
+    sizes, mu_quantizer = _around(from_z[:, :, d], from_z)
+    return Sums(linear + linear[:, :, d] @ sizes, np.maximum(mu_plant, mu_quantizer))
 
 
 def early_peaks(loop: OpenLoop, signals: Array, starts: Array, delta: Array) -> Array:
@@ -177,12 +170,14 @@ def regulators(A: Array, B: Array, Q: Array, prices: Sequence[float]) -> Array:
     return np.reshape(found, (-1, B.shape[1], len(A)))
 
 
-def least_rate(holds: Callable[[float], object], pole: float, share: float) -> float:
+def least_rate(
+    holds: Callable[[float], object], pole: float, share: float, halvings: int = 9
+) -> float:
     """Return a rate at which ``holds`` raises no ``NoProof``: ``share`` of the way, in its
     logarithm, from 1 to the least such rate. The rest keeps the envelope's constants moderate.
     """
     low, high = 0.0, -math.log(max(pole, 1e-3))
-    for _ in range(9):
+    for _ in range(halvings):
         middle = (low + high) / 2
         try:
             holds(math.exp(-middle))

@@ -1,9 +1,8 @@
-"""The search for a gain with integral action, and a shaping of its setpoint."""
+"""The search for the gain with integral action whose worst case on a stated set is best."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +25,6 @@ from qddc_hil.synthesis.kernel.response.tracking import (
     Hardware,
     loop_at_rest,
     loop_in_differences,
-    padded_gain,
 )
 
 # Against the accuracy's 1, these are the weights of the logarithms of the time to follow a step and
@@ -69,66 +67,48 @@ class Aim:
 
 
 class TrackingSearch:
-    """Rates designs on all of ``sets`` at once. The first is the law's own structure."""
+    """Rates and improves designs for ``plants``. Raises ``NoProof`` if their rest is in doubt."""
 
-    def __init__(self, sets: Sequence[HistorySet], hardware: Hardware, aim: Aim) -> None:
-        self.sets, self.hardware, self.aim = sets, hardware, aim
-        self.doublings = SHORT
-        self._loops = [[loop_at_rest(each, a, exact=False) for a in (0.0, 1.0)] for each in sets]
+    def __init__(self, plants: HistorySet, hardware: Hardware, aim: Aim) -> None:
+        self.plants, self.aim = plants, aim
+        self.doublings = SHORT + 2  # a given stride may be a very short one
+        self._still, self._direct = (loop_at_rest(plants, a, exact=False) for a in (0.0, 1.0))
         self._input_scale = np.array([a.high - a.low for a in hardware.setup.actuators])
-        own, still = sets[0], 0 * self._input_scale
-        loads = np.array([own.resting(still, row) for row in np.diag(self._input_scale)])
-        self._load = own.center[:, :-1] @ loads.T / sum(own.structure.filter)
-        self._rooms = []
-        for each in sets:
-            resting, doubt = each.resting_input(hardware.setup.setpoint)
-            inputs = hardware.headroom(resting, doubt if each is own else 0 * doubt)
-            # A rest that may be past the limits leaves no room, but the search needs a slope.
-            inputs = np.maximum(inputs, 1e-6 * self._input_scale)
-            self._rooms.append(np.concatenate([hardware.reach, hardware.room, inputs]))
+        still = 0 * self._input_scale
+        loads = np.array([plants.resting(still, row) for row in np.diag(self._input_scale)])
+        self._load = plants.center[:, :-1] @ loads.T
+        self.make_room(hardware)
+
+    def make_room(self, hardware: Hardware) -> None:
+        """Design for this ``hardware`` and its limits from now on."""
+        inputs = hardware.headroom(*self.plants.resting_input(hardware.setup.setpoint))
+        # A rest that may be past the limits leaves no room, but the search needs a slope.
+        inputs = np.maximum(inputs, 1e-6 * self._input_scale)
+        self.hardware, self._room = hardware, np.concatenate([hardware.reach, hardware.room, inputs])
 
     def merit(self, K: Array, shaping: Array) -> Array:
-        """Rate a stack of designs by one number each, which compares across strides too."""
-        quality, penalty = self._rated(K, shaping)
-        return np.asarray(np.nan_to_num(quality + penalty, nan=1e6))
-
-    def penalty(self, design: TrackingDesign) -> float:
-        """Return how far ``design`` seems to be from stable on every set, and within the limits."""
-        with np.errstate(all="ignore"):
-            return float(self._rated(design.K[None], np.array([design.shaping]))[1][0])
-
-    def _rated(self, K: Array, shaping: Array) -> tuple[Array, Array]:
-        """Return how good each design is, and its penalty for what could not be proven."""
-        aim, hardware, own = self.aim, self.hardware, self.sets[0].structure
-        accuracy, penalty = np.zeros((len(K), len(aim.scale))), np.zeros(len(K))
-        quality = np.zeros(len(K))
-        for plants, (still, direct), room in zip(self.sets, self._loops, self._rooms, strict=True):
-            check = plants is not self.sets[0]
-            gain = padded_gain(K, own.orders, plants.structure.orders)
-            unshaped = still.closed(gain)
-            closed = unshaped + shaping[:, None, None] * (direct.closed(gain) - unshaped)
-            taps = taps_of(closed, direct.size, self.doublings)
-            sizes = lag_sizes(direct, taps, plants.rows)
-            sums = sums_of(direct, lag_weights(sizes.shape[2]) @ sizes, hardware.delta, check)
-            errors = hardware.input_error, plants.noise, plants.misread(hardware.sensor_error)
-            final = sums.bounds @ np.concatenate([*errors, 0 * aim.span, hardware.board_error])
-            moved = sums.bounds[:, :, direct.columns["setpoint"]] @ aim.span
-            accuracy = np.maximum(accuracy, final[:, direct.outputs["y"]])
-            used = (final + moved) / room if aim.firm else final / room / _FILLED
-            excess = _past(used)
-            penalty += 40 * sums.penalty + _WALL * excess**2 / (1 + 10 * excess)
-            quality += _MARGIN * np.minimum(sums.mu, 1) ** 4
-            if not check:
-                quality += self._slowness(direct, taps)
-            if not (check or aim.firm):
-                spare = np.maximum(_FILLED * room - final, 0.01 * room)
-                quality += _RANGE * np.log(np.maximum((moved / spare).max(axis=1), 1))
-        accuracy += hardware.sensor_error - self.sets[0].misread(hardware.sensor_error)
-        share = (accuracy / aim.scale).mean(axis=1)
-        return quality + np.log(share) + _LOOSE_WEIGHT * np.log1p((share / _LOOSE) ** 3), penalty
+        """Rate a stack of designs by one number each, with a penalty for what cannot be proven."""
+        aim, hardware, plants, loop = self.aim, self.hardware, self.plants, self._direct
+        unshaped = self._still.closed(K)
+        closed = unshaped + shaping[:, None, None] * (loop.closed(K) - unshaped)
+        taps = taps_of(closed, loop.size, self.doublings)
+        sizes = lag_sizes(loop, taps, plants.rows)
+        sums = sums_of(loop, lag_weights(sizes.shape[2]) @ sizes, hardware.delta)
+        errors = hardware.input_error, plants.noise, hardware.sensor_error
+        final = sums.bounds @ np.concatenate([*errors, 0 * aim.span, hardware.board_error])
+        moved = sums.bounds[:, :, loop.columns["setpoint"]] @ aim.span
+        excess = _past((final + moved) / self._room if aim.firm else final / self._room / _FILLED)
+        merit = 40 * sums.penalty + _WALL * excess**2 / (1 + 10 * excess)
+        merit += _MARGIN * np.minimum(sums.mu, 1) ** 4 + self._slowness(loop, taps)
+        if not aim.firm:
+            spare = np.maximum(_FILLED * self._room - final, 0.01 * self._room)
+            merit += _RANGE * np.log(np.maximum((moved / spare).max(axis=1), 1))
+        share = (final[:, loop.outputs["y"]] / aim.scale).mean(axis=1)
+        merit += np.log(share) + _LOOSE_WEIGHT * np.log1p((share / _LOOSE) ** 3)
+        return np.asarray(np.nan_to_num(merit, nan=1e6))
 
     def _slowness(self, loop: OpenLoop, taps: Array) -> Array:
-        scale, stride = self.aim.scale, self.sets[0].structure.stride
+        scale, stride = self.aim.scale, self.plants.structure.stride
         y, weights = (
             taps[:, len(loop.regressors) :][:, loop.outputs["y"]],
             lag_weights(taps.shape[2]),
@@ -150,13 +130,13 @@ class TrackingSearch:
             self.aim.speed * slowness + _SENSITIVITY * np.log(sensitivity.max(axis=1))
         )
 
-    def seed(self, others: Sequence[Array] = ()) -> TrackingDesign | None:
-        """Return the best of some regulators for the central plant, and of ``others``."""
-        loop = loop_in_differences(self.sets[0], 1.0, exact=False)
+    def seed(self) -> TrackingDesign | None:
+        """Return the best of some regulators for the central plant."""
+        loop = loop_in_differences(self.plants, 1.0, exact=False)
         count = len(self._input_scale)
         size = len(loop.seen) - 2 * count  # all but the carry and the pull
         A, B = loop.step[:size, :size], loop.step[:size, loop.size : loop.size + count]
-        units = np.tile(self.aim.scale, 1 + self.sets[0].structure.orders[0])
+        units = np.tile(self.aim.scale, 1 + self.plants.structure.orders[0])
         units = np.r_[units, np.tile(self._input_scale, (size - len(units)) // count)]
         A, B = A * units / units[:, None], B * self._input_scale / units[:, None]
         # Prices are relative to what a move does to the outputs within a few steps.
@@ -171,7 +151,7 @@ class TrackingSearch:
             np.hstack([gain * self._input_scale[:, None] / units, carry, 0 * carry])
             for gain in regulated
         ]
-        gains = np.array([*carried, *others])
+        gains = np.array(carried)
         if not len(gains):
             return None
         shapings = np.repeat([0.999, 0.15] if self.aim.firm else [0.999], len(gains))
@@ -183,11 +163,11 @@ class TrackingSearch:
 
     def look_further(self, design: TrackingDesign) -> None:
         """Follow the responses for as long as those of ``design`` last."""
-        self.doublings = max(self.doublings, doublings_for(self._loops[0][1], design.K))
+        self.doublings = max(self.doublings, doublings_for(self._direct, design.K))
 
     def polished(self, design: TrackingDesign, iterations: int, deadline: float) -> TrackingDesign:
         """Return a design near ``design`` that is no worse."""
-        steps = 0.2 * gain_steps(self._loops[0][1], design.K, self._input_scale)
+        steps = 0.2 * gain_steps(self._direct, design.K, self._input_scale)
 
         def designs(points: Array) -> tuple[Array, Array]:
             # The shaping folds back at 1, so that a search can leave that end again.

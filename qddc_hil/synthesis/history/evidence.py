@@ -21,11 +21,11 @@ from qddc_hil.synthesis.history.estimated_set import (
     blur_of,
     estimated_set,
 )
-from qddc_hil.synthesis.history.periodic import check_not_periodic
+from qddc_hil.synthesis.history.rough import rough_stretches, without_rows
 from qddc_hil.synthesis.history.stated_set import stated_set
 from qddc_hil.synthesis.history.windows import Windows
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
-from qddc_hil.synthesis.plants.stops import stop_notes, stops_of, without_stops
+from qddc_hil.synthesis.plants.stops import flat_tops, stop_notes, stops_of, without_stops
 
 MENDED = "bad readings set aside"
 
@@ -44,27 +44,36 @@ class HistoryModel:
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """``logs`` as one ``series``. ``glitches`` holds each log's rows whose readings were mended,
-    and ``stops`` the pair (low, high) at which each output was seen to be stopped.
+    ``rough`` its stretches of wild readings as rows (first, last), and ``stops`` the pair
+    (low, high) at which each output was seen to be stopped. ``kept`` are the logs without all that.
     """
 
     logs: tuple[Log, ...]
+    kept: tuple[Log, ...]
     premises: Premises
     sensors: tuple[Sensor, ...]
     series: Series
     glitches: tuple[NDArray[np.intp], ...]
+    rough: tuple[NDArray[np.intp], ...]
     stops: Array
     delay: bool
     reading: Mapping[str, Any]
 
     @classmethod
     def of(
-        cls, logs: Sequence[Log], premises: Premises, delay: bool | None, reading: Mapping[str, Any]
+        cls,
+        logs: Sequence[Log],
+        premises: Premises,
+        delay: bool | None,
+        reading: Mapping[str, Any],
+        version: int = 3,
     ) -> Evidence:
         """Prepare ``logs``, which were read with the options ``reading``.
 
         With ``delay`` the loop's commands act one sample late; None means as they did in the logs.
         With stated orders and a stated bound nothing is mended or bridged, since that would be an
-        assumption of ours.
+        assumption of ours. A controller of ``version`` 2 was proven with no rough stretch and no
+        flat top set aside, and is proven again so.
         """
         first = logs[0]
         common_period(logs)
@@ -82,16 +91,22 @@ class Evidence:
         channels = zip(*(log.sensors or _exact(log) for log in logs), strict=True)
         sensors = tuple(max(used, key=lambda sensor: sensor.radius) for used in channels)
         stated = not premises.estimated and premises.orders is not None
-        stops, pairs = stops_of(logs), [(log, np.zeros(0, np.intp)) for log in logs]
-        if stated:
-            stops = np.tile([-np.inf, np.inf], (len(sensors), 1))
-        else:
-            pairs = [cleaned(without_stops(log, stops)) for log in logs]
-        series = Series.of([log for log, _ in pairs], late=delay and not in_data, bridge=not stated)
+        stops, kept = np.tile([-np.inf, np.inf], (len(sensors), 1)), list(logs)
+        glitches = [np.zeros(0, np.intp)] * len(logs)
+        rough = [np.zeros((0, 2), np.intp)] * len(logs)
+        if not stated:
+            stops = stops_of(logs)
+            if version > 2:
+                stops = np.where(np.isinf(stops), flat_tops(logs), stops)
+                rough = [rough_stretches(without_stops(log, stops)) for log in logs]
+            for index, log in enumerate(logs):
+                usable = without_rows(without_stops(log, stops), rough[index])
+                kept[index], glitches[index] = cleaned(usable)
+        series = Series.of(kept, late=delay and not in_data, bridge=not stated)
         if np.nanmax(np.abs(np.hstack([series.y, series.u]))) > LARGEST:
             raise InputError(f"the log holds a value past the limit of {LARGEST:g}")
-        glitches = tuple(rows for _, rows in pairs)
-        return cls(tuple(logs), premises, sensors, series, glitches, stops, delay, reading)
+        found = tuple(glitches), tuple(rough), stops
+        return cls(tuple(logs), tuple(kept), premises, sensors, series, *found, delay, reading)
 
     @property
     def stated(self) -> bool:
@@ -112,7 +127,6 @@ class Evidence:
         if noise is not None and structure.stated:
             return HistoryModel((stated_set(windows, structure, noise, radius),), None)
         fits = [estimated_set(windows, each) for each in (structure, structure.larger)]
-        check_not_periodic(windows, structure)
         blurs = [blur_of(fit.plants, radius) for fit in fits]
         if noise is None:
             # A moving log averages its rounding away. A loop at rest need not.
@@ -137,31 +151,36 @@ class Evidence:
 
     def assumptions(self, model: HistoryModel) -> Assumptions:
         """Return what a certificate on ``model`` rests on."""
-        series, own, estimated = self.series, model.sets[0], self.premises.estimated
-        notes = stop_notes(series.outputs, self.stops)
-        if mended := sum(map(len, self.glitches)):
-            notes.append(f"{MENDED}: {mended}")
-        if model.estimate is not None and model.estimate.aside.any():
-            share = model.estimate.aside.sum() / np.isfinite(model.estimate.residuals[..., 0]).sum()
+        own, estimate, notes = model.sets[0], model.estimate, []
+        if estimate is not None and estimate.aside.any():
+            share = estimate.aside.sum() / np.isfinite(estimate.residuals[..., 0]).sum()
             notes.append(
                 f"{share:.1%} of the windows miss by far more than the rest, and are set aside"
             )
+        return self.resting_on(own.structure, own.noise, estimate and estimate.exceedance, notes)
+
+    def resting_on(
+        self, structure: Structure, noise: Array, exceedance: float | None, notes: Sequence[str]
+    ) -> Assumptions:
+        """Return the assumptions of a law with this ``structure``, and this estimate of the noise."""
+        series, estimated = self.series, self.premises.estimated
+        own = stop_notes(series.outputs, self.stops)
+        if mended := sum(map(len, self.glitches)):
+            own.append(f"{MENDED}: {mended}")
         return Assumptions(
             states=series.outputs,
             inputs=series.inputs,
-            noise=own.noise
-            if estimated
-            else per_channel("noise", self.premises.noise, len(own.noise)),
+            noise=noise if estimated else per_channel("noise", self.premises.noise, len(noise)),
             digest=digest_of(self.logs),
             samples=sum(map(len, self.logs)),
             noise_estimated=estimated,
             offset=True,
-            dt=series.dt and series.dt * own.structure.stride,
+            dt=series.dt and series.dt * structure.stride,
             reading=self.reading,
-            notes=tuple(notes),
+            notes=(*own, *notes),
             logged=series.logged,
-            exceedance=model.estimate.exceedance if model.estimate and estimated else None,
-            structure=own.structure,
+            exceedance=exceedance if estimated else None,
+            structure=structure,
         )
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.data.assumptions import Structure
-from qddc_hil.data.series import earlier
 from qddc_hil.digits import at_most
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.history.windows import Windows
@@ -26,8 +25,7 @@ def stated_set(windows: Windows, structure: Structure, noise: Array, radius: Arr
     """
     series, (na, nb) = windows.series, structure.orders
     table = windows.table(structure.orders, slope=False)
-    held = np.all([earlier(windows.held * 1.0, lag) == 1 for lag in range(nb)], axis=0)
-    used = table.valid & held
+    used = table.valid & windows.held_for(nb)
     if not used.any():
         raise Refusal(
             "unexciting",
@@ -35,16 +33,25 @@ def stated_set(windows: Windows, structure: Structure, noise: Array, radius: Arr
             "samples each, which a stated noise bound needs. Use a shorter stride, or leave the "
             "noise to be estimated.",
         )
-    # The bound is stated for one load, so every stretch has the same constant. It comes last.
-    columns = np.roll(table.columns[used][:, table.nuisance :], -1, axis=1)
+    # The first log's load is the constant, which ends a row. Each other log's is a further unknown.
+    loads, own = np.split(table.columns[used], [table.nuisance], axis=1)
+    loads = loads[:, loads.any(axis=0)]
+    if loads.any(axis=1).all():
+        raise Refusal(
+            "unexciting",
+            f"the first log never holds its input through {nb} control steps, so nothing shows its "
+            "load, which the range is for. Give another log first.",
+        )
+    columns = np.hstack([np.roll(own, -1, axis=1), loads])
     radii = np.broadcast_to(np.tile(radius, na), (len(columns), na * len(radius)))
     names = [f"{name} {lag} steps ago" for lag in range(na) for name in series.outputs]
     names += [f"{name} {lag} steps ago" for lag in range(nb) for name in series.inputs]
+    names += ["offset", *(f"the load of a further log ({k + 1})" for k in range(loads.shape[1]))]
     endless, rows = np.full(columns.shape[1], np.inf), []
     for i, (name, targets) in enumerate(zip(series.outputs, table.targets[used].T, strict=True)):
         row = Row(columns, radii, targets - radius[i], targets + radius[i], -endless, endless)
         try:
-            polytope = witnessed_polytope(row, float(noise[i]), [*names, "offset"], name)
+            polytope = witnessed_polytope(row, float(noise[i]), names, name)
         except Empty:
             raise Refusal(
                 "contradictory",
@@ -52,5 +59,5 @@ def stated_set(windows: Windows, structure: Structure, noise: Array, radius: Arr
                 f"The least bound that would fit is {at_most(best_fit(row).noise, 3)}. State "
                 "higher orders or a larger bound, or leave either to be estimated.",
             ) from None
-        rows.append(PolytopeSpread.around(polytope))
+        rows.append(PolytopeSpread.around(polytope, own.shape[1]))
     return HistorySet(tuple(rows), structure, noise)

@@ -62,6 +62,10 @@ class Windows:
         views = np.lib.stride_tricks.sliding_window_view(padded, stride, axis=0)
         return np.asarray(views[self.samples + stride + first])
 
+    def held_for(self, steps: int) -> NDArray[np.bool_]:
+        """Say of each window whether the inputs were held through each of its latest ``steps``."""
+        return np.asarray(np.all([earlier(self.held * 1.0, lag) == 1 for lag in range(steps)], axis=0))
+
     def table(self, orders: tuple[int, int], slope: bool) -> Table:
         """Return the regression for these orders. Each stretch after the first has its own load."""
         na, nb = orders

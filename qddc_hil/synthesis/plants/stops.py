@@ -20,6 +20,9 @@ _ABRUPT = 8
 # At a stop, a model of the other rows misses by this many times as much as it does on those.
 _MISSED = 5.0
 _CANDIDATES, _RETURNS = 4, 6
+# A sensor scatters if this share of its changes turn back at once. It never repeats a reading for
+# that many rows by chance.
+_SCATTERS, _STILL = 0.12, 16
 
 
 def stops_of(logs: Sequence[Log]) -> Array:
@@ -43,6 +46,27 @@ def stops_of(logs: Sequence[Log]) -> Array:
         for side, extreme in enumerate((np.nanmin(column), np.nanmax(column))):
             if np.isinf(stops[j, side]) and _piled_up(column, u, extreme):
                 stops[j, side] = extreme
+    return stops
+
+
+def flat_tops(logs: Sequence[Log]) -> Array:
+    """Return, in the same form, each extreme at which a sensor that scatters stood quite still.
+
+    Some rows at the very start do not count, since ``--before`` makes such rows up.
+    """
+    y = np.vstack([readings_of(log) for log in logs])
+    stops = np.tile([-np.inf, np.inf], (y.shape[1], 1))
+    for j, column in enumerate(y.T):
+        if np.isnan(column).all():
+            continue
+        starts, ends = _visits(column)
+        for side, extreme in enumerate((np.nanmin(column), np.nanmax(column))):
+            arrived = (column[starts] == extreme) & np.isin(starts, np.cumsum([0, *map(len, logs)]), invert=True)
+            changes = np.diff(column)[(column[1:] != extreme) & np.isfinite(np.diff(column))]
+            if (ends - starts)[arrived].max(initial=0) >= _STILL and len(changes) > 4 * _STILL:
+                turns = np.mean(changes[1:] * changes[:-1] < 0)
+                if turns > _SCATTERS and np.mean(changes == 0) < 0.2:
+                    stops[j, side] = extreme
     return stops
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,58 +14,64 @@ from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.assumptions import Structure
+from qddc_hil.data.quantizer import densities
 from qddc_hil.data.readers import LogFiles
 from qddc_hil.digits import at_most
 from qddc_hil.display import Brief
 from qddc_hil.errors import InputError, Refusal, RefusalKind
-from qddc_hil.synthesis.design.tracking_design import Attempt, TrackingDesigner
-from qddc_hil.synthesis.history.evidence import Evidence, HistoryModel
-from qddc_hil.synthesis.kernel.response.tracking import Hardware, TrackingProof
+from qddc_hil.synthesis.design.family_design import FamilyDesigner
+from qddc_hil.synthesis.design.tracking_setup import sized_for, usual_span
+from qddc_hil.synthesis.history.evidence import Evidence
+from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, margins_of
+from qddc_hil.synthesis.loop.rehearsal import Runs, Stage, usual_move
+from qddc_hil.synthesis.process.findings import PlantRefused, plants_in
 from qddc_hil.synthesis.stop import Stop
-from qddc_hil.synthesis.tuning.central_plant import PlantFacts, as_system, facts_of
-from qddc_hil.synthesis.tuning.diagnosis import diagnosis
-from qddc_hil.synthesis.tuning.rehearsal import expected_error, settling_steps
+from qddc_hil.synthesis.tuning.central_plant import PlantFacts, as_system
+from qddc_hil.synthesis.tuning.expectation import expected_error
+from qddc_hil.synthesis.tuning.plants import FittedPlants, Plants, StatedPlants
+from qddc_hil.synthesis.tuning.stated import stated_controller, stated_designer, stated_model
 
-
-class Tried(NamedTuple):
-    """A structure, its merit (lower is better, and infinite with no design), and its outcome."""
-
-    structure: Structure
-    merit: float
-    outcome: str
+# A step is rehearsed for this many radians of the crossover, and for longer until it has settled.
+_REHEARSED, _FEWEST_STEPS, _MOST_STEPS = 16.0, 40, 20_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning(Brief):
-    """What ``tune`` found.
+    """What ``tune`` found. Times are in seconds, or in samples if the period is unknown.
 
     Attributes
     ----------
     controller : Controller
-        The law and its certificate. Its ``accuracy`` is the promise, and its ``region`` the range.
+        The law and its certificate. Its ``accuracy`` is the worst case, and its ``region`` the
+        range in which no move of the setpoint clamps an input.
     expected : ndarray, shape (outputs,)
-        The largest error when the log's own residuals drive the loop. This is no proof.
-    settling : float
-        Seconds, or samples if the period is unknown, in which the central plant follows a move to
-        the edge of the range to within a tenth.
+        The largest error that you should see once the loop has settled. This is an estimate.
+    settling, overshoot : float
+        The time in which the best fit follows a step of the setpoint to within a tenth, and the
+        share of the step by which it passes it. The step is the range that was asked for, or else
+        a tenth of the logged span.
+    margins
+        The peak ``sensitivity``, the factor by which the ``gain`` may grow, and the ``delay`` that
+        may be added. Each is the worst of all the plants that the log allows.
+    reach : ndarray, shape (outputs, 2)
+        The least and the greatest setpoint that the inputs can hold, near the data.
     plant : control.StateSpace
-        The central plant, sampled once per control step.
+        The best fit, sampled once per control step.
     glitches : list of int
         The lines of the file, or the rows from 1, whose readings were set aside.
     """
 
     found: Controller | None
     evidence: Evidence
-    model: HistoryModel | None
-    tried: tuple[Tried, ...]
+    plants: Plants | None
+    asked: Array
     files: LogFiles | None = None
     reason: str = ""
 
     def _facts(self) -> dict[str, object]:
         if self.found is None:
             return {"certified": False}
-        sizes = {"promise": self.found.accuracy, "expected": self.expected}
+        sizes = {"expected": self.expected, "worst case": self.found.accuracy}
         facts = {name: ", ".join(f"±{at_most(x, 3)}" for x in each) for name, each in sizes.items()}
         return {**facts, "warnings": len(self.found.warnings) or None}
 
@@ -76,56 +82,100 @@ class Tuning(Brief):
         return self.found
 
     @cached_property
-    def residuals(self) -> Array:
-        """The central plant's w at each control step, and NaN where the log does not show it."""
-        assert self.model is not None
-        if self.model.estimate is not None:
-            return self.model.estimate.residuals[:, 0]
-        plants = self.model.sets[0]
-        table = self.evidence.windows(plants.structure.stride, False).table(
-            plants.structure.orders, False
-        )
-        columns = np.roll(table.columns[:, 0, table.nuisance :], -1, axis=1)
-        return np.where(table.valid[:, :1], table.targets[:, 0] - columns @ plants.center.T, np.nan)
+    def loops(self) -> Loops:
+        """The controller on each of the plants, with the best fit first."""
+        assert self.plants is not None
+        with np.errstate(all="ignore"):
+            return fine_loops(self.plants.stack, self.controller.K, self._orders)
+
+    @cached_property
+    def margins(self) -> Margins:
+        return margins_of(self.loops, self._period)
 
     @cached_property
     def expected(self) -> Array:
-        return np.minimum(expected_error(self.controller, self.residuals), self.controller.accuracy)
+        c, plants = self.controller, self.plants
+        assert plants is not None
+        error = expected_error(c, self.loops, plants.noise, plants.slack(c.setup.operating_input))
+        return np.minimum(error, c.accuracy)
 
     @cached_property
+    def reach(self) -> Array:
+        assert self.plants is not None
+        return self.plants.reach(self.controller, self.stage)
+
+    @cached_property
+    def stage(self) -> Stage:
+        """One on which a small step has time to settle."""
+        assert self.plants is not None
+        steps = _REHEARSED / self.loops.crossover.min() + self.plants.stack.orders[1]
+        steps = int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS / 8))
+        return Stage(self._orders, self.controller.setup.actuators, steps)
+
+    @cached_property
+    def step(self) -> Runs:
+        """The best fit's answer to a usual step of the setpoint."""
+        c, stage = self.controller, self.stage
+        assert self.plants is not None
+        span = usual_span(self.evidence.series.logged, replace(c.setup, operating_range=self.asked))
+        target = c.setup.setpoint + usual_move(self.reach, c.setup.setpoint, span)
+        while True:
+            runs = stage.run(self.plants.stack.some([0]), c.K, c.shaping, c.setup.setpoint, target)
+            if runs.settling[0] < stage.steps / 2 or stage.steps > _MOST_STEPS:
+                return runs
+            stage = replace(stage, steps=3 * stage.steps)
+
+    @property
     def settling(self) -> float:
-        given = self.controller.assumptions
-        return settling_steps(self.controller) * (given.dt or self.controller.tracking_law.stride)
+        return float(self.step.settling[0]) * self._period
+
+    @property
+    def overshoot(self) -> float:
+        return float(self.step.overshoot[0])
 
     @cached_property
-    def known_accuracy(self) -> Array:
-        """What the promise would be if the plant were known to be the central one."""
-        assert self.model is not None
-        c = self.controller
-        hardware = Hardware.of(c.setup, c.rho, c.assumptions.states)
-        proof = TrackingProof(self.model.sets[0], hardware, c.K, c.shaping, c.arithmetic, True)
-        return np.asarray(proof.final[proof.loop.outputs["y"]])
+    def doubt(self) -> float:
+        """The share of the result that more data could win back."""
+        assert self.plants is not None
+        return self.plants.doubt(self.controller, self.loops)
 
     @cached_property
     def plant(self) -> Any:
-        return None if self.model is None else as_system(self.model.sets[0], self.evidence.series)
+        plants = self.plants
+        return plants and as_system(plants.stack, plants.stride, self.evidence.series)
 
-    @cached_property
+    @property
     def plant_facts(self) -> PlantFacts | None:
-        """The central plant's gain, time constants and dead time."""
-        return None if self.model is None else facts_of(self.model.sets[0], self.evidence.series)
+        """The best fit's gain, time constants and dead time."""
+        return None if self.plants is None else self.plants.facts
 
     @property
     def glitches(self) -> list[int]:
-        found = self.evidence.glitches
+        found = self._lines(self.evidence.glitches)
+        return [line for lines in found for line in np.unique(lines).tolist()]
+
+    @property
+    def rough(self) -> list[list[int]]:
+        """The first and the last line of each stretch of wild readings that was left out."""
+        return [pair for pairs in self._lines(self.evidence.rough) for pair in pairs.tolist()]
+
+    def _lines(self, rows: tuple[Any, ...]) -> list[Any]:
         if self.files is None:
-            return [row + 1 for rows in found for row in rows.tolist()]
-        pairs = zip(self.files.lines, found, strict=True)
-        return [line for lines, rows in pairs for line in np.unique(lines[rows]).tolist()]
+            return [each + 1 for each in rows]
+        return [lines[each] for lines, each in zip(self.files.lines, rows, strict=True)]
+
+    @property
+    def _orders(self) -> tuple[int, int]:
+        assert self.controller.assumptions.structure is not None
+        return self.controller.assumptions.structure.orders
+
+    @property
+    def _period(self) -> float:
+        return self.controller.assumptions.dt or self.controller.tracking_law.stride
 
 
 class TuningRefused(Refusal):
-    """A refusal whose ``tuning`` holds the data and the structures that were tried."""
+    """A refusal whose ``tuning`` holds the data, and the plant if one was found."""
 
     def __init__(self, kind: RefusalKind, message: str, tuning: Tuning) -> None:
         super().__init__(kind, message)
@@ -142,15 +192,23 @@ def tuned(
     files: LogFiles | None = None,
 ) -> Tuning:
     """Return a tuning that has a controller, or raise ``TuningRefused``."""
-    designer = TrackingDesigner(evidence, rho, setup, request, stop)
-    designer.progress = progress or designer.progress
-    controller = designer.controller()
-    attempts: Sequence[Attempt] = designer.attempts
-    model = next((attempt.model for attempt in attempts if attempt.model), None)
-    tried = tuple(Tried(each.structure, each.merit, each.outcome) for each in attempts)
-    tuning = Tuning(controller, evidence, model, tried, files)
-    if controller is None:
-        designer.progress("looking for the cause")
-        kind, reason = diagnosis(designer)
-        raise TuningRefused(kind, reason, replace(tuning, reason=reason))
-    return tuning
+    sized, density = sized_for(evidence, setup), densities(rho, len(evidence.sensors))
+    deadline, say = stop.deadline(0.8), progress or (lambda doing: None)
+    tuning = Tuning(None, evidence, None, sized.operating_range, files)
+    try:
+        if evidence.stated:
+            say("finding every plant that fits")
+            model = stated_model(evidence)
+            tuning = replace(tuning, plants=StatedPlants(evidence, model.sets[0]))
+            say("designing for the worst case")
+            designer = stated_designer(evidence, model, density, sized, request, deadline)
+            return replace(tuning, found=stated_controller(designer))
+        found = plants_in(evidence, say)
+        tuning = replace(tuning, plants=FittedPlants.of_log(found))
+        c = FamilyDesigner(evidence, found, density, sized, request, deadline).controller(say)
+        return replace(tuning, found=c, plants=FittedPlants.of_controller(found, c))
+    except Refusal as refusal:
+        if isinstance(refusal, PlantRefused) and refusal.found is not None:
+            tuning = replace(tuning, plants=FittedPlants.of_log(refusal.found))
+        refused = replace(tuning, reason=refusal.message)
+        raise TuningRefused(refusal.kind, refusal.message, refused) from None

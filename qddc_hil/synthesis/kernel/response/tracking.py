@@ -142,6 +142,10 @@ class Hardware:
         pairs = zip(self.setup.actuators, resting.tolist(), strict=True)
         return np.asarray([actuator.headroom(u) for actuator, u in pairs] - doubt)
 
+    def rooms(self, resting: Array, doubt: Array) -> Array:
+        """Return how far z, y and u may go from such a rest."""
+        return np.concatenate([self.reach, self.room, self.headroom(resting, doubt)])
+
 
 class TrackingProof:
     """What can be proven of K and ``shaping`` on one set. Raises ``NoProof`` if nothing.
@@ -190,10 +194,7 @@ class TrackingProof:
     @property
     def spare(self) -> Array:
         """What is left for moves of the setpoint, of the room of z, y and u."""
-        hardware = self.hardware
-        inputs = hardware.headroom(self.resting, self.doubt)
-        room = np.concatenate([hardware.reach, hardware.room, inputs])
-        return np.asarray(room - self.final)
+        return np.asarray(self.hardware.rooms(self.resting, self.doubt) - self.final)
 
     def caps(self, span: Array) -> Array:
         """Return the multiple of the range ``span`` at which each of z, y and u fills its room."""

@@ -1,0 +1,263 @@
+"""From a law and the plants that a log allows to a controller, through the kernel."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from qddc_hil.arrays import Array, checked, per_channel
+from qddc_hil.controllers.certificates.family import FamilyTracking
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.request import Request
+from qddc_hil.controllers.setup import SizedSetup
+from qddc_hil.data.assumptions import Structure
+from qddc_hil.data.process_model import ProcessFamily
+from qddc_hil.digits import round_down, round_up
+from qddc_hil.errors import Refusal
+from qddc_hil.synthesis.design.between_steps import room_for_means
+from qddc_hil.synthesis.design.response_surrogate import least_rate
+from qddc_hil.synthesis.design.tracking_setup import limits_of, near_the_data, usual_span
+from qddc_hil.synthesis.history.evidence import Evidence
+from qddc_hil.synthesis.kernel.hull.hulls import hulls_of, sampled_rows, weighting
+from qddc_hil.synthesis.kernel.hull.proof import HullProof, Unseen, covered, hull_claims
+from qddc_hil.synthesis.kernel.one_step.bound import PADDING
+from qddc_hil.synthesis.kernel.response.small_gain import NoProof
+from qddc_hil.synthesis.kernel.response.tracking import Hardware, tracking_arithmetic
+from qddc_hil.synthesis.loop.frequency import Grid, Loops
+from qddc_hil.synthesis.loop.reach import cold_start, holdable, near_data, rehearsed_reach
+from qddc_hil.synthesis.loop.rehearsal import Stage
+from qddc_hil.synthesis.loop.stack import PlantStack
+from qddc_hil.synthesis.process.identified import Identified
+from qddc_hil.synthesis.process.operating import family_near, headroom
+from qddc_hil.synthesis.process.remarks import cautions_on, notes_on
+
+# These are tried in turn until the gain around the hulls leaves room: a pace, as a multiple of the
+# loop's crossover, and the ratio of the gains within one part.
+PACE = 1.5
+_HULLS, _ROOMY = ((PACE, 1.7), (PACE, 1.25), (0.5, 1.25), (4.0, 1.25)), 0.7
+_MOST_HULLS = 9
+# How near the least provable rate the stated one is; see ``least_rate``.
+_RATE_SHARE = 0.6
+# A rehearsal lasts this many radians of the crossover, within these numbers of steps.
+_REHEARSED, _FEWEST_STEPS, _MOST_STEPS = 24.0, 60, 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A gain and its ``shaping``, for a law with this ``stride`` and these ``orders``."""
+
+    K: Array
+    shaping: float
+    stride: int
+    orders: tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """How a family becomes hulls, and the bounds on their ``noise`` and on what else is ``unseen``."""
+
+    pace: Array
+    parts: int
+    noise: Array
+    unseen: Unseen
+
+
+@dataclass(frozen=True, eq=False)
+class Proven:
+    """A candidate's ``proofs`` on ``family``, one for each hull."""
+
+    family: ProcessFamily
+    law: Candidate
+    terms: Terms
+    proofs: Sequence[HullProof]
+
+    @classmethod
+    def of(cls, family: ProcessFamily, hardware: Hardware, law: Candidate, terms: Terms) -> Proven:
+        """Put ``law`` through the kernel. Raises ``NoProof``."""
+        setpoint, K = hardware.setup.setpoint, law.K
+        hulls = hulls_of(family, setpoint, law.stride, terms.pace, terms.parts, terms.noise)
+        with np.errstate(all="ignore"):
+            # The highest gains are the likeliest to fail, so they come first.
+            proofs = [HullProof(it, hardware, K, law.orders, law.shaping, terms.unseen) for it in hulls[::-1]]
+        return cls(family, law, terms, proofs)
+
+    def certificate(self, span: Array, reach: Array, rate: float, padding: float) -> FamilyTracking:
+        """Return all the claims, for a range of ``span``. Raises ``NoProof``."""
+        family, law, terms = self.family, self.law, self.terms
+        claims, setpoint = hull_claims(self.proofs, span, rate, padding), self.proofs[0].hardware.setup.setpoint
+        best = [[each] for each in family.best]
+        rows, orders = sampled_rows(best, law.stride, setpoint, family.resting_input(setpoint))
+        return FamilyTracking(
+            **claims,
+            rate_lower=min(1 - law.shaping, rate),
+            level=max(float((np.ptp(reach, axis=1) / 2 / claims["accuracy"]).min()), 1.0),
+            arithmetic=checked("arithmetic", terms.unseen.arithmetic),
+            mode="response",
+            method="exact",
+            center=checked("center", np.vstack(rows)),
+            center_orders=orders,
+            family=family,
+            pace=checked("pace", terms.pace),
+            parts=terms.parts,
+            scatter=checked("scatter", terms.unseen.scatter),
+            reach=reach,
+        )
+
+    @property
+    def mu(self) -> float:
+        """The largest gain around a hull."""
+        return max(proof.mu for proof in self.proofs)
+
+
+class Certifier:
+    """Proves laws on what was ``found`` in the ``evidence``, in a loop whose setpoint is settled."""
+
+    def __init__(self, evidence: Evidence, found: Identified, rho: Array, setup: SizedSetup) -> None:
+        self.evidence, self.found, self.rho, self.setup = evidence, found, rho, setup
+        self.family: ProcessFamily = family_near(found, setup.setpoint, setup.actuators)
+        self.hardware = Hardware.of(setup, rho, evidence.series.outputs)
+        self.span = usual_span(evidence.series.logged, setup)
+        self._stacks: dict[int, PlantStack] = {}
+
+    def plants(self, stride: int) -> PlantStack:
+        """Return the family at ``stride``."""
+        if stride not in self._stacks:
+            self._stacks[stride] = PlantStack.of_family(self.family, self.setup.setpoint, stride)
+        return self._stacks[stride]
+
+    @cached_property
+    def holdable(self) -> Array:
+        """Each output's (low, high) that the inputs can hold, near the data or as far as asked."""
+        setup, limits = self.setup, limits_of(self.setup)
+        asked = setup.setpoint[:, None] + setup.operating_range[:, None] * [-1, 1]
+        ends = np.hstack([near_data(self.evidence.series.logged), asked])
+        box = np.column_stack([ends.min(axis=1), ends.max(axis=1)]).clip(limits[:, :1], limits[:, 1:])
+        return holdable(partial(headroom, self.found, setup.actuators), setup.setpoint, box)
+
+    def crossover(self, law: Candidate) -> Array:
+        """Return each loop's crossover on the best fit, per step."""
+        grid = Grid.of(self.plants(law.stride).some([0]), 1e-3, 300)
+        return Loops(grid, law.K[None], law.orders).crossover
+
+    def stage(self, law: Candidate) -> Stage:
+        """Return a stage on which ``law`` has time to settle."""
+        steps = _REHEARSED / self.crossover(law).min() + self.plants(law.stride).orders[1]
+        return Stage(law.orders, self.setup.actuators, int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS)))
+
+    def cold(self, law: Candidate) -> Array:
+        """Return where a start from cold begins."""
+        low, high = self.evidence.series.logged.T
+        wide = np.column_stack([2 * low - high, 2 * high - low])
+        limits = limits_of(self.setup)
+        box = wide.clip(limits[:, :1], limits[:, 1:])
+        return cold_start(self.stage(law), self.plants(law.stride), self.setup.setpoint, box)
+
+    def proven(self, law: Candidate) -> Proven:
+        """Prove ``law`` stable on the hulls of a good pace and parts. Raises ``NoProof``."""
+        widest, count = float(np.log(self.family.gains[:, 1] / self.family.gains[:, 0]).max()), len(self.span)
+        tried: dict[tuple[float, int], Proven | None] = {}
+        for multiple, ratio in _HULLS:
+            parts = int(np.clip(math.ceil(widest / math.log(ratio)), 1, _MOST_HULLS ** (1 / count)))
+            if (multiple, parts) in tried:
+                continue
+            pace = np.array([round_up(multiple * each, 2) for each in self.crossover(law).tolist()])
+            tried[multiple, parts] = None
+            with suppress(NoProof):
+                tried[multiple, parts] = found = self.proven_at(law, pace, parts)
+                if found.mu < _ROOMY:
+                    return found
+        if not any(tried.values()):
+            raise NoProof
+        return min(filter(None, tried.values()), key=lambda each: each.mu)
+
+    def proven_at(self, law: Candidate, pace: Array, parts: int) -> Proven:
+        """Prove ``law`` stable on these very hulls. Raises ``NoProof``."""
+        noise, scatter = self._bounds(law.stride, pace)
+        largest = np.abs(self.setup.setpoint) + 1e3 * np.ptp(self.evidence.series.logged, axis=1)
+        arithmetic = tracking_arithmetic(self.hardware, law.K, law.orders, largest)
+        unseen = Unseen(scatter, self.family.slack, arithmetic)
+        return Proven.of(self.family, self.hardware, law, Terms(pace, parts, noise, unseen))
+
+    def cover(self, proven: Proven) -> float:
+        """Return the multiple of ``span`` within which no setpoints clamp an input or pass a limit."""
+        law, y = proven.law, proven.proofs[0].y
+        best = self.plants(law.stride).some([0])
+        room = room_for_means(self.found, best, law.K, law.orders, law.shaping, law.stride, self.hardware.room)
+        shares = [(room - it.final[y]) / (it.moved[y] @ self.span + 1e-300) for it in proven.proofs]
+        return max(min(covered(proven.proofs, self.span), float(np.min(shares))), 0.0)
+
+    def controller(self, proven: Proven, request: Request | None) -> Controller:
+        """Return the controller with all its claims. Raises ``NoProof`` if its rate is too near 1."""
+        law, setup, proofs = proven.law, self.setup, proven.proofs
+        reach = self.reach(law)
+        span = self._range(proven, reach)
+        pole = max(proof.free.pole for proof in proofs)
+        rate = least_rate(lambda at: [proof.decay(at) for proof in proofs], pole, _RATE_SHARE, 6)
+        certificate = proven.certificate(span, reach, rate, PADDING)
+        cautions = cautions_on(self.evidence, self.found, self.family, setup, span)
+        steps = np.isfinite(self.evidence.series.y[:, 0]).sum() / law.stride
+        notes = notes_on(self.found)
+        resting = self.family.resting_input(setup.setpoint)
+        return Controller(
+            K=checked("K", law.K),
+            rho=self.rho,
+            setup=replace(setup, operating_input=checked("u", resting), operating_range=span),
+            assumptions=self.evidence.resting_on(
+                Structure(law.stride, law.orders), proven.terms.noise, len(span) / (steps + 1), notes
+            ),
+            certificate=replace(certificate, cautions=cautions),
+            request=request,
+            shaping=law.shaping,
+        )
+
+    def reach(self, law: Candidate) -> Array:
+        """Return the setpoints that every member gets to from cold."""
+        setup, plants = self.setup, self.plants(law.stride)
+        stage, cold = self.stage(law), self.cold(law)
+        ends = rehearsed_reach(
+            stage, plants, law.K, law.shaping, setup.setpoint, cold, self.holdable, limits_of(setup)
+        )
+        return checked("reach", ends)
+
+    def _range(self, proven: Proven, reach: Array) -> Array:
+        """Return the range that was asked for if that is proven, and otherwise the widest that is."""
+        setup, cover = self.setup, self.cover(proven) * (1 - 3 * PADDING)
+        within = np.abs(reach - setup.setpoint[:, None]).min(axis=1) * (1 + 1e-9)
+        if setup.operating_range.any() and cover > 1 and (self.span <= within).all():
+            return self.span
+        widest = self.span
+        if not setup.operating_range.any():
+            widest = near_the_data(self.evidence.series.logged, setup.setpoint, self.span)
+        spans = np.minimum(np.minimum(cover * self.span, widest), within)
+        return np.array([round_down(each, 3) for each in spans.tolist()])
+
+    def _bounds(self, stride: int, pace: Array) -> tuple[Array, Array]:
+        """Return the bounds on each row's w and on its scatter: estimates, or as stated."""
+        premises, residuals = self.evidence.premises, self.found.residuals
+        radii = self.hardware.sensor_error
+        if premises.estimated:
+            noise = [it.noise(stride, each) for it, each in zip(residuals, pace.tolist(), strict=True)]
+            return np.array(noise), np.maximum([it.scatter(stride) for it in residuals], radii)
+        stated = per_channel("noise", premises.noise, len(residuals), nonnegative=True)
+        for name, residual, bound in zip(self.evidence.series.outputs, residuals, stated, strict=True):
+            largest, rounding = residual.in_one_step(stride)
+            # A fit's largest residual is seldom half as large again as the true plant's.
+            if largest > 1.5 * (bound + rounding):
+                raise Refusal(
+                    "contradictory",
+                    f"the noise bound {bound:g} is too small for {name}: the best fit misses by up "
+                    f"to {largest:.3g}. State a larger one, or leave it out.",
+                )
+        return from_stated(self.family, stated, stride, pace), radii
+
+
+def from_stated(family: ProcessFamily, noise: Array, stride: int, pace: Array) -> Array:
+    """Return the bound on each row's w in a hull, given that on the ``noise`` in one step."""
+    rows = zip(family.members, pace.tolist(), strict=True)
+    gains = [max(np.abs(weighting(it, stride, speed)).sum() for it in row) for row, speed in rows]
+    return np.asarray(noise * gains * (1 + PADDING))

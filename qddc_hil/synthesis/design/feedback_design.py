@@ -1,0 +1,125 @@
+"""Choose a family's stride, and its feedback gain at that stride."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.data.process_model import Process
+from qddc_hil.synthesis.design.family_certificate import Certifier
+from qddc_hil.synthesis.design.margin_search import Design, Limits, MarginSearch, Task
+from qddc_hil.synthesis.design.pid_shape import PidShape
+
+# The first stride leaves this many steps in the time in which the plant answers.
+_FIRST_STEPS = 6
+_STRIDE_RATIO = 1.5
+# A longer stride has a tighter worst case and a quicker proof, so it may cost this much more error.
+_LONGER_IS_WORTH = 0.025
+# A stride is at most this many radians of the loop's crossover, and of any ringing of the plant.
+_OF_CROSSOVER, _OF_RINGING = 0.6, 1.2
+_GLANCE, _FINISH = 10, 30
+
+
+class FeedbackDesigner:
+    """Designs laws with these ``orders`` for the family of ``certifier``.
+
+    A ``stride`` of None is chosen.
+    """
+
+    def __init__(
+        self, certifier: Certifier, task: Task, orders: tuple[int, int], stride: int | None
+    ) -> None:
+        self.family, self.plants = certifier.family, certifier.plants
+        self.samples, self.delta = len(certifier.evidence.series), certifier.hardware.delta
+        self.task, self.orders, self.stride = task, orders, stride
+
+    def design(self) -> Design:
+        """Return the best design. It is unstable on some member if no other was found."""
+        quick = min(answer_time(row, j, self.samples) for j, row in enumerate(self.family.best))
+        first = self.stride or int(np.clip(quick / _FIRST_STEPS, 1, self._longest))
+        best = min(self._first_designs(first, quick), key=lambda design: design.cost)
+        best = self._at(first, best, _FINISH)
+        if self.stride is None:
+            best = self._with_best_stride(best)
+        return self._at(best.shape.stride, best, _FINISH)
+
+    def again(self, design: Design, limits: Limits) -> Design:
+        """Return the best design near ``design`` under other limits, which hold from now on."""
+        self.task = replace(self.task, limits=limits)
+        return self._at(design.shape.stride, design, _FINISH)
+
+    def search(self, shape: PidShape, crossover: float) -> MarginSearch:
+        """Return the search among laws of ``shape``."""
+        return MarginSearch(self.plants(shape.stride), shape, self.task, crossover)
+
+    def _first_designs(self, stride: int, quick: float) -> list[Design]:
+        """Return a first design for each way of pairing the inputs with the outputs."""
+        crossovers = np.geomspace(0.5 / self.samples, min(3 / quick, 1 / stride), 12)
+        found = []
+        for mixing in self._mixings(0.5 / quick):
+            rows, columns = np.abs(mixing).max(axis=1), np.abs(mixing).max(axis=0)
+            units = np.sqrt(np.outer(rows, columns))
+            shape = PidShape(stride, self.orders, self.delta, mixing, units)
+            # The grid reaches far below its crossover, so one serves for all of these.
+            search = self.search(shape, math.sqrt(crossovers[0] * crossovers[-1]))
+            start = search.best_of(search.starts(crossovers))
+            found.append(self._at(stride, start, _GLANCE))
+        return found
+
+    def _mixings(self, frequency: float) -> list[Array]:
+        """Return matrices that undo the plant's coupling: not at all, near ``frequency``, at rest.
+
+        Each has the sign with which an integrator is stable, unless the plant is unstable too.
+        """
+        gains = np.array([row.gains for row in self.family.best])
+        sizes = [abs(np.polyval(row.denominator, 1j * frequency)) for row in self.family.best]
+        even = gains / np.array(sizes)[:, None]
+        undone = np.linalg.pinv(even)
+        if len(gains) == 1:
+            return [undone]
+        alone = np.diag(1 / np.where(even.diagonal() == 0, 1e-300, even.diagonal()))
+        return [undone, alone] if np.linalg.det(even @ alone) > 0.3 else [undone]
+
+    def _with_best_stride(self, first: Design) -> Design:
+        """Try longer strides while they cost little, and shorter ones while they gain much."""
+        best, cheapest = first, first.cost
+        while (stride := self._longer(best)) > best.shape.stride:
+            trial = self._at(stride, best, _GLANCE)
+            if trial.cost > cheapest + _LONGER_IS_WORTH:
+                break
+            best, cheapest = trial, min(cheapest, trial.cost)
+        while best.shape.stride <= first.shape.stride and best.shape.stride > 1:
+            trial = self._at(max(int(best.shape.stride / _STRIDE_RATIO), 1), best, _GLANCE)
+            if trial.cost > best.cost - _LONGER_IS_WORTH:
+                break
+            best = trial
+        return best
+
+    def _longer(self, design: Design) -> int:
+        stride, crossover = design.shape.stride, float(design.crossover.max())
+        # Far below the crossover's own scale there is no need to try each stride.
+        wanted = max(math.ceil(stride * _STRIDE_RATIO), int(0.04 / crossover))
+        return min(wanted, int(_OF_CROSSOVER / crossover), self._longest)
+
+    @property
+    def _longest(self) -> int:
+        poles = np.concatenate([row.poles for row in self.family.best])
+        ringing = poles.imag[poles.imag > -2 * poles.real].max(initial=1e-300)
+        return max(int(min(_OF_RINGING / ringing, self.samples / 30)), 1)
+
+    def _at(self, stride: int, like: Design, iterations: int) -> Design:
+        search = self.search(replace(like.shape, stride=stride), float(like.crossover.min()))
+        return search.improved(search.best_of(like.shape.moved_to(stride, like.point)).point, iterations)
+
+
+def answer_time(plant: Process, k: int, samples: int) -> float:
+    """Return about the samples in which a plant answers its input ``k``, in a log of ``samples``.
+
+    That is its dead time with all lags but the main one, or less if it rings or runs away.
+    """
+    lags = np.minimum(np.sort(1 / (np.abs(plant.poles) + 1e-300)), samples / 20)
+    time = plant.delays[k] + max(-plant.leads[k], 0.0) + lags[:-1].sum() / 2 + 0.03 * lags[-1] + 1
+    return float(min(time, 0.5 / plant.poles.real.max(initial=1e-300) + 1))

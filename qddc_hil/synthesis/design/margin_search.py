@@ -1,0 +1,256 @@
+"""The search for the least error after a load, within margins on a whole family of plants."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qddc_hil.arrays import Array
+from qddc_hil.synthesis.design.family_certificate import PACE
+from qddc_hil.synthesis.design.pid_shape import PidShape
+from qddc_hil.synthesis.kernel.hull.equations import Blocks
+from qddc_hil.synthesis.kernel.hull.hulls import decays_for
+from qddc_hil.synthesis.loop.frequency import Grid, Loops, law_response
+from qddc_hil.synthesis.loop.stack import PlantStack, inverse, product
+from qddc_hil.synthesis.process.residuals import Spectrum
+
+# A limit may be passed where each 1% that it is passed by saves this many percent of error. For a
+# stable plant that never pays. An unstable one cannot have every margin, and gets a fair trade.
+_FIRM, _FOR_UNSTABLE = 30.0, 3.5
+# The search looks at this many frequencies, and at that many plants until others prove worse.
+_FREQUENCIES, _FIRST_PLANTS = 130, 10
+# Doubling an input's jitter must save about 10% of the error, once it is above that share of its
+# limit. The price of the gain around the hull is on the square of its excess.
+_FOR_JITTER, _CALM, _FOR_HULL = 0.16, 0.1, 12.0
+_HULL_PLANTS = 7
+_NUDGE, _UNSTABLE = 1e-5, 5.0
+_MOST_SWELLING = 3.0
+# These are kp, ki and kd, for a plant of gain 1 at a crossover of 1.
+_SHAPES = ((0.8, 0.15, 0.1), (0.2, 0.8, 0.02), (0.6, 0.06, 0.7), (0.9, 0.03, 0.4), (1.6, 0.1, 0.9))
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The peak sensitivity on the ``best`` fit and on the ``worst`` member, and the deviation that
+    noise may give an input, as a share of its span. The complementary sensitivity has the same two.
+
+    ``swelling`` limits a quantizer's sector times the share of its error that the law's filter adds
+    to it. Above ``hull``, the gain around the family's hull has a price.
+    """
+
+    best: float
+    worst: float
+    jitter: float
+    swelling: float = 0.15
+    hull: float = 0.55
+
+
+SPEEDS = {
+    "gentle": Limits(1.3, 1.8, 0.007),
+    "normal": Limits(1.6, 2.5, 0.02),
+    "fast": Limits(2.0, 3.2, 0.05),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The ``limits``, and the rig that they are for.
+
+    ``noise`` is each output's. An input has its ``spans``, and the ``headroom`` from
+    its rest to its nearer limit. The outputs' errors count as shares of ``scales``.
+    """
+
+    limits: Limits
+    noise: Sequence[Spectrum]
+    spans: Array
+    headroom: Array
+    scales: Array
+    unstable: bool
+    deadline: float
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A ``point`` of ``shape``. ``cost`` is the logarithm of its error after a load, with a price
+    on whatever ``excess`` it has over the limits. Each loop's ``crossover`` is per sample.
+    """
+
+    shape: PidShape
+    point: Array
+    cost: float
+    excess: float
+    crossover: Array
+
+    @property
+    def K(self) -> Array:
+        """The gain, with the setpoint in its integral term alone."""
+        return np.asarray(self.shape.gains(self.point[None])[0])
+
+
+class MarginSearch:
+    """Rates and improves laws of one ``shape`` that cross over near ``crossover``, per sample."""
+
+    def __init__(self, plants: PlantStack, shape: PidShape, task: Task, crossover: float) -> None:
+        self.shape, self.task = shape, task
+        near = min(crossover * shape.stride, 1.0)
+        self._all = Grid.of(plants, near, _FREQUENCIES)
+        self._chosen = self._all.most_different(near, _FIRST_PLANTS)
+        self._grid, frequencies = self._all.some(self._chosen), self._all.frequencies
+        self._noise = np.array([each.of_means(frequencies, shape.stride) for each in task.noise]).T
+        self._widths = np.gradient(frequencies) / math.pi
+        # The answer to a load is followed for so many steps.
+        size = 1 << int(np.clip(math.log2(60 / near), 7, 13))
+        self._even = np.linspace(0, math.pi, size // 2 + 1)
+        self._even[0] = 1e-4 * near
+        self._best = plants.some([0]).responses(self._even)
+        top = self._all.some(plants.highest_gains)
+        unlike = top.plants.some(top.most_different(near, _HULL_PLANTS))
+        self._top, self._scaled = unlike.responses(self._even), _drawn_in(unlike, self._even, PACE * near)
+
+    def rated(self, points: Array) -> tuple[Array, Array]:
+        """Return for each point its cost, and the logarithm of each figure over its limit."""
+        K, limits = self.shape.gains(points), self.task.limits
+        with np.errstate(all="ignore"):
+            loops = Loops(self._grid, K, self.shape.orders)
+            sizes = np.maximum(loops.sensitivity, loops.complementary)
+            jitter = self._jitter(loops)
+            figures = [sizes[:, 0] / limits.best, sizes.max(axis=1) / limits.worst, jitter, self._swelling(K)]
+            excesses = np.log(np.hstack(figures) + 1e-3)
+            excesses += _UNSTABLE * (~loops.stable).mean(axis=1, keepdims=True) ** 0.25
+            law = law_response(K, self.shape.orders, self._even)
+            costs = self._error(law) + _FOR_JITTER * np.log(jitter + _CALM).mean(axis=1)
+            costs += _FOR_HULL * np.maximum(np.minimum(self._hull_gain(law), 3.0) - limits.hull, 0) ** 2
+            return np.nan_to_num(costs, nan=1e3), np.nan_to_num(excesses, nan=1e3)
+
+    def best_of(self, points: Array) -> Design:
+        """Return the design at the cheapest of ``points``."""
+        errors, excesses = self.rated(points)
+        excess = np.maximum(excesses.max(axis=1), 0.0)
+        costs = errors + self._price * excess
+        best = int(np.argmin(costs))
+        loops = Loops(self._all.some([0]), self.shape.gains(points[[best]]), self.shape.orders)
+        crossover = loops.crossover / self.shape.stride
+        return Design(self.shape, points[best], float(costs[best]), float(excess[best]), crossover)
+
+    def improved(self, point: Array, iterations: int) -> Design:
+        """Return the best design near ``point``, on all the plants."""
+        while True:
+            design = self.best_of(np.array([point, *self._descent(point, iterations)]))
+            loops = Loops(self._all, design.K[None], self.shape.orders)
+            peaks = np.maximum(loops.sensitivity, loops.complementary)[0].max(axis=1)
+            peaks = np.where(loops.stable[0], peaks, np.inf)
+            allowed = max(self.task.limits.worst, peaks[self._chosen].max())
+            worse = np.flatnonzero(peaks > 1.01 * allowed)
+            if not len(worse):
+                return design
+            self._chosen = [*self._chosen, *worse[np.argsort(-peaks[worse])[:4]].tolist()]
+            self._grid, point = self._all.some(self._chosen), design.point
+
+    def starts(self, crossovers: Array) -> Array:
+        """Return usual PIDs that would cross over at each of these frequencies per sample."""
+        places = np.searchsorted(self._all.frequencies, crossovers * self.shape.stride)
+        mixed = product(self._all.responses[0], self.shape.mixing + 0j)
+        sizes = np.abs(np.diagonal(mixed, axis1=1, axis2=2))
+        gain, speed = 1 / (sizes[places.clip(max=len(sizes) - 1)] + 1e-300), crossovers[:, None]
+        filters = np.full(gain.shape, 3 / self.shape.stride)
+        return np.vstack(
+            [
+                self.shape.start(kp * gain, ki * gain * speed, kd * gain / speed, filters)
+                for kp, ki, kd in _SHAPES
+            ]
+        )
+
+    @property
+    def _price(self) -> float:
+        return _FOR_UNSTABLE if self.task.unstable else _FIRM
+
+    def _descent(self, point: Array, iterations: int) -> list[Array]:
+        """Return the last points of a search whose extra unknown is the excess over the limits."""
+        from scipy.optimize import minimize
+
+        nudges, known = np.vstack([0 * point, _NUDGE * np.eye(len(point))]), dict[bytes, tuple[Array, Array]]()
+        bounds, path = self.shape.bounds(point), list[Array]()
+
+        def at(x: Array, slopes: bool = False) -> tuple[Array, Array]:
+            key = x[:-1].tobytes() + bytes(slopes)
+            if key not in known:
+                known[key] = self.rated(x[:-1] + (nudges if slopes else nudges[:1]))
+            if not slopes:
+                return known[key][0][0], known[key][1][0]
+            errors, excesses = ((each[1:] - each[0]) / _NUDGE for each in known[key])
+            return errors, excesses.clip(-1e3, 1e3)
+
+        def note(x: Array) -> None:
+            path.append(x[:-1].copy())
+            if time.monotonic() > self.task.deadline:
+                raise StopIteration
+
+        within = {
+            "type": "ineq",
+            "fun": lambda x: x[-1] - at(x)[1],
+            "jac": lambda x: np.pad(-at(x, True)[1].T, ((0, 0), (0, 1)), constant_values=1.0),
+        }
+        first = np.r_[point.clip(*bounds.T), 0.0]
+        first[-1] = max(at(first)[1].max(), 0.0)
+        # SLSQP's first step is as long as the slope is steep, so the cost is scaled down.
+        with suppress(StopIteration), warnings.catch_warnings(action="ignore"):
+            minimize(
+                lambda x: 0.5 * (at(x)[0] + self._price * x[-1]),
+                first,
+                jac=lambda x: 0.5 * np.r_[at(x, True)[0], self._price],
+                method="SLSQP",
+                bounds=[*bounds.tolist(), (0.0, None)],
+                constraints=within,
+                callback=note,
+                options={"maxiter": iterations, "ftol": 3e-4},
+            )
+        return path[-8:]
+
+    def _error(self, law: NDArray[Any]) -> Array:
+        """Return the logarithm of the summed absolute error after a load on each input in turn."""
+        S = inverse(np.eye(law.shape[-1]) + product(law, self._best))[0]
+        answers = product(self._best, S) / -np.expm1(-1j * self._even)[:, None, None]
+        sums = np.abs(np.fft.irfft(answers, axis=1)).sum(axis=1) * self.shape.stride
+        return np.asarray(np.log((sums @ self.task.spans) / self.task.scales).mean(axis=1))
+
+    def _jitter(self, loops: Loops) -> Array:
+        """Return each input's deviation over its limit. It must also stay well clear of clamping."""
+        task, gains = self.task, np.abs(product(loops.S[:, 0], loops.law[:, 0])) ** 2
+        deviations = np.sqrt(np.einsum("gfkj,fj,f->gk", gains, self._noise, self._widths))
+        limits = np.clip(task.headroom / 4, 0.2 * task.limits.jitter * task.spans, task.limits.jitter * task.spans)
+        return np.asarray(deviations / limits)
+
+    def _swelling(self, K: Array) -> Array:
+        """The filter works on the moves as applied, so it magnifies their rounding."""
+        R = np.diagonal(Blocks.of(K, self.shape.orders).R.sum(axis=0), axis1=1, axis2=2)
+        allowed = 1 + np.minimum(self.task.limits.swelling / (self.shape.delta + 1e-9), _MOST_SWELLING)
+        return np.asarray(1 / R / allowed)
+
+    def _hull_gain(self, law: NDArray[Any]) -> Array:
+        """Estimate μ of the proof, at the family's highest gains. ``law`` is on the even grid."""
+        closed = inverse(np.eye(law.shape[-1]) + product(law[:, None], self._top))[1] * self._scaled
+        ratios = closed / closed.mean(axis=1, keepdims=True) - 1
+        return np.asarray(np.abs(np.fft.irfft(ratios, axis=2)).sum(axis=2).max(axis=1))
+
+
+def _drawn_in(plants: PlantStack, frequencies: Array, pace: float) -> NDArray[Any]:
+    """Return each plant's A over the same with its slow roots drawn in to ``pace``."""
+    poles, delay = plants.poles[:, None], np.exp(-1j * frequencies)[:, None]
+    rates = np.log(poles + 1e-30)
+    drawn = np.exp(-decays_for(rates, pace) + 1j * rates.imag)
+    return np.asarray(((1 - poles * delay) / (1 - drawn * delay)).prod(axis=2))
+
+
+def tightened(limits: Limits) -> Limits:
+    """Return limits that leave a proof more room."""
+    worst = 1 + 0.7 * (limits.worst - 1)
+    best = min(limits.best, 1 + 0.75 * (worst - 1))
+    return replace(limits, best=best, worst=worst, swelling=0.85 * limits.swelling, hull=0.75 * limits.hull)

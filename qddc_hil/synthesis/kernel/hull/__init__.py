@@ -1,0 +1,1 @@
+"""The proof for the convex hull of a family of process models."""

@@ -1,0 +1,114 @@
+"""Loops in time, many at once, with their inputs' limits but no levels and no noise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qddc_hil.arrays import Array
+from qddc_hil.data.actuator import Actuator
+from qddc_hil.synthesis.kernel.hull.equations import Blocks
+from qddc_hil.synthesis.loop.stack import PlantStack
+
+# An output has settled once it stays within this share of its move from the setpoint.
+_SETTLED = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """``outputs`` and ``inputs`` at each control step, as runs × steps × channels.
+
+    Each run goes from rest at its row of ``start`` to that of ``target``.
+    """
+
+    start: Array
+    target: Array
+    outputs: Array
+    inputs: Array
+
+    @property
+    def errors(self) -> Array:
+        """How far each output is past its target, as a share of its move; 0 if it has none."""
+        moves = (self.target - self.start)[:, None]
+        return np.asarray((self.outputs - self.target[:, None]) / np.where(moves, moves, np.inf))
+
+    @property
+    def overshoot(self) -> Array:
+        """Each run's, as a share of its move."""
+        return np.asarray(self.errors.max(axis=(1, 2), initial=0.0))
+
+    @property
+    def settling(self) -> Array:
+        """The control steps after which each run stays within a tenth of its move."""
+        away = (np.abs(self.errors) > _SETTLED).any(axis=2)
+        return np.where(away.any(axis=1), away.shape[1] - away[:, ::-1].argmax(axis=1), 0) * 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Laws with these ``orders``, on these ``actuators``, for so many control ``steps``."""
+
+    orders: tuple[int, int]
+    actuators: Sequence[Actuator]
+    steps: int
+
+    def run(
+        self,
+        plants: PlantStack,
+        K: Array,
+        shaping: ArrayLike,
+        start: ArrayLike,
+        target: ArrayLike,
+        load: ArrayLike = 0.0,
+    ) -> Runs:
+        """Run each plant once. The other arguments are one for all, or one for each plant.
+
+        ``load`` is added to the inputs. A plant that only rests at its start on an input past the
+        limits leaves that rest at once.
+        """
+        count, p = len(plants), plants.inputs
+        first, last = (np.broadcast_to(each, (count, p)) * 1.0 for each in (start, target))
+        law = Blocks.of(np.broadcast_to(K, (count, *K.shape[-2:])), self.orders)
+        resting = plants.resting_inputs(first)
+        low, high = (np.array([(it.low, it.high) for it in self.actuators]).T)[:, None] - resting
+        # The history holds y, the moves and the acting inputs, less their values at rest.
+        depth = max(*plants.orders, self.orders[0] + 1, self.orders[1])
+        history = np.zeros((count, depth + self.steps + 1, 3, p))
+        (A, B), moves = plants.terms, -law.R.swapaxes(0, 1) * (np.arange(len(law.R)) > 0)[:, None, None]
+        to_y = _on_history(depth, A, 0 * A, B)
+        to_z = _on_history(depth, -law.S.swapaxes(0, 1), moves, 0 * moves)
+        pushes = self._pushes(law, np.broadcast_to(shaping, count), last - first)
+        u, inputs = np.clip(0.0, low, high), np.empty((count, self.steps, p))
+        for step in range(self.steps):
+            now = history[:, step + depth - 1]
+            window = history[:, step : step + depth].reshape(count, -1, 1)
+            inputs[:, step] = np.minimum(np.maximum(u + (to_z @ window)[..., 0] + pushes[step], low), high)
+            now[:, 1], u = inputs[:, step] - u, inputs[:, step]
+            now[:, 2] = u + load
+            history[:, step + depth, 0] = np.minimum(np.maximum((to_y @ window)[..., 0], -1e60), 1e60)
+        outputs = history[:, depth - 1 : depth - 1 + self.steps, 0] + first[:, None]
+        return Runs(first, last, outputs, inputs + resting[:, None])
+
+    def _pushes(self, law: Blocks, shaping: Array, moves: Array) -> Array:
+        """Return what the shaped setpoint adds to Kx at each step."""
+        gone = 1 - (1 - shaping) ** np.arange(self.steps + 1.0)[:, None]
+        now, before = (law.T @ moves[..., None])[..., 0]
+        return np.asarray(gone[1:, :, None] * now + gone[:-1, :, None] * before)
+
+
+def _on_history(depth: int, *parts: Array) -> Array:
+    """Return matrices on a window of the history, given those on each of its parts by age."""
+    count, _, rows, columns = parts[0].shape
+    joined = np.zeros((count, rows, depth, len(parts), columns))
+    for index, part in enumerate(parts):
+        joined[:, :, depth - part.shape[1] :, index] = part[:, ::-1].swapaxes(1, 2)
+    return joined.reshape(count, rows, -1)
+
+
+def usual_move(reach: Array, setpoint: Array, span: Array) -> Array:
+    """Return a move of each setpoint by ``span``: upwards, unless there is more room downwards."""
+    down, up = np.abs(reach - setpoint[:, None]).T
+    return np.where(up >= np.minimum(down, span), np.minimum(up, span), -np.minimum(down, span))

@@ -1,0 +1,144 @@
+"""All that a log says of its plant, before anything is known of the controller."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.data.process_model import Process
+from qddc_hil.data.series import Series
+from qddc_hil.filters import convolved
+from qddc_hil.synthesis.process.excerpt import (
+    SHORTEST_PIECE,
+    Excerpt,
+    liveliest,
+    unbroken,
+)
+from qddc_hil.synthesis.process.feedback import Feedback
+from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
+from qddc_hil.synthesis.process.input_shape import InputShape, ShapeSearch
+from qddc_hil.synthesis.process.members import members_of
+from qddc_hil.synthesis.process.residuals import Residual
+from qddc_hil.synthesis.process.search import quickness, richer_fits, simple_fits
+
+# A log is averaged down towards this many rows, and no fit takes more than that many.
+_ENOUGH_ROWS, _MOST_ROWS = 3000, 12_000
+# Averaging must leave this many rows in the time in which the plant answers.
+_RESOLVING = 6
+# The residual is looked at this many times more finely than the fit, to see the sensor's own noise.
+_FINER = 4
+# The kinds are searched for afresh once an input's shape has cut the errors' variance to this.
+_TRANSFORMED = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Identified:
+    """``members`` has each output's family with its best fit first, and ``fits`` each output's best
+    model of every kind. Their inputs are those of ``acting``: the logged ones, through ``shapes``.
+    """
+
+    series: Series
+    acting: Series
+    shapes: tuple[InputShape, ...]
+    fits: tuple[tuple[Fit, ...], ...]
+    members: tuple[tuple[Process, ...], ...]
+    residuals: tuple[Residual, ...]
+
+    @property
+    def best(self) -> tuple[Process, ...]:
+        """Each output's best fit."""
+        return tuple(row[0] for row in self.members)
+
+
+def identified(
+    series: Series,
+    radii: Sequence[float],
+    feedback: Sequence[Feedback],
+    progress: Callable[[str], None],
+) -> Identified:
+    """Find the plant, for sensors that read to within ``radii``."""
+    simple, shapes, u = [], [], series.u.copy()
+    for j, (name, radius) in enumerate(zip(series.outputs, radii, strict=True)):
+        progress(f"fitting models to {name}")
+        simple.append(_at_its_own_rate(series, j, radius))
+        richer = richer_fits(simple[-1])
+        search = ShapeSearch(series, j, richer[0])
+        shapes.append(search.found())
+        u[:, j] = np.where(np.isnan(u[:, j]), np.nan, search.acting(shapes[-1]))
+        simple[-1] = richer
+    acting, fits, members = replace(series, u=u), [], []
+    closed = any(each.present for each in feedback)
+    for j, name in enumerate(series.outputs):
+        progress(f"finding all the plants that {name} allows")
+        fits.append(tuple(_with_inputs(simple[j], acting)))
+        found = members_of(fits[-1], closed)
+        members.append(_with_loads(found, acting, j, fits[-1][0].problem.data.averaged))
+    residuals = tuple(
+        Residual(row[0], acting, j, radius, max(kinds[0].problem.data.averaged // _FINER, 1))
+        for j, (row, kinds, radius) in enumerate(zip(members, fits, radii, strict=True))
+    )
+    return Identified(series, acting, tuple(shapes), tuple(fits), tuple(members), residuals)
+
+
+def _at_its_own_rate(series: Series, output: int, radius: float) -> list[Fit]:
+    """Return the simple fits, on means of samples only if the plant is far slower than those.
+
+    Under feedback a mean ties the input to its own row's noise, which pulls a fit towards the
+    inverse of the controller. So the means are made finer until the plant's answer is resolved.
+    """
+    averaged = max(sum(map(len, unbroken(series))) // _ENOUGH_ROWS, 1)
+    while True:
+        spans = unbroken(series, SHORTEST_PIECE * averaged + 2 * (averaged - 1))
+        if 2 * sum(map(len, spans)) < sum(map(len, unbroken(series))):
+            averaged //= 2
+            continue
+        spans = liveliest(series, spans, _MOST_ROWS * averaged)
+        fits = simple_fits(Problem.of(Excerpt.of(series, output, radius, spans, averaged)))
+        rows = quickness(min(fits, key=lambda fit: fit.score)) - 1
+        if averaged == 1 or rows >= _RESOLVING:
+            return fits
+        averaged = max(int(averaged * rows / _RESOLVING / 1.5), 1)
+
+
+def _with_inputs(fits: Sequence[Fit], acting: Series) -> Sequence[Fit]:
+    """Fit every kind again, to the inputs as they act."""
+    data = fits[0].problem.data
+    u = data.as_inputs(acting.u.T)
+    if np.allclose(u, data.u, rtol=0, atol=1e-9 * np.ptp(data.u)):
+        return fits
+    problem = Problem.of(replace(data, u=u), fits[0].problem.quick)
+    again = [fitted(problem, fit.kind, fit.parameters, fit.whitening) for fit in fits]
+    again = [polished(fit, 5) for fit in again]
+    if again[0].variance < _TRANSFORMED * fits[0].variance:
+        fresh = richer_fits(simple_fits(problem))
+        again += [fitted(problem, fit.kind, fit.parameters, fit.whitening) for fit in fresh]
+    ranked = sorted(again, key=lambda fit: fit.score)
+    return [fit for fit in ranked if fit is next(it for it in ranked if it.kind is fit.kind)]
+
+
+def _with_loads(
+    members: Sequence[Process], acting: Series, output: int, averaged: int
+) -> tuple[Process, ...]:
+    """Give each member the load that balances its equation over the first log."""
+    spans = unbroken(acting)
+    first = [span for span in spans if acting.stretch[span.start] == acting.stretch[spans[0].start]]
+    span = max(first, key=len)[-_MOST_ROWS * averaged :]
+    averaged = min(averaged, max(len(span) // SHORTEST_PIECE, 1))
+    data = Excerpt.of(acting, output, 0.0, [span], averaged)
+    y, u = data.y[data.pieces[0]], data.u[:, data.pieces[0]]
+    loaded = []
+    for member in members:
+        A, B = member.sampled(averaged)
+        left = convolved(y - y[0], A) - sum(map(convolved, u - u[:, :1], B))
+        # A smooth window keeps the scatter of the first and the last readings out of the mean.
+        mean = np.average(left, weights=_window(len(y), min(B.shape[1], len(y) // 2)))
+        load = mean / member.per_step(averaged) - member.imbalance(y[0], u[:, 0])
+        loaded.append(replace(member, load=float(load)))
+    return tuple(loaded)
+
+
+def _window(count: int, skipped: int) -> Array:
+    return np.r_[np.zeros(skipped), np.hanning(count - skipped) ** 2]

@@ -1,0 +1,272 @@
+"""What an input goes through before it acts: play, a dead band, a curve, and dry friction.
+
+Each is a further linear term of a fit, so it is cheap to try, and is kept only if the log shows it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.data.series import Series
+from qddc_hil.filters import moving_mean
+from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
+
+Effect = Literal["dead_band", "play", "friction"]
+
+# An effect is kept if it lowers the score by this much, plus this share of the rows' number.
+_EVIDENT, _EVIDENT_SHARE = 12.0, 0.005
+# It must also cut the errors' variance to this, or help so many blocks by that many deviations.
+_FAR_BETTER, _BLOCKS, _STEADY = 0.7, 40, 2.0
+# As shares of the logged input's span: where the search for an effect's size starts, and the least
+# and the greatest size that is believed.
+_FIRST_SIZE, _SMALLEST, _LARGEST = 0.05, 0.002, 0.45
+# The slope of a curve is a straight line between this many points.
+_CURVE_POINTS = (2, 3, 5)
+# A curve is tabulated at this many inputs.
+_TABLE = 41
+# Inputs that are nearer each other than this share of the logged span are one level.
+_SAME_LEVEL = 0.02
+# A speed is told from rest at this many deviations of its noise.
+_MOVING = 2.5
+_SMOOTHINGS = (1, 5)
+
+
+@dataclass(frozen=True, eq=False)
+class InputShape:
+    """The input acts as ``curve`` of what is left of it by ``play`` and ``dead_band``, less the
+    ``friction``. All three are half-widths in the input's units.
+
+    ``curve`` is tabulated at ``inputs``, which span the log, and goes on straight past them.
+    ``doubt`` is the deviation of its slope there. Friction opposes the output's speed, averaged over
+    ``smoothing`` samples, or with none the output itself, which is then a speed.
+    """
+
+    inputs: Array
+    curve: Array
+    doubt: Array
+    play: float = 0.0
+    dead_band: float = 0.0
+    friction: float = 0.0
+    smoothing: int = 0
+
+    @classmethod
+    def plain(cls, u: Array) -> InputShape:
+        """Return the shape of an input that acts as it is."""
+        inputs = np.linspace(np.nanmin(u), np.nanmax(u), _TABLE)
+        return cls(inputs, inputs, 0 * inputs)
+
+    @property
+    def curved(self) -> bool:
+        """Whether the gain changes with the input."""
+        return bool(self.doubt.any())
+
+    @property
+    def neutral(self) -> float:
+        """The middle of the dead band: zero, or the logged input that is nearest it."""
+        return float(np.clip(0.0, self.inputs[0], self.inputs[-1]))
+
+    @property
+    def slopes(self) -> Array:
+        """The slope of the curve at each of ``inputs``."""
+        return np.asarray(np.gradient(self.curve, self.inputs, edge_order=2))
+
+    def bend(self, u: Array) -> Array:
+        """Return the curve at ``u``."""
+        inside = np.clip(u, self.inputs[0], self.inputs[-1])
+        beyond = (u - inside) * np.interp(u, self.inputs, self.slopes)
+        return np.asarray(np.interp(u, self.inputs, self.curve) + beyond)
+
+    def steady(self, u: Array) -> Array:
+        """Return what acts on the plant when the input has been ``u`` for long."""
+        return self.bend(u) - np.clip(u - self.neutral, -self.dead_band, self.dead_band)
+
+    def acting(self, u: Array, motion: Array) -> Array:
+        """Return what acts on the plant at each sample. ``motion`` is the sign of the speed."""
+        moved = self.steady(_after_play(u, self.play) if self.play else u)
+        if not self.friction:
+            return moved
+        # At rest, friction takes up all of the input, as far as it can.
+        held = np.clip(u - self.neutral, -self.friction, self.friction)
+        return np.asarray(moved - np.where(motion == 0, held, self.friction * motion))
+
+
+class ShapeSearch:
+    """Finds the shape of input ``k`` from ``fit``, which is of the output with the same number."""
+
+    def __init__(self, series: Series, k: int, fit: Fit) -> None:
+        self._u, self._y, self._k = _filled(series.u[:, k]), _filled(series.y[:, k]), k
+        self.shape, self.fit = InputShape.plain(self._u), fit
+        self._span = float(np.ptp(self._u))
+        self._motions: dict[int, Array] = {}
+
+    def found(self) -> InputShape:
+        """Add the most evident effect for as long as there is one, and return the shape."""
+        least = _EVIDENT + _EVIDENT_SHARE * self.fit.problem.data.count
+        self._first, left = self.fit, {"curve", "dead_band", "play", "friction"}
+        known: list[str] = []
+        while left:
+            trials = [trial for name in sorted(left) for trial in self._trials(name)]
+            score, name, shape = min(trials, key=lambda trial: trial[0], default=(math.inf, "", None))
+            if shape is None or score > self.fit.score - least:
+                break
+            left.remove(name)
+            if not _throughout(self.fit, self._refitted(self._problem(shape))):
+                continue
+            known.append(name)
+            self._adopt(shape)
+            # The poles have moved, and each effect took up some of what belongs to the others.
+            for each in known:
+                again = min(self._trials(each), key=lambda trial: trial[0], default=None)
+                if again is not None:
+                    self._adopt(again[2])
+        return self.shape
+
+    def acting(self, shape: InputShape) -> Array:
+        """Return what acts on the plant at each sample of the series."""
+        return shape.acting(self._u, self._motion(shape.smoothing) if shape.friction else self._u)
+
+    def _adopt(self, shape: InputShape) -> None:
+        self.shape, self.fit = shape, polished(self._refitted(self._problem(shape)), 4)
+
+    def _trials(self, name: str) -> Iterator[tuple[float, str, InputShape]]:
+        """Yield the score, the name and the shape of each way to add or to renew an effect."""
+        shape, levels = self.shape, level_count(self._u)
+        if name == "curve":
+            found = [self._curved(points) for points in _CURVE_POINTS if points < levels]
+        elif name == "friction":
+            smoothings = [shape.smoothing] if shape.friction else self._smoothings()
+            found = [self._sized(replace(shape, smoothing=each), "friction") for each in smoothings]
+        else:
+            found = [self._sized(shape, "play" if name == "play" else "dead_band")] * (levels > 2)
+        yield from ((each[0], name, each[1]) for each in found if each is not None)
+
+    def _smoothings(self) -> list[int]:
+        """Friction is looked for where the output is a speed that turns, or is a position."""
+        data, slowest = self.fit.problem.data, float(np.abs(self.fit.poles).min())
+        turns = self._y.min() < -0.1 * np.ptp(self._y) and self._y.max() > 0.1 * np.ptp(self._y)
+        position = slowest * data.longest < 20 or self.fit.kind.unstable or self._u.min() < 0
+        return [0] * bool(turns) + [each * data.averaged for each in _SMOOTHINGS if position]
+
+    def _sized(self, shape: InputShape, effect: Effect) -> tuple[float, InputShape] | None:
+        """Find an effect's size. What it takes from a large move is in proportion to that."""
+        without = _with(shape, effect, 0.0)
+        problem, plain = self._problem(without), self.acting(without)
+        size = getattr(shape, effect) or _FIRST_SIZE * self._span
+        for _ in range(3):
+            term = problem.data.as_inputs(self.acting(_with(shape, effect, size)) - plain)
+            fit = self._refitted(problem.with_signals([term], self._k))
+            share = float(fit.solution.gains[-1] / (fit.solution.gains[self._k] or math.inf))
+            size *= share
+            if not _SMALLEST < size / self._span < _LARGEST:
+                return None
+            if abs(share - 1) < 0.1:
+                break
+        sized = _with(shape, effect, size)
+        price = 2 * math.log(problem.data.count)
+        return self._refitted(self._problem(sized)).score + price, sized
+
+    def _curved(self, points: int) -> tuple[float, InputShape] | None:
+        """Fit a curve whose slope is a straight line between so many points, and 1 on average."""
+        shape = replace(self.shape, curve=self.shape.inputs)
+        inputs, knots = shape.inputs, np.linspace(shape.inputs[0], shape.inputs[-1], points)
+        slopes = np.array([np.interp(inputs, knots, row) for row in np.eye(points)[1:]])
+        steps = (slopes[:, 1:] + slopes[:, :-1]) / 2 * np.diff(inputs)
+        bends = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0)))
+        problem, plain = self._problem(shape), self.acting(shape)
+        terms = [self.acting(replace(shape, curve=inputs + bend)) - plain for bend in bends]
+        fit = self._refitted(problem.with_signals(problem.data.as_inputs(np.array(terms)), self._k))
+        own = np.r_[self._k, len(problem.paths) : len(fit.problem.paths)]
+        curve = fit.solution.gains[own] @ np.vstack([inputs - inputs[0], bends])
+        mean = curve[-1] / self._span
+        if mean * self.fit.solution.gains[self._k] <= 0:
+            return None
+        slopes = np.vstack([np.ones(len(inputs)), slopes]) / mean
+        variances = np.einsum("ai,ab,bi->i", slopes, fit.gain_covariance()[np.ix_(own, own)], slopes)
+        doubt = np.sqrt(np.maximum(variances, 1e-12))
+        return fit.score, replace(shape, curve=inputs[0] + curve / mean, doubt=doubt)
+
+    def _problem(self, shape: InputShape) -> Problem:
+        data = self.fit.problem.data
+        u = data.u.copy()
+        u[self._k] = data.as_inputs(self.acting(shape))
+        return replace(self.fit.problem, signals=data.from_start(u))
+
+    def _refitted(self, problem: Problem) -> Fit:
+        return fitted(problem, self.fit.kind, self.fit.parameters, self.fit.whitening)
+
+    def _motion(self, smoothing: int) -> Array:
+        """Return the sign of the speed, as early as the dead time, which friction does not have."""
+        if smoothing not in self._motions:
+            speed, noise = self._y, _scatter(self._y)
+            if smoothing:
+                means = moving_mean(self._y, smoothing)
+                speed = _sooner(means, smoothing) - means
+                noise *= math.sqrt(2 / smoothing)
+            motion = np.sign(speed) * (np.abs(speed) > _MOVING * noise)
+            delay = self._first.delays[self._k] * self._first.problem.data.averaged
+            self._motions[smoothing] = _sooner(motion, round(delay))
+        return self._motions[smoothing]
+
+
+def _throughout(before: Fit, after: Fit) -> bool:
+    """Say whether ``after`` is far better, or else better all through the log.
+
+    On a real rig, almost any further term explains one or two mishaps.
+    """
+    gains = np.square(before.solution.errors) - np.square(after.solution.errors)
+    blocks = np.array([each.sum() for each in np.array_split(gains, _BLOCKS)])
+    steady = blocks.mean() > _STEADY * blocks.std() / math.sqrt(_BLOCKS)
+    return bool(steady or after.variance < _FAR_BETTER * before.variance)
+
+
+def level_count(u: Array) -> int:
+    """Return how many different levels an input was at for more than a passing moment."""
+    return len(levels_of(u))
+
+
+def levels_of(u: Array) -> Array:
+    """Return those levels, in order."""
+    known = u[np.isfinite(u)]
+    places = np.round((known - known.min()) / (_SAME_LEVEL * np.ptp(known) + 1e-300)).astype(int)
+    counts, sums = np.bincount(places), np.bincount(places, known)
+    # An uneven clock leaves one sample between two levels at each move.
+    lasting = np.bincount(places[1:], np.abs(np.diff(places)) <= 1, len(counts))
+    kept = (lasting >= 3) if lasting.sum() > len(known) / 4 else (counts > 0)
+    kept[[0, -1]] = True
+    return np.asarray(sums[kept] / counts[kept])
+
+
+def _with(shape: InputShape, effect: Effect, size: float) -> InputShape:
+    return replace(shape, **{str(effect): size})  # type: ignore[arg-type]
+
+
+def _after_play(u: Array, play: float) -> Array:
+    """Return where a part stands that the input drags along, with ``play`` to either side."""
+    moves = np.flatnonzero(np.diff(u, prepend=np.inf))
+    at, places = float(u[0]), []
+    for command in u[moves].tolist():
+        at = min(max(at, command - play), command + play)
+        places.append(at)
+    return np.repeat(places, np.diff(moves, append=len(u)))
+
+
+def _filled(values: Array) -> Array:
+    """Return ``values`` with each gap holding the value that follows it, or else the last."""
+    known = np.flatnonzero(np.isfinite(values))
+    following = np.minimum(np.searchsorted(known, np.arange(len(values))), len(known) - 1)
+    return np.asarray(values[known[following]])
+
+
+def _sooner(values: Array, count: int) -> Array:
+    return np.asarray(values[np.minimum(np.arange(len(values)) + count, len(values) - 1)])
+
+
+def _scatter(y: Array) -> float:
+    """Estimate a reading's deviation from third differences, which smooth motion hardly reaches."""
+    return float(np.percentile(np.abs(np.diff(y, 3)), 68) / math.sqrt(20))

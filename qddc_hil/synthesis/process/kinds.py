@@ -1,0 +1,110 @@
+"""The kinds of process model, and what each of their parameters means.
+
+A model's parameters are those of its poles, then each input's dead time, and then, if the kind has
+a zero, each input's lead. The gains are not among them, since they enter linearly.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qddc_hil.arrays import Array
+from qddc_hil.synthesis.process.excerpt import Excerpt
+
+# A pole this slow, in units of one over the longest piece, cannot be told from an integrator.
+_SLOWEST = 0.02
+# Growth that is slower than this, in the same unit, is a drift and no unstable pole.
+SLOWEST_GROWTH = 10.0
+# Per sample, a faster pole is only a dead time, and faster ringing would be an alias.
+_FASTEST, _FASTEST_PAIR = 5.0, 3.0
+_LEAST_DAMPING, _MOST_DAMPING = 0.005, 2000.0
+# Unless the log shows otherwise, damping is above this, to within this deviation of its logarithm.
+_USUAL_DAMPING, _DAMPING_DOUBT = 0.7, 0.5
+# A dead time is at most this share of the longest piece.
+_LONGEST_DELAY = 0.4
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The poles are ``unstable`` ones, then ``pairs`` that may ring, then plain ``lags``.
+
+    A single pole has the logarithm of its rate as its parameter. A pair has those of its natural
+    frequency and its damping; damping above 1 makes it two lags.
+    """
+
+    name: str
+    lags: int = 0
+    pairs: int = 0
+    unstable: int = 0
+    zero: bool = False
+
+    @property
+    def order(self) -> int:
+        """The number of poles."""
+        return self.unstable + 2 * self.pairs + self.lags
+
+    @property
+    def _dampings(self) -> slice:
+        return slice(self.unstable + 1, self.unstable + 2 * self.pairs, 2)
+
+    def poles(self, parameters: Array) -> NDArray[Any]:
+        """Return the poles, per sample."""
+        sizes = [math.exp(each) for each in parameters[: self.order].tolist()]
+        poles: list[complex] = [*sizes[: self.unstable]]
+        for first in range(self.unstable, self.unstable + 2 * self.pairs, 2):
+            frequency, damping = sizes[first : first + 2]
+            ratio = damping + cmath.sqrt(damping**2 - 1)
+            poles += [-frequency / ratio, -frequency * ratio]
+        poles += [-size for size in sizes[self.order - self.lags :]]
+        return np.array([pole if abs(pole) < _FASTEST else -_FASTEST for pole in poles], complex)
+
+    def timing(self, parameters: Array) -> tuple[Array, Array]:
+        """Return each input's lead and its dead time."""
+        rest = parameters[self.order :]
+        if self.zero:
+            return rest[len(rest) // 2 :], rest[: len(rest) // 2]
+        return np.zeros(len(rest)), rest
+
+    def bounds(self, data: Excerpt) -> tuple[Array, Array]:
+        """Return the least and the greatest value of each parameter."""
+        slowest, inputs = _SLOWEST / data.longest, len(data.u)
+        rates = [(SLOWEST_GROWTH / data.longest / 2, 1.0)] * self.unstable
+        rates += [(slowest, _FASTEST_PAIR), (_LEAST_DAMPING, _MOST_DAMPING)] * self.pairs
+        rates += [(slowest, _FASTEST)] * self.lags
+        times = [(0.0, _LONGEST_DELAY * data.longest)] * inputs
+        times += [(-data.longest, data.longest)] * inputs * self.zero
+        low, high = np.vstack([np.log(rates), times]).T
+        return low, high
+
+    def units(self, parameters: Array, quick: float) -> Array:
+        """Return a sizable change of each parameter, for a plant that answers in ``quick``."""
+        return np.where(np.arange(len(parameters)) < self.order, 1.0, quick)
+
+    def surprise(self, parameters: Array, quick: float) -> tuple[Array, Array]:
+        """Return how unusual each parameter is, in deviations, and the slope of that.
+
+        Ringing or a zero that the log shows is worth hundreds of these. Without them a log could
+        never rule out a faint resonance beyond its inputs' reach, and no loop would be allowed.
+        """
+        slopes, usual = np.zeros((2, len(parameters)))
+        usual[self._dampings] = math.log(_USUAL_DAMPING)
+        slopes[self._dampings] = (parameters < usual)[self._dampings] / _DAMPING_DOUBT
+        if self.zero:
+            slopes[(len(parameters) + self.order) // 2 :] = 4 / quick
+        return slopes * (parameters - usual), slopes
+
+
+LAG = Kind("one lag", lags=1)
+TWO = Kind("two poles", pairs=1)
+TWO_ZERO = Kind("two poles and a zero", pairs=1, zero=True)
+THREE = Kind("three poles", pairs=1, lags=1)
+THREE_ZERO = Kind("three poles and a zero", pairs=1, lags=1, zero=True)
+FOUR = Kind("four poles", pairs=2)
+UNSTABLE = Kind("an unstable pole and a lag", unstable=1, lags=1)
+UNSTABLE_THREE = Kind("an unstable pole and two more", unstable=1, pairs=1)

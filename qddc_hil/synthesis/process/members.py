@@ -1,0 +1,127 @@
+"""From the best fit of each kind to all the models that the log cannot rule out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.data.process_model import Process
+from qddc_hil.filters import moving_mean
+from qddc_hil.synthesis.process.fit import Fit, fitted, polished
+from qddc_hil.synthesis.process.search import quickness
+
+# A kind is ruled out if it has this much more deviance than the best fit.
+_RULED_OUT = 15.0
+# The ends of a confidence region are this many deviations from its middle.
+DEVIATIONS = 3.5
+# No end is farther than this many units of a parameter. An axis that is shorter than that share of
+# a unit has no ends of its own: it only adds to the doubt of the gain.
+_FARTHEST, _NEGLIGIBLE = 2.5, 0.004
+# Members are alike if their answers differ by this share, or by more in a family that is wide.
+_ALIKE = 0.015
+# In the fit to one half of the log, the other half's errors count by this factor.
+_OTHER_HALF = 0.2
+# The plain simulation's fit is believed if it follows this share of the log, and is preferred if
+# it follows this much more than the best prediction's model does.
+_FOLLOWS, _FAR_BETTER = 0.7, 0.15
+
+
+def members_of(fits: Sequence[Fit], feedback: bool) -> list[Process]:
+    """Return the family of one output, with its best fit first. ``fits`` has the best first."""
+    best = fits[0]
+    rivals = [fit for fit in fits if fit.deviance < best.deviance + _RULED_OUT]
+    found = [*rivals, *_halves(best)]
+    members = [fit.process() for fit in found]
+    for fit in rivals:
+        room = DEVIATIONS**2 - max(fit.deviance - best.deviance, 0.0)
+        members += [end.process() for end in _ends(fit, room)] if room > 1 else []
+    members += _gain_ends(best)
+    if not (feedback or best.kind.unstable):
+        plain = _simulated(best)
+        if followed(plain) > _FOLLOWS:
+            far_better = followed(plain) > followed(_simulated(best, 0)) + _FAR_BETTER
+            members.insert(1 if far_better else len(members), plain.process())
+    return _thinned(members, best)
+
+
+def _thinned(members: Sequence[Process], best: Fit) -> list[Process]:
+    """Leave out each member that answers almost as another does, wherever a loop could tell."""
+    data = best.problem.data
+    frequencies = np.geomspace(1 / data.longest, min(20 / quickness(best), 3.0), 40) / data.averaged
+    answers = np.array([member.response(frequencies) for member in members])
+    sizes = np.abs(answers[0]).max(axis=1)
+    # Below this share of its size at the plant's own speed, an answer is out of any loop's reach.
+    least = 0.1 * np.interp(1 / quickness(best) / data.averaged, frequencies, sizes)
+    relative = (answers / np.maximum(sizes, least)[:, None]).reshape(len(members), -1)
+    kept, distances = [0], np.abs(relative - relative[0]).max(axis=1)
+    while distances.max() > _ALIKE * max(1.0, np.abs(relative[kept] - relative[0]).max() / 0.15):
+        kept.append(int(np.argmax(distances)))
+        distances = np.minimum(distances, np.abs(relative - relative[kept[-1]]).max(axis=1))
+    return [members[index] for index in sorted(kept)]
+
+
+def followed(fit: Fit) -> float:
+    """Return 1 less the deviation of the residual over that of the output."""
+    data = fit.problem.data
+    y = data.y[data.live > 0]
+    return 1 - float(fit.solution.residual[data.live > 0].std() / (y.std() + 1e-300))
+
+
+def _simulated(fit: Fit, steps: int = 6) -> Fit:
+    """Return the fit of the whole simulation, which has the better lasting gain if the rig is not
+    linear. Under feedback it would be biased.
+    """
+    return polished(fitted(replace(fit.problem, whitened=False), fit.kind, fit.parameters), steps)
+
+
+def _halves(fit: Fit) -> Iterator[Fit]:
+    """Yield the fits to each half of the log in time, and to its upper and its lower outputs.
+
+    They turn drift, and whatever is not linear, into a spread of plants.
+    """
+    problem, data = fit.problem, fit.problem.data
+    early = np.cumsum(data.live) <= data.count / 2
+    # Earlier readings choose the rows, since a row's own noise must not decide its weight.
+    level = np.roll(moving_mean(data.y, 4), 1)
+    upper = level > np.median(level[data.live > 0])
+    for half in (early, ~early, upper, ~upper):
+        part = replace(problem, data=data.weighted(np.where(half, 1.0, _OTHER_HALF)))
+        yield polished(fitted(part, fit.kind, fit.parameters, fit.whitening), 3)
+
+
+def _ends(fit: Fit, room: float) -> Iterator[Fit]:
+    """Yield both ends of each axis of the region whose deviance is within ``room`` of the fit's."""
+    curvatures, axes = np.linalg.eigh(fit.curvature())
+    lengths = np.sqrt(room / np.maximum(curvatures, room / _FARTHEST**2))
+    for index in np.flatnonzero(lengths > _NEGLIGIBLE).tolist():
+        # The region may bend, so the shorter axes are set right again along the way.
+        shorter = axes[:, index + 1 :]
+        across = shorter / np.maximum(curvatures[index + 1 :], 1.0) @ shorter.T
+        for sign in (1, -1):
+            if end := _end(fit, sign * lengths[index] * axes[:, index], across, room):
+                yield end
+
+
+def _end(fit: Fit, step: Array, across: Array, room: float) -> Fit | None:
+    for _ in range(4):
+        end = fit.moved(step)
+        if end.deviance > fit.deviance + 1.5 * room and across.any():
+            righted = end.moved(np.clip(-across @ fit.gradient(end), -1, 1))
+            end = min(end, righted, key=lambda each: each.deviance)
+        excess = (end.deviance - fit.deviance) / room
+        if excess < 1.5:
+            return end
+        step = step * max(1 / math.sqrt(excess), 0.3)
+    return None
+
+
+def _gain_ends(fit: Fit) -> list[Process]:
+    """Return the best fit with each gain at both ends of its own interval."""
+    deviations = DEVIATIONS * np.sqrt(np.abs(fit.gain_covariance().diagonal()))
+    best, gains = fit.process(), fit.solution.gains
+    shares = np.diag(deviations / (np.abs(gains) + 1e-300))
+    return [best.scaled(1 + sign * share) for share in shares for sign in (1, -1)]

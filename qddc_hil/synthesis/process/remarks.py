@@ -1,0 +1,71 @@
+"""What an owner should know of a log and of the plant in it, in sentences."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.setup import SizedSetup
+from qddc_hil.data.process_model import ProcessFamily
+from qddc_hil.digits import at_least
+from qddc_hil.synthesis.history.evidence import Evidence
+from qddc_hil.synthesis.process.identified import Identified
+from qddc_hil.synthesis.process.input_shape import InputShape, levels_of
+
+# A curve is worth a word once its slopes differ by this ratio.
+_CURVED = 1.3
+
+
+def notes_on(found: Identified) -> list[str]:
+    """Name what each input goes through before it acts."""
+    pairs = zip(found.series.inputs, found.shapes, strict=True)
+    return [f"{name} {effect}" for name, shape in pairs for effect in _effects(shape)]
+
+
+def _effects(shape: InputShape) -> Iterator[str]:
+    if shape.dead_band:
+        low, high = np.clip(shape.neutral + shape.dead_band * np.array([-1, 1]), *shape.inputs[[0, -1]])
+        yield f"has a dead band: from about {low:.3g} to {high:.3g} it does nothing"
+    if shape.friction:
+        yield f"works against dry friction, which takes about {shape.friction:.3g} of it"
+    if shape.play:
+        yield f"has play: after it turns back, about {2 * shape.play:.3g} of its move does nothing"
+    slopes = shape.slopes.clip(0)
+    if slopes.max() > _CURVED * slopes.min():
+        least, most = shape.inputs[[slopes.argmin(), slopes.argmax()]]
+        yield (
+            f"acts along a curve: its effect is {slopes.min():.2g} times the average near "
+            f"{least:.3g}, and {slopes.max():.2g} times near {most:.3g}"
+        )
+
+
+def cautions_on(
+    evidence: Evidence, found: Identified, family: ProcessFamily, setup: SizedSetup, span: Array
+) -> tuple[str, ...]:
+    """Say what the log did not show, and whether the proven ``span`` is less than was asked for."""
+    series, cautions = found.series, []
+    for k, name in enumerate(series.inputs):
+        if len(levels := levels_of(series.u[:, k])) == 2:
+            cautions.append(
+                f"The log has only two levels of {name}, {levels[0]:.4g} and {levels[1]:.4g}, and "
+                "shows nothing of what lies between them. The design allows for a gain there of "
+                f"{family.gains[k, 0]:.2g} to {family.gains[k, 1]:.2g} times the logged one, and "
+                f"for {family.slack[k]:.2g} of play. If {name} drives a valve or anything else that "
+                "may be far from linear, log some levels in between."
+            )
+    if count := sum(map(len, evidence.rough)):
+        cautions.append(
+            f"The sensor read wildly in {count} {'stretch' if count == 1 else 'stretches'} of the "
+            "log, as a loose one does. Those are left out, so nothing is promised while it does "
+            "that. Check its mounting and its wires."
+        )
+    for name, asked, proven in zip(series.outputs, setup.operating_range, span, strict=True):
+        if proven < asked:
+            within = f"only within ±{at_least(proven, 3)}" if proven else "for no move at all"
+            cautions.append(
+                f"The setpoint of {name} may move by ±{asked:g} as you asked, but a large move may "
+                f"take an input to its limit for a while. That it never does is proven {within}."
+            )
+    return tuple(cautions)

@@ -1,0 +1,210 @@
+"""What the best fit leaves of a whole log: its course, its bound in the proof, and its spectrum."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.data.process_model import Process
+from qddc_hil.data.series import Series
+from qddc_hil.digits import round_up
+from qddc_hil.filters import convolved, moving_mean, with_roots
+from qddc_hil.synthesis.kernel.hull.hulls import weighting
+from qddc_hil.synthesis.process.excerpt import SHORTEST_PIECE, Excerpt, chopped, unbroken
+from qddc_hil.synthesis.process.fit import Filters, Problem, Solution, solved
+from qddc_hil.synthesis.process.whitening import Whitening
+
+# A simulation starts afresh after this many rows, which keeps its rounding small.
+_LONGEST_RUN = 8000
+_RESTARTS = 6
+# A later peak may pass the log's largest by this share, and the bound is at least that many
+# deviations, which matters in a short log.
+_LATER_PEAK, _DEVIATIONS = 0.1, 4.0
+# Frequencies beyond a control step's fold back onto it. This many of them count.
+_ALIASES = 16
+# A disturbance begins where the power is this many times the sensor's.
+_STANDS_OUT = 1.5
+# For the spectrum, no error counts as more than this many times the 90th percentile. Wilder ones
+# come from large moves, and not from the noise that a loop at rest will see.
+_WILD = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Power at ``frequencies`` from 0 to π per sample. Its mean over those is the variance."""
+
+    frequencies: Array
+    power: Array
+
+    @property
+    def of_sensor(self) -> Spectrum:
+        """The part that a sensor adds: the least power from each frequency upwards."""
+        return replace(self, power=np.minimum.accumulate(self.power[::-1])[::-1])
+
+    def level_below(self, frequency: float) -> Spectrum:
+        """Return the spectrum with no more power below ``frequency`` than it has there."""
+        most = np.interp(frequency, self.frequencies, self.power)
+        slow = self.frequencies < frequency
+        return replace(self, power=np.where(slow, np.minimum(self.power, most), self.power))
+
+    def of_means(self, frequencies: Array, stride: int) -> Array:
+        """Return the power of means over ``stride`` samples, at these frequencies per step."""
+        turns = np.arange(min(stride, _ALIASES)) - min(stride, _ALIASES) // 2
+        folded = np.abs(frequencies + 2 * math.pi * turns[:, None]) / stride
+        folded = np.minimum(folded, 2 * math.pi - folded)
+        passed = (np.sin(stride * folded / 2) / np.sin(folded / 2) / stride) ** 2
+        power = np.interp(folded, self.frequencies, self.power)
+        return np.asarray((power * passed).sum(axis=0) / stride)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """A model's output ``y`` in each row of ``data``."""
+
+    data: Excerpt
+    y: Array
+
+    @property
+    def error(self) -> float:
+        """The deviation of the readings from it."""
+        return float(np.sqrt(np.square(self.y - self.data.y)[self.data.live > 0].mean()))
+
+    @property
+    def fit(self) -> float:
+        """1 if it is exact, and 0 if it is no better than a constant."""
+        return max(1 - self.error / float(self.data.y[self.data.live > 0].std() + 1e-300), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """What ``plant`` leaves of one output of ``series``, whose inputs are as they act.
+
+    The sensor reads to within ``radius``. A row is the mean of ``averaged`` samples.
+    """
+
+    plant: Process
+    series: Series
+    output: int
+    radius: float
+    averaged: int
+
+    @cached_property
+    def data(self) -> Excerpt:
+        """The whole series."""
+        return self.excerpt(_LONGEST_RUN)
+
+    def excerpt(self, longest: int) -> Excerpt:
+        """Return the whole series, in pieces of at most so many rows."""
+        spans = unbroken(self.series, SHORTEST_PIECE * self.averaged + 2 * (self.averaged - 1))
+        spans = chopped(spans, longest * self.averaged)
+        return Excerpt.of(self.series, self.output, self.radius, spans, self.averaged)
+
+    def left(self, data: Excerpt, whitening: Whitening) -> Solution:
+        """Return the residual on ``data``, with only each piece's state and load fitted."""
+        plant = replace(self.plant, delays=self.plant.delays + (self.averaged - 1) / 2)
+        plant = plant.in_units_of(self.averaged)
+        model = Filters(Problem.of(data), plant.poles, plant.leads, plant.delays)
+        answers, count = model.answers(model.forcing()), len(plant.gains)
+        table = np.vstack([answers[count:], model.target() - plant.gains @ answers[:count]])
+        return solved(data, table, 0, whitening)
+
+    @cached_property
+    def _fitted(self) -> tuple[Solution, Whitening]:
+        solution = self.left(self.data, Whitening.none())
+        for _ in range(2):
+            whitening = Whitening.fitted(solution.residual, self.data)
+            solution = self.left(self.data, whitening)
+        return solution, whitening
+
+    @property
+    def values(self) -> Array:
+        """The residual in each row of ``data``."""
+        return self._fitted[0].residual
+
+    @cached_property
+    def simulated(self) -> Simulated:
+        """The plant run on the inputs alone. One that does not settle is started afresh now and
+        then, since the least drift of its load would carry it away.
+        """
+        data = self.data
+        if np.abs(self.plant.poles).min() * self.averaged * data.longest < 1:
+            data = self.excerpt(max(data.longest // _RESTARTS, 8 * SHORTEST_PIECE))
+        return Simulated(data, data.y - self.left(data, Whitening.none()).residual)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """That of the residual, by its noise model. Rounding counts even if the log hides it."""
+        solution, whitening = self._fitted
+        frequencies = np.r_[0.0, np.geomspace(0.1 / self.data.longest, math.pi, 200)]
+        taps = whitening.taps
+        gains = np.abs(np.exp(-1j * np.outer(frequencies, np.arange(len(taps)))) @ taps) ** 2
+        errors = np.abs(solution.errors[self.data.live > 0])
+        wild = max(_WILD * float(np.percentile(errors, 90)), 2 * self.radius)
+        variance = float(np.square(np.minimum(errors, wild)).mean())
+        variance = max(variance, self.data.rounding**2 / 2)
+        # The log shows nothing slower than itself.
+        power = self.averaged * variance / np.maximum(gains, self.data.longest**-2.0)
+        return Spectrum(frequencies / self.averaged, power)
+
+    @cached_property
+    def parts(self) -> tuple[Array, Array]:
+        """The residual as the sensor's scatter, and the disturbance that stands out above that."""
+        spectrum, disturbance = self.spectrum, np.zeros(len(self.values))
+        shares = np.maximum(1 - _STANDS_OUT * spectrum.of_sensor.power / spectrum.power, 0.0)
+        shares[0] = 1.0
+        for piece in self.data.pieces:
+            mirrored = np.r_[self.values[piece], self.values[piece][::-1]]
+            frequencies = 2 * math.pi * np.fft.rfftfreq(len(mirrored)) / self.averaged
+            passed = np.fft.rfft(mirrored) * np.interp(frequencies, spectrum.frequencies, shares)
+            disturbance[piece] = np.fft.irfft(passed)[: len(mirrored) // 2]
+        return self.values - disturbance, disturbance
+
+    def scatter(self, stride: int) -> float:
+        """Estimate how far a mean of ``stride`` readings gets from the truth.
+
+        A loop at rest need not average its rounding away.
+        """
+        seen = _later_peak(self._at_steps(self.parts[0], stride, np.ones(1)))
+        if stride < self.averaged:  # a shorter mean keeps more of the scatter
+            seen *= math.sqrt(self.averaged / stride)
+        return round_up(max(seen, self.radius, 1e-12 * np.abs(self.data.y).max()), 3)
+
+    def disturbance(self, stride: int, pace: float) -> Array:
+        """Return the w of A·W·y − B·W·u, for a control step that ends at each row."""
+        taps = np.convolve(self._reflected(stride), weighting(self.plant, stride, pace))
+        return self._at_steps(self.parts[1], stride, taps)
+
+    def noise(self, stride: int, pace: float) -> float:
+        """Estimate how large that w gets."""
+        return round_up(_later_peak(self.disturbance(stride, pace)), 3)
+
+    def in_one_step(self, stride: int) -> tuple[float, float]:
+        """Return the largest A·y − B·u of a control step, and what rounding alone can give it."""
+        A = self._reflected(stride)
+        largest = np.nanmax(np.abs(self._at_steps(self.values, stride, A)))
+        return float(largest), self.radius * float(np.abs(A).sum())
+
+    def _reflected(self, stride: int) -> Array:
+        poles = self.plant.poles
+        return with_roots(np.exp((1j * poles.imag - np.abs(poles.real)) * stride))
+
+    def _at_steps(self, values: Array, stride: int, taps: Array) -> Array:
+        """Filter the means of the control steps that end at each row, less each piece's own mean."""
+        rows, found = max(round(stride / self.averaged), 1), np.full(len(values), np.nan)
+        for piece in self.data.pieces:
+            # Before a piece begins, its residual is taken to be as it is at first.
+            own = values[piece] - values[piece][: max(4 * rows, 8)].mean()
+            means = moving_mean(np.r_[np.zeros(rows), own], rows)[rows:]
+            for phase in range(min(rows, len(means))):
+                found[piece][phase::rows] = convolved(means[phase::rows], taps)
+            found[piece] -= found[piece].mean()
+        return found
+
+
+def _later_peak(values: Array) -> float:
+    largest, deviation = float(np.nanmax(np.abs(values))), float(np.nanstd(values))
+    return max((1 + _LATER_PEAK) * largest, _DEVIATIONS * deviation)

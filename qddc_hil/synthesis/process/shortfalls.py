@@ -1,0 +1,161 @@
+"""Refuse a log that does not show its plant, and say what it lacks and what to log instead."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qddc_hil.data.process_model import Process
+from qddc_hil.data.series import Series
+from qddc_hil.digits import duration
+from qddc_hil.errors import Refusal
+from qddc_hil.filters import moving_mean
+from qddc_hil.synthesis.process.excerpt import unbroken
+from qddc_hil.synthesis.process.feedback import Feedback
+from qddc_hil.synthesis.process.fit import Fit
+from qddc_hil.synthesis.process.identified import Identified
+
+KEEP = "The data so far can be used again: give both logs to tune."
+_FEWEST_SAMPLES = 40
+# An input has an effect if its gain is this many deviations from zero. The search over dead times
+# finds about four in a log of noise.
+_EVIDENT = 6.0
+# A model must follow this share of the output's motion, on the time scale where it does best.
+_FOLLOWED = 0.4
+# An input has one frequency if this share of its power is within a few bins of the strongest.
+_ONE_TONE = 0.97
+
+
+def check_moves(series: Series) -> None:
+    """Refuse a series in which something never moves."""
+    for name, column in zip(series.inputs, series.u.T, strict=True):
+        if np.nanmin(column) == np.nanmax(column):
+            raise Refusal(
+                "unexciting",
+                f"{name} never moves, so nothing shows what it does. If it had another value "
+                f"before the log began, say which with --before. Otherwise {experiment(series)} "
+                f"{KEEP}",
+            )
+    for name, (low, high) in zip(series.outputs, series.logged, strict=True):
+        if low == high:
+            raise Refusal("unexciting", f"{name} never moves. Check the sensor, or use larger steps.")
+
+
+def check_length(series: Series) -> None:
+    """Refuse a series with too few unbroken samples for any model."""
+    usable, known = sum(map(len, unbroken(series))), int(np.isfinite(series.y[:, 0]).sum())
+    if usable >= _FEWEST_SAMPLES * len(series.outputs):
+        return
+    cause = f"the log is too short: it has {known} usable samples"
+    if usable < known / 2:
+        cause = f"the log has too many gaps: of its {known} samples, {usable} are in long runs"
+    raise Refusal(
+        "unexciting",
+        f"{cause}, and a model takes {_FEWEST_SAMPLES * len(series.outputs)}. "
+        f"{experiment(series).capitalize()} {KEEP}",
+    )
+
+
+def check_feedback(series: Series, feedback: Sequence[Feedback]) -> None:
+    """Refuse a series in which some input only answers the readings."""
+    for name, found in zip(series.inputs, feedback, strict=True):
+        if found.alone:
+            raise _only_a_controller(name)
+
+
+def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
+    """Refuse a plant that explains little, or whose direction is in doubt."""
+    series = found.series
+    inputs = " or ".join(series.inputs)
+    for name, fits, residual in zip(series.outputs, found.fits, found.residuals, strict=True):
+        if _evidence(fits[0]) < _EVIDENT:
+            raise Refusal(
+                "unexciting",
+                f"the log does not show {name} answering {inputs}: what it does is within its "
+                "noise, or would be the same without them. Check that these are the right columns. "
+                f"If they are, {experiment(series)} Make the steps as large as the rig allows. {KEEP}",
+            )
+        if (share := _followed(fits[0])) < _FOLLOWED:
+            raise Refusal(
+                "no-gain",
+                f"{inputs} explains little of {name}: the best model follows {max(share, 0):.0%} of "
+                f"its motion, and misses it by {residual.simulated.error:.2g} in the mean. Check "
+                "that these are the right columns, and leave out any part in which the rig "
+                "saturated or was disturbed (--span, --saturation). Larger steps would help too.",
+            )
+    if len(feedback) == 1 and feedback[0].sign * found.best[0].gains[0] > 0:
+        # That controller would have driven such a plant away, so the fit is its inverse.
+        raise _only_a_controller(series.inputs[0])
+    best = np.linalg.det([row.gains for row in found.best])
+    for j, row in enumerate(found.members):
+        others = [[*found.best[:j], each, *found.best[j + 1 :]] for each in row]
+        if any(np.linalg.det([it.gains for it in plant]) * best <= 0 for plant in others):
+            doubt = f"whether more {inputs} raises or lowers {series.outputs[j]} in the end"
+            if len(feedback) > 1:
+                doubt = "that the inputs can set the outputs apart from each other"
+            raise Refusal(
+                "unexciting", f"the log does not show {doubt}. {lacking(series, found.best[j])} {KEEP}"
+            )
+
+
+def lacking(series: Series, plant: Process | None = None) -> str:
+    """Name what the log's inputs lack, if that is plain, and the experiment that has it."""
+    rows = np.isfinite(series.u).all(axis=1)
+    (frequencies, powers), advice = series.spectrum, experiment(series, plant)
+    for name, column, power in zip(series.inputs, series.u[rows].T, powers.T, strict=True):
+        if (changes := np.count_nonzero(np.diff(column))) < 4:
+            times = "once" if changes == 1 else f"{changes} times"
+            return f"{name} changes only {times}, so {advice}"
+        peak = int(np.argmax(power))
+        if peak > 1 and power[max(peak - 3, 0) : peak + 4].sum() > _ONE_TONE * power.sum():
+            period = duration(1 / frequencies[peak], series.dt, 2)
+            return (
+                f"{name} has one frequency, with a period of {period}, which hides what the plant "
+                f"does faster and slower: {advice}"
+            )
+    if len(series.inputs) > 1 and np.linalg.eigvalsh(np.corrcoef(series.u[rows].T))[0] < 0.05:
+        return f"The inputs move together, so move each on its own: {advice}"
+    return advice.capitalize()
+
+
+def experiment(series: Series, plant: Process | None = None) -> str:
+    """Say what to log. Times are given only if they come from a ``plant`` that was found."""
+    if plant is None:
+        return (
+            "log ten or more random steps of the input: some short, and some long enough for the "
+            "output to go most of its way."
+        )
+    lags = np.minimum(1 / (np.abs(plant.poles) + 1e-300), len(series) / 4)
+    long = 2 * (float(lags.sum()) + float(plant.delays.min())) + 4
+    short, long_, whole = (duration(share * long, series.dt, 2) for share in (0.1, 1, 8))
+    return f"log random steps of the input, each held from {short} to {long_}, for {whole} or more."
+
+
+def _only_a_controller(name: str) -> Refusal:
+    return Refusal(
+        "unexciting",
+        f"the log shows only a controller: {name} only ever answers the output, as under a loop "
+        "with a fixed setpoint, so the plant cannot be told from that loop. Log it again while you "
+        f"move its setpoint up and down a few times, or step {name} by hand. {KEEP}",
+    )
+
+
+def _evidence(fit: Fit) -> float:
+    """Return how many deviations the gains are from zero, taken together."""
+    gains, scale = fit.solution.gains, np.sqrt(np.abs(fit.gain_covariance().diagonal())) + 1e-300
+    return float(np.linalg.norm(gains / scale))
+
+
+def _followed(fit: Fit) -> float:
+    """Return the share of the output's changes that the model follows, over the best length of time.
+
+    Over short times scatter hides the plant, and over long ones drift does.
+    """
+    data, best = fit.problem.data, -np.inf
+    for rows in np.unique(np.geomspace(1, max(data.longest / 8, 1), 8).astype(int)).tolist():
+        means = [moving_mean(each, rows) for each in (fit.solution.residual, data.centred)]
+        whole = data.age[rows:] >= 2 * rows
+        left, moved = ((each[rows:] - each[:-rows])[whole] for each in means)
+        best = max(best, 1 - np.linalg.norm(left) / (np.linalg.norm(moved) + 1e-300))
+    return float(best)

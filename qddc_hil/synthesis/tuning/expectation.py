@@ -1,0 +1,70 @@
+"""The error that an owner will see once the loop has settled. It is an estimate, and no bound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.synthesis.loop.frequency import Loops
+from qddc_hil.synthesis.loop.stack import product
+from qddc_hil.synthesis.process.input_shape import InputShape
+from qddc_hil.synthesis.process.residuals import Spectrum
+
+# The largest error of a long run is about this many deviations.
+_PEAK = 3.5
+# A loop hunts by about this share of what a load the size of its input's slack would do.
+_HUNTING = 0.2
+
+
+def expected_error(
+    controller: Controller, loops: Loops, noise: Sequence[Spectrum], slack: Array
+) -> Array:
+    """Return each output's largest error at rest, on the first plant of ``loops``.
+
+    The part of the ``noise`` that a sensor adds only reaches the true output through the loop.
+    """
+    frequencies, stride = loops.grid.frequencies, controller.tracking_law.stride
+    from_load = product(loops.grid.responses[0], loops.S[0, 0])
+    followed = product(from_load, loops.law[0, 0])
+    rejected = np.eye(len(noise)) - followed
+    sensed = np.array([each.of_sensor.of_means(frequencies, stride) for each in noise]).T
+    disturbing = np.array([each.of_means(frequencies, stride) for each in noise]).T - sensed
+    steps = np.array([max(each.step, each.dead_zone) for each in controller.setup.actuators])
+    power = _passed(followed, sensed) + _passed(rejected, disturbing)
+    power += _passed(from_load, np.broadcast_to(steps**2 / 4, sensed.shape))
+    deviations = np.sqrt(np.trapezoid(power, frequencies, axis=0) / math.pi)
+    hunting = _HUNTING * np.abs(from_load).max(axis=0) @ slack
+    pairs = zip(controller.setup.sensors, noise, strict=True)
+    rounding = np.array([_unseen(sensor.radius, each.of_sensor) for sensor, each in pairs])
+    return np.asarray(np.sqrt((_PEAK * deviations) ** 2 + hunting**2 + rounding**2))
+
+
+def slack_at_rest(shapes: Sequence[InputShape], resting: Array) -> Array:
+    """Return how far each input can move about its rest with no effect."""
+    return np.array(
+        [
+            shape.play + shape.friction + shape.dead_band * (abs(u - shape.neutral) < 1.5 * shape.dead_band)
+            for shape, u in zip(shapes, resting.tolist(), strict=True)
+        ]
+    )
+
+
+def _passed(responses: np.ndarray, power: Array) -> Array:  # type: ignore[type-arg]
+    return np.asarray(np.einsum("fij,fj->fi", np.abs(responses) ** 2, power))
+
+
+def _unseen(radius: float, noise: Spectrum) -> float:
+    """Return how far the output may rest from a reading that is exactly its setpoint.
+
+    Scatter makes a mean of readings see within a step of the sensor. So does a counter, whose
+    rounding is made up for in the next reading, and whose noise therefore has little slow power.
+    """
+    level, step = float(noise.power[-1]), 2 * radius
+    if not radius or np.interp(0.3, noise.frequencies, noise.power) < 0.3 * level:
+        return 0.0
+    scatter = max(level - step**2 / 12, 0.0)
+    return radius * math.exp(-(math.pi**2) * scatter / step**2)
