@@ -30,10 +30,10 @@ def drawn(seed: int) -> LoggedRig:
     """The rig of this seed. The kinds of log take turns."""
     rng, kind = np.random.default_rng([seed, 12]), KINDS[seed % len(KINDS)]
     family = str(rng.choice(list(FAMILIES), p=list(FAMILIES.values())))
-    rig, gain, duration = _plant(family, rng)
+    rig, gain, duration = random_plant(family, rng)
     plant = Simulation(rig, rng)
     resting = plant.rest_at(rig.setpoint)
-    policy = _policy(kind, family, rig, gain, duration, rng)
+    policy = policy_for(kind, family, rig, gain, duration, rng)
     y, u = np.zeros((2, rig.samples))
     for sample in range(rig.samples):
         y[sample] = plant.read()
@@ -54,7 +54,7 @@ def converted(u: float, limits: tuple[float, float]) -> float:
     return low + round((min(max(u, low), high) - low) / step) * step
 
 
-def _plant(family: str, rng: np.random.Generator) -> tuple[SensorRig, float, float]:
+def random_plant(family: str, rng: np.random.Generator) -> tuple[SensorRig, float, float]:
     """Return a rig, its gain and its duration. An integrator's gain is over its first lag."""
 
     def spread(low, high, size=None):
@@ -96,7 +96,7 @@ def _plant(family: str, rng: np.random.Generator) -> tuple[SensorRig, float, flo
     return rig, float(gain), float(duration)
 
 
-def _policy(kind, family, rig, gain, duration, rng):
+def policy_for(kind, family, rig, gain, duration, rng):
     """Return the input's distance from rest, as a function of the sample and the error."""
     size, integrating = rig.amplitude, family == "integrating"
     level = integral = 0.0

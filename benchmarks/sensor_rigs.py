@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import signal
 
 import qddc_hil as qddc
+
+WANDER = 2000  # the samples over which a drifting load forgets where it was
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,11 @@ class SensorRig:
     loop: tuple[float, float] | None = None
     scatter: float = 0.5  # the sensor's deviation, in units of its resolution
     bend: float = 0.0  # the share by which the input's gain differs at its limits from its middle
+    curve: Callable[[np.ndarray], np.ndarray] | None = None  # a valve's, on the input
+    play: float = 0.0  # half the input's move that does nothing after a turn
+    dead_band: float = 0.0  # the input does nothing within this of zero
+    friction: float = 0.0  # dry, in the input's units, on a motor gain/(s·(lag·s + 1))
+    drift: float = 0.0  # the deviation of a load that wanders, in the input's units
 
     def varied(self, rng: np.random.Generator, share: float) -> SensorRig:
         """The rig with its dead time and each coefficient off by up to ``share``."""
@@ -62,6 +71,7 @@ class Simulation:
         continuous = signal.tf2ss(rig.numerator, rig.denominator)
         self.A, B, C, *_ = signal.cont2discrete(continuous, rig.dt)
         self.B, self.C = B[:, 0], C[0]
+        self.stem, self.wander, self.speed = 0.0, 0.0, 0.0
 
     def rest_at(self, y: float) -> float:
         """Put the plant at rest with this output, and return the input that holds it there."""
@@ -70,7 +80,9 @@ class Simulation:
         *x, effect = np.linalg.solve(system, np.r_[np.zeros(n), y - self.rig.rest])
         self.x, self.waiting = np.array(x), [effect] * round(self.rig.dead_time / self.rig.dt)
         inputs = np.linspace(*self.rig.limits, 4001)
-        return float(np.interp(effect, self._bent(inputs), inputs))
+        self.stem = float(np.interp(effect, self._bent(inputs), inputs))
+        self.stem *= abs(effect) > 1e-9 or not self.rig.dead_band  # the middle of a dead band
+        return self.stem
 
     @property
     def y(self) -> float:
@@ -81,12 +93,34 @@ class Simulation:
         return round(self.y / step + self.rig.scatter * self.rng.normal()) * step
 
     def apply(self, u: float) -> None:
-        self.waiting.append(self._bent(u) + self.load)
-        self.x = self.A @ self.x + self.B * self.waiting.pop(0)
+        rig = self.rig
+        self.stem = min(max(self.stem, u - rig.play), u + rig.play)
+        if rig.drift:
+            self.wander += (rig.drift * self.rng.normal() * (2 * WANDER) ** 0.5 - self.wander) / WANDER
+        self.waiting.append(self._bent(self.stem) + self.load + self.wander)
+        if rig.friction:
+            self._turn(self.waiting.pop(0))
+        else:
+            self.x = self.A @ self.x + self.B * self.waiting.pop(0)
+
+    def _turn(self, u: float) -> None:
+        """Move a motor that sticks until its input passes its friction by a fifth."""
+        rig, (lag, *_), parts = self.rig, self.rig.denominator, 4
+        for _ in range(parts):
+            if not self.speed and abs(u) < 1.2 * rig.friction:
+                return
+            way = math.copysign(1.0, self.speed or u)
+            aim = rig.numerator[0] * (u - way * rig.friction)
+            speed = aim + (self.speed - aim) * math.exp(-rig.dt / parts / lag)
+            speed *= speed * way > 0
+            self.x = self.x + [0, (self.speed + speed) / 2 * rig.dt / parts / self.C[1]]
+            self.speed = speed
 
     def _bent(self, u):
-        low, high = self.rig.limits
-        return u + self.rig.bend * (u - low) * (u - high) / (high - low)
+        rig, (low, high) = self.rig, self.rig.limits
+        if rig.dead_band:
+            return u - np.clip(u, -rig.dead_band, rig.dead_band)
+        return rig.curve(u) if rig.curve else u + rig.bend * (u - low) * (u - high) / (high - low)
 
 
 def logged(rig: SensorRig, seed: int, policy=None) -> qddc.Log:

@@ -11,104 +11,106 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.logged_rigs import converted
-from benchmarks.rivals import PID
 from benchmarks.sensor_rigs import SensorRig, Simulation
 
 LOAD = 0.1  # of the input's span
-WATCHED = 100  # control steps, after each settling
+WATCHED = 150  # control steps, after each settling
+REACHED = 0.8  # of the way to each end of the reach
 
 
 @dataclass(frozen=True)
 class Promise:
-    """A certificate's claims, as plain numbers."""
+    """A certificate's claims, as plain numbers. ``reach`` is the pair of setpoints within reach."""
 
     middle: float
-    reach: float
+    range: float
     accuracy: float
     excursion: float
     rate: float
     stride: int
+    reach: tuple[float, float]
+
+    @classmethod
+    def of(cls, tuning) -> Promise:
+        c = tuning.controller
+        claims = (float(each[0]) for each in (c.setup.setpoint, c.region, c.accuracy, c.excursion))
+        return cls(*claims, c.rate, c.assumptions.structure.stride, tuple(tuning.reach[0]))
 
 
 @dataclass(frozen=True)
 class Seen:
-    """The largest settled error, the farthest from the middle, and whether it swings to a limit."""
+    """The largest settled ``error`` at the middle setpoint, and the ``worst`` at any with no input
+    clamped. ``excursion`` is the farthest from the middle in moves within the range, and ``clamped``
+    says that one of those met a limit. An ``unstable`` loop swings on.
+    """
 
     error: float
+    worst: float
     excursion: float
+    clamped: bool
     unstable: bool
 
     def breaks(self, promise: Promise) -> bool:
-        return not (self.error <= promise.accuracy and self.excursion <= promise.excursion)
+        in_range = not promise.range or (self.excursion <= promise.excursion and not self.clamped)
+        return not (self.worst <= promise.accuracy and in_range)
 
 
-@dataclass(frozen=True)
-class Score:
-    """The integrated absolute errors, the overshoot over the step, and the travel in spans."""
+def starter(controller):
+    """Return a controller of qddc-hil's as a ``start``."""
 
-    step: float
-    load: float
-    overshoot: float
-    travel: float
+    def start(y: float, u: float):
+        law = controller.start(y, u)
+        return lambda reading, setpoint: float(law(reading, setpoint)[0])
+
+    return start
 
 
-def run(rig: SensorRig, start, phases, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def run(rig: SensorRig, start, phases, seed: int, rest: float | None = None):
     """Return the true outputs and the inputs, from rest, over phases (samples, setpoint, load)."""
     plant = Simulation(rig, np.random.default_rng([seed, 1]))
-    resting = converted(plant.rest_at(rig.setpoint), rig.limits)
-    law, y, u = start(plant.read(), resting), [], [resting]
+    resting = converted(plant.rest_at(rig.setpoint if rest is None else rest), rig.limits)
+    law, y, u = start(plant.read(), resting), [], []
     for samples, setpoint, plant.load in phases:
         for _ in range(samples):
             y.append(plant.y)
-            u.append(converted(law(plant.read(), setpoint), rig.limits))
-            plant.apply(u[-1])
+            # A plant that has run away stays there, so that the run can end.
+            if abs(plant.y - setpoint) < 1e6 * rig.step:
+                u.append(converted(law(plant.read(), setpoint), rig.limits))
+                plant.apply(u[-1])
+            else:
+                u.append(u[-1])
     return np.array(y), np.array(u)
 
 
 def checked(rig: SensorRig, start, promise: Promise, seed: int) -> Seen:
-    """Move to one edge of the range, then to the other, then to the middle under a load.
+    """Go to both edges of the range, back to the middle, on under a load, and towards both ends of
+    the reach.
 
-    Each has settled once the promised rate has shrunk an error a thousandfold, or after 1,500
-    steps.
+    Each has settled once the promised rate has shrunk an error a thousandfold, or after 1,500 steps.
     """
     steps = int(np.clip(math.ceil(math.log(1e-3) / math.log(promise.rate)), 30, 1500)) + WATCHED
-    samples, load = steps * promise.stride, LOAD * (rig.limits[1] - rig.limits[0])
-    setpoints = promise.middle + promise.reach * np.array([1.0, -1.0, 0.0])
+    samples, middle = steps * promise.stride, promise.middle
+    far = [middle + REACHED * (end - middle) for end in promise.reach]
+    setpoints = np.array([middle + promise.range, middle - promise.range, middle, middle, *far])
+    resting = Simulation(rig, np.random.default_rng(0)).rest_at(middle)
+    # The load pushes the input away from its nearer limit.
+    load = LOAD * np.ptp(rig.limits) * (1 if resting > np.mean(rig.limits) else -1)
+    phases = zip([samples] * 6, setpoints, (0, 0, 0, load, 0, 0), strict=True)
     # The first sample ends a control step of its own.
-    phases = [(1, promise.middle, 0.0), *zip([samples] * 3, setpoints, (0, 0, load), strict=True)]
-    y, u = run(rig, start, phases, seed)
-    means = y[1:].reshape(3, steps, promise.stride).mean(axis=2)
-    late = u[-WATCHED * promise.stride :]
+    y, u = run(rig, start, [(1, middle, 0.0), *phases], seed, middle)
+    means = y[1:].reshape(6, steps, promise.stride).mean(axis=2)
+    errors = np.abs(means[:, -WATCHED:] - setpoints[:, None]).max(axis=1)
+    limited = np.isclose(u[1:, None], rig.limits).reshape(6, samples, 2)
+    late = limited[:, samples // 2 :].any(axis=1)
+    swings = np.ptp(u[1:].reshape(6, -1)[:, -WATCHED * promise.stride :], axis=1)
     return Seen(
-        float(np.abs(means[:, -WATCHED:] - setpoints[:, None]).max()),
-        float(np.abs(means[:2] - promise.middle).max()),
-        bool(np.isclose(late[:, None], rig.limits).any()),
+        error=float(errors[2]),
+        worst=float(errors[~late.any(axis=1)].max(initial=0.0)),
+        excursion=float(np.abs(means[:2] - middle).max()),
+        clamped=bool(limited[:2].any()),
+        unstable=bool(
+            (swings > 0.5 * np.ptp(rig.limits)).any()
+            or errors.max() > 1e3 * rig.step
+            or (late[2].any() and errors[2] > promise.accuracy)
+        ),
     )
-
-
-def scored(rig: SensorRig, start, samples: int, seed: int) -> Score:
-    """Run the rig's setpoint step and a load, each from rest."""
-    span, target = rig.limits[1] - rig.limits[0], rig.setpoint + rig.step
-    stepped, first = run(rig, start, [(samples, target, 0.0)], seed)
-    loaded, second = run(rig, start, [(samples, rig.setpoint, LOAD * span)], seed)
-    return Score(
-        float(np.abs(stepped - target).sum() * rig.dt),
-        float(np.abs(loaded - rig.setpoint).sum() * rig.dt),
-        max(0.0, float(((stepped - target) / rig.step).max())),
-        float(np.abs(np.diff([first, second])).sum() / span),
-    )
-
-
-def is_stable(rig: SensorRig, pid: PID) -> bool:
-    """Whether every pole of the loop, linearized at the setpoint, is inside the unit circle."""
-    plant, (low, high) = Simulation(rig, np.random.default_rng(0)), rig.limits
-    slope = 1 + rig.bend * (2 * plant.rest_at(rig.setpoint) - low - high) / (high - low)
-    n = len(plant.A)
-    # Each signal is a row on the state: the plant, the PID's memory and the waiting inputs.
-    rows = np.eye(n + 3 + len(plant.waiting))
-    x, (integral, change, before), waiting = rows[:n], rows[n : n + 3], rows[n + 3 :]
-    y = plant.C @ x
-    integral, change = integral - pid.ki * y, pid.pole * change + (1 - pid.pole) * (y - before)
-    acting, *waiting = [*waiting, slope * (integral - pid.kp * y - pid.kd * change)]
-    loop = np.vstack([plant.A @ x + np.outer(plant.B, acting), integral, change, y, *waiting])
-    return bool(np.abs(np.linalg.eigvals(loop)).max() < 1)

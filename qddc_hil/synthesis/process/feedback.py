@@ -24,6 +24,8 @@ _STEP_TEST = 0.25
 # Something else moved the loop if it lowers the deviance of the output's prediction by this much,
 # plus this share of the samples' number.
 _MOVED, _MOVED_SHARE = 40.0, 0.02
+# A step of the setpoint kicks the input by this many times what the readings leave of its moves.
+_KICK = 8.0
 _LAGS = (1, 2, 3, 4, 5, 6, 8, 12, 20, 40, 100, 250)
 _FEWEST = 60
 
@@ -61,7 +63,8 @@ def feedback_in(series: Series, k: int, span: range) -> Feedback:
     outside = np.zeros(len(u))
     outside[free] = left
     stepped = abs(changes[1:, k] @ limited[:-1]) > _STEP_TEST * np.ptp(y[:, k])
-    alone = not (stepped or _foretells(outside, y[:, k], free))
+    kicked = (np.abs(left) > max(_KICK * _usual_size(left), 0.03 * np.ptp(u))).sum() >= 2
+    alone = not (stepped or kicked or _foretells(outside, y[:, k], free))
     # The answer is at once, or one sample late.
     answers = terms[own.shape[1] + k :: y.shape[1]][:2]
     first = answers[0] if abs(answers[0]) > 0.3 * abs(answers[1]) else answers[1]

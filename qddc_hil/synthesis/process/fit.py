@@ -7,6 +7,7 @@ enter linearly, so the search is only over the poles, the dead times and the zer
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -29,6 +30,8 @@ _NUDGE = 1e-4
 # No step moves a parameter by more than this many of its units.
 _LONGEST_STEP = 1.5
 _RIDGE = 1e-12
+# An input that is held for this many rows at the start of a piece was at rest.
+_RESTED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,19 @@ class Problem:
         return floor_of(self.data)
 
     @cached_property
+    def patience(self) -> Array:
+        """For each input and row, the dead time from which no step before the piece is allowed for.
+
+        A step that is logged after a rest must not pass for an earlier one, with a long dead time.
+        """
+        data, found = self.data, np.full(self.data.u.shape, np.inf)
+        for k, piece in itertools.product(range(len(data.u)), data.pieces):
+            moves = np.flatnonzero(np.diff(data.u[k, piece]))
+            if len(moves) and moves[0] >= _RESTED:
+                found[k, piece] = 0.7 * moves[0]
+        return found
+
+    @cached_property
     def dust(self) -> Array:
         """A trace that keeps a decaying answer from subnormal numbers, which are very slow."""
         return 1e-100 * self.data.live
@@ -93,7 +109,10 @@ class Filters:
         """
         problem = self._problem
         rows = [self._driven(*each) for each in zip(problem.signals, problem.paths, strict=True)]
-        earlier = [self._driven(problem.data.live, k) for k in range(len(self._B))]
+        earlier = [
+            self._driven(problem.data.live * (delay < problem.patience[k]), k)
+            for k, delay in enumerate(self._delays)
+        ]
         return np.vstack([*rows, *earlier, problem.starts[: len(self._A)]]) + problem.dust
 
     def answers(self, forcing: Array) -> Array:
@@ -250,12 +269,16 @@ def fitted(problem: Problem, kind: Kind, parameters: Array, guess: Whitening | N
     return Fit(problem, kind, parameters, whitening, solution)
 
 
-def polished(fit: Fit, steps: int = 15) -> Fit:
-    """Return the best fit near ``fit``, by at most so many steps of Levenberg and Marquardt."""
+def polished(fit: Fit, steps: int = 15, fixed: int | None = None) -> Fit:
+    """Return the best fit near ``fit``, by at most so many steps of Levenberg and Marquardt.
+
+    The parameter at the place ``fixed`` stays as it is.
+    """
     (low, high), damping = fit.kind.bounds(fit.problem.data), 1e-3
     for _ in range(steps):
         curvature, gradient = fit.curvature(), fit.gradient(fit)
         free = np.where(gradient > 0, fit.parameters > low, fit.parameters < high)
+        free &= np.arange(len(free)) != fixed
         while True:
             step = _damped_step(curvature, gradient, free, damping)
             trial = fit.moved(step)

@@ -18,11 +18,11 @@ from qddc_hil.synthesis.process.excerpt import (
     unbroken,
 )
 from qddc_hil.synthesis.process.feedback import Feedback
-from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
+from qddc_hil.synthesis.process.fit import Fit, Problem
 from qddc_hil.synthesis.process.input_shape import InputShape, ShapeSearch
 from qddc_hil.synthesis.process.members import members_of
 from qddc_hil.synthesis.process.residuals import Residual
-from qddc_hil.synthesis.process.search import quickness, richer_fits, simple_fits
+from qddc_hil.synthesis.process.search import KindSearch, quickness
 
 # A log is averaged down towards this many rows, and no fit takes more than that many.
 _ENOUGH_ROWS, _MOST_ROWS = 3000, 12_000
@@ -60,22 +60,22 @@ def identified(
     progress: Callable[[str], None],
 ) -> Identified:
     """Find the plant, for sensors that read to within ``radii``."""
-    simple, shapes, u = [], [], series.u.copy()
+    searches, shapes, u = [], [], series.u.copy()
     for j, (name, radius) in enumerate(zip(series.outputs, radii, strict=True)):
         progress(f"fitting models to {name}")
-        simple.append(_at_its_own_rate(series, j, radius))
-        richer = richer_fits(simple[-1])
-        search = ShapeSearch(series, j, richer[0])
-        shapes.append(search.found())
-        u[:, j] = np.where(np.isnan(u[:, j]), np.nan, search.acting(shapes[-1]))
-        simple[-1] = richer
+        searches.append(_at_its_own_rate(series, j, radius))
+        searches[-1].enrich()
+        shaping = ShapeSearch(series, j, searches[-1].fits[0])
+        shapes.append(shaping.found())
+        u[:, j] = np.where(np.isnan(u[:, j]), np.nan, shaping.acting(shapes[-1]))
     acting, fits, members = replace(series, u=u), [], []
     closed = any(each.present for each in feedback)
-    for j, name in enumerate(series.outputs):
+    for j, (name, search) in enumerate(zip(series.outputs, searches, strict=True)):
         progress(f"finding all the plants that {name} allows")
-        fits.append(tuple(_with_inputs(simple[j], acting)))
-        found = members_of(fits[-1], closed)
-        members.append(_with_loads(found, acting, j, fits[-1][0].problem.data.averaged))
+        _with_inputs(search, acting)
+        fits.append(tuple(search.fits))
+        found = members_of([*search.fits, *search.contrary()], search.plain, closed)
+        members.append(_with_loads(found, acting, j, search.problem.data.averaged))
     residuals = tuple(
         Residual(row[0], acting, j, radius, max(kinds[0].problem.data.averaged // _FINER, 1))
         for j, (row, kinds, radius) in enumerate(zip(members, fits, radii, strict=True))
@@ -83,7 +83,7 @@ def identified(
     return Identified(series, acting, tuple(shapes), tuple(fits), tuple(members), residuals)
 
 
-def _at_its_own_rate(series: Series, output: int, radius: float) -> list[Fit]:
+def _at_its_own_rate(series: Series, output: int, radius: float) -> KindSearch:
     """Return the simple fits, on means of samples only if the plant is far slower than those.
 
     Under feedback a mean ties the input to its own row's noise, which pulls a fit towards the
@@ -96,27 +96,24 @@ def _at_its_own_rate(series: Series, output: int, radius: float) -> list[Fit]:
             averaged //= 2
             continue
         spans = liveliest(series, spans, _MOST_ROWS * averaged)
-        fits = simple_fits(Problem.of(Excerpt.of(series, output, radius, spans, averaged)))
-        rows = quickness(min(fits, key=lambda fit: fit.score)) - 1
+        search = KindSearch(Problem.of(Excerpt.of(series, output, radius, spans, averaged)))
+        rows = min(quickness(search.fits[0]), quickness(search.plain)) - 1
         if averaged == 1 or rows >= _RESOLVING:
-            return fits
+            return search
         averaged = max(int(averaged * rows / _RESOLVING / 1.5), 1)
 
 
-def _with_inputs(fits: Sequence[Fit], acting: Series) -> Sequence[Fit]:
+def _with_inputs(search: KindSearch, acting: Series) -> None:
     """Fit every kind again, to the inputs as they act."""
-    data = fits[0].problem.data
+    data, before = search.problem.data, search.fits[0].variance
     u = data.as_inputs(acting.u.T)
     if np.allclose(u, data.u, rtol=0, atol=1e-9 * np.ptp(data.u)):
-        return fits
-    problem = Problem.of(replace(data, u=u), fits[0].problem.quick)
-    again = [fitted(problem, fit.kind, fit.parameters, fit.whitening) for fit in fits]
-    again = [polished(fit, 5) for fit in again]
-    if again[0].variance < _TRANSFORMED * fits[0].variance:
-        fresh = richer_fits(simple_fits(problem))
-        again += [fitted(problem, fit.kind, fit.parameters, fit.whitening) for fit in fresh]
-    ranked = sorted(again, key=lambda fit: fit.score)
-    return [fit for fit in ranked if fit is next(it for it in ranked if it.kind is fit.kind)]
+        return
+    problem = Problem.of(replace(data, u=u))
+    search.drive_by(problem)
+    if search.fits[0].variance < _TRANSFORMED * before:
+        search.absorb(KindSearch(problem))
+        search.enrich()
 
 
 def _with_loads(

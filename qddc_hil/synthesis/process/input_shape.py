@@ -6,9 +6,8 @@ Each is a further linear term of a fit, so it is cheap to try, and is kept only 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -25,9 +24,14 @@ _EVIDENT, _EVIDENT_SHARE = 12.0, 0.005
 _FAR_BETTER, _BLOCKS, _STEADY = 0.7, 40, 2.0
 # As shares of the logged input's span: where the search for an effect's size starts, and the least
 # and the greatest size that is believed.
-_FIRST_SIZE, _SMALLEST, _LARGEST = 0.05, 0.002, 0.45
+_FIRST_SIZES = {"dead_band": (0.03, 0.12, 0.35), "play": (0.03,), "friction": (0.05,)}
+_SMALLEST, _LARGEST = 0.002, 0.7
+# A curve whose slope goes below this is taken for some other flaw.
+_FALLING = -0.15
 # The slope of a curve is a straight line between this many points.
 _CURVE_POINTS = (2, 3, 5)
+# Past the log, and at a setpoint, a curve is taken to have at least this share of its mean slope.
+LEAST_SLOPE = 0.3
 # A curve is tabulated at this many inputs.
 _TABLE = 41
 # Inputs that are nearer each other than this share of the logged span are one level.
@@ -79,7 +83,7 @@ class InputShape:
     def bend(self, u: Array) -> Array:
         """Return the curve at ``u``."""
         inside = np.clip(u, self.inputs[0], self.inputs[-1])
-        beyond = (u - inside) * np.interp(u, self.inputs, self.slopes)
+        beyond = (u - inside) * np.maximum(np.interp(u, self.inputs, self.slopes), LEAST_SLOPE)
         return np.asarray(np.interp(u, self.inputs, self.curve) + beyond)
 
     def steady(self, u: Array) -> Array:
@@ -96,55 +100,64 @@ class InputShape:
         return np.asarray(moved - np.where(motion == 0, held, self.friction * motion))
 
 
+class Trial(NamedTuple):
+    """A ``shape`` with the effect ``name`` added, its fit, and the ``score`` of that."""
+
+    score: float
+    name: str
+    shape: InputShape
+    fit: Fit
+
+
 class ShapeSearch:
     """Finds the shape of input ``k`` from ``fit``, which is of the output with the same number."""
 
     def __init__(self, series: Series, k: int, fit: Fit) -> None:
         self._u, self._y, self._k = _filled(series.u[:, k]), _filled(series.y[:, k]), k
         self.shape, self.fit = InputShape.plain(self._u), fit
-        self._span = float(np.ptp(self._u))
+        self._span, self._levels, self._first = float(np.ptp(self._u)), len(levels_of(self._u)), fit
         self._motions: dict[int, Array] = {}
 
     def found(self) -> InputShape:
         """Add the most evident effect for as long as there is one, and return the shape."""
         least = _EVIDENT + _EVIDENT_SHARE * self.fit.problem.data.count
-        self._first, left = self.fit, {"curve", "dead_band", "play", "friction"}
-        known: list[str] = []
-        while left:
-            trials = [trial for name in sorted(left) for trial in self._trials(name)]
-            score, name, shape = min(trials, key=lambda trial: trial[0], default=(math.inf, "", None))
-            if shape is None or score > self.fit.score - least:
+        left, known = ["curve", "dead_band", "play", "friction"], list[str]()
+        while trials := [trial for name in left for trial in self._trials(name)]:
+            best = min(trials, key=lambda trial: trial.score)
+            if best.score > self.fit.score - least:
                 break
-            left.remove(name)
-            if not _throughout(self.fit, self._refitted(self._problem(shape))):
-                continue
-            known.append(name)
-            self._adopt(shape)
-            # The poles have moved, and each effect took up some of what belongs to the others.
-            for each in known:
-                again = min(self._trials(each), key=lambda trial: trial[0], default=None)
-                if again is not None:
-                    self._adopt(again[2])
+            # What does not help now will not help once another effect is known.
+            helps = {trial.name for trial in trials if trial.score < self.fit.score - least / 2}
+            left = sorted(helps - {best.name})
+            if _throughout(self.fit, best.fit):
+                known.append(best.name)
+                self._adopt(best)
+                # The poles have moved, and each effect took up some of what belongs to the others.
+                for name in known:
+                    self._adopt(min(self._trials(name), key=lambda it: it.score, default=None))
         return self.shape
 
     def acting(self, shape: InputShape) -> Array:
         """Return what acts on the plant at each sample of the series."""
         return shape.acting(self._u, self._motion(shape.smoothing) if shape.friction else self._u)
 
-    def _adopt(self, shape: InputShape) -> None:
-        self.shape, self.fit = shape, polished(self._refitted(self._problem(shape)), 4)
+    def _adopt(self, trial: Trial | None) -> None:
+        if trial is not None:
+            like = trial.fit
+            again = fitted(self._problem(trial.shape), like.kind, like.parameters, like.whitening)
+            self.shape, self.fit = trial.shape, polished(again, 3)
 
-    def _trials(self, name: str) -> Iterator[tuple[float, str, InputShape]]:
-        """Yield the score, the name and the shape of each way to add or to renew an effect."""
-        shape, levels = self.shape, level_count(self._u)
+    def _trials(self, name: str) -> list[Trial]:
+        """Return each way to add or to renew an effect."""
+        shape, found = self.shape, list[Trial | None]()
         if name == "curve":
-            found = [self._curved(points) for points in _CURVE_POINTS if points < levels]
+            found = [self._curved(points) for points in _CURVE_POINTS if points < self._levels]
         elif name == "friction":
             smoothings = [shape.smoothing] if shape.friction else self._smoothings()
             found = [self._sized(replace(shape, smoothing=each), "friction") for each in smoothings]
-        else:
-            found = [self._sized(shape, "play" if name == "play" else "dead_band")] * (levels > 2)
-        yield from ((each[0], name, each[1]) for each in found if each is not None)
+        elif self._levels > 2:
+            found = [self._sized(shape, "play" if name == "play" else "dead_band")]
+        return [trial for trial in found if trial is not None]
 
     def _smoothings(self) -> list[int]:
         """Friction is looked for where the output is a speed that turns, or is a position."""
@@ -153,25 +166,37 @@ class ShapeSearch:
         position = slowest * data.longest < 20 or self.fit.kind.unstable or self._u.min() < 0
         return [0] * bool(turns) + [each * data.averaged for each in _SMOOTHINGS if position]
 
-    def _sized(self, shape: InputShape, effect: Effect) -> tuple[float, InputShape] | None:
+    def _sized(self, shape: InputShape, effect: Effect) -> Trial | None:
         """Find an effect's size. What it takes from a large move is in proportion to that."""
         without = _with(shape, effect, 0.0)
         problem, plain = self._problem(without), self.acting(without)
-        size = getattr(shape, effect) or _FIRST_SIZE * self._span
+        known, data = getattr(shape, effect), problem.data
+
+        def tried(size: float, like: Fit) -> Fit:
+            term = data.as_inputs(self.acting(_with(shape, effect, size)) - plain)
+            return fitted(problem.with_signals([term], self._k), like.kind, like.parameters, like.whitening)
+
+        def share(fit: Fit) -> float:
+            return float(fit.solution.gains[-1] / (fit.solution.gains[self._k] or math.inf))
+
+        sizes = [known] if known else [each * self._span for each in _FIRST_SIZES[effect]]
+        size, fit = min(((it, tried(it, self.fit)) for it in sizes), key=lambda pair: pair[1].deviance)
         for _ in range(3):
-            term = problem.data.as_inputs(self.acting(_with(shape, effect, size)) - plain)
-            fit = self._refitted(problem.with_signals([term], self._k))
-            share = float(fit.solution.gains[-1] / (fit.solution.gains[self._k] or math.inf))
-            size *= share
+            # Play and friction look much like a lag, so the poles must be free to give way.
+            fit = polished(fit, 2)
+            if fit.deviance > self.fit.deviance - _EVIDENT and not known:
+                return None
+            size *= min(share(fit), 3.0)
             if not _SMALLEST < size / self._span < _LARGEST:
                 return None
-            if abs(share - 1) < 0.1:
+            if abs(share(fit) - 1) < 0.1:
                 break
+            fit = tried(size, fit)
         sized = _with(shape, effect, size)
-        price = 2 * math.log(problem.data.count)
-        return self._refitted(self._problem(sized)).score + price, sized
+        fit = fitted(self._problem(sized), fit.kind, fit.parameters, fit.whitening)
+        return Trial(fit.score + 2 * math.log(data.count), effect, sized, fit)
 
-    def _curved(self, points: int) -> tuple[float, InputShape] | None:
+    def _curved(self, points: int) -> Trial | None:
         """Fit a curve whose slope is a straight line between so many points, and 1 on average."""
         shape = replace(self.shape, curve=self.shape.inputs)
         inputs, knots = shape.inputs, np.linspace(shape.inputs[0], shape.inputs[-1], points)
@@ -189,7 +214,8 @@ class ShapeSearch:
         slopes = np.vstack([np.ones(len(inputs)), slopes]) / mean
         variances = np.einsum("ai,ab,bi->i", slopes, fit.gain_covariance()[np.ix_(own, own)], slopes)
         doubt = np.sqrt(np.maximum(variances, 1e-12))
-        return fit.score, replace(shape, curve=inputs[0] + curve / mean, doubt=doubt)
+        bent = replace(shape, curve=inputs[0] + curve / mean, doubt=doubt)
+        return Trial(fit.score, "curve", bent, fit) if bent.slopes.min() > _FALLING else None
 
     def _problem(self, shape: InputShape) -> Problem:
         data = self.fit.problem.data
@@ -225,13 +251,8 @@ def _throughout(before: Fit, after: Fit) -> bool:
     return bool(steady or after.variance < _FAR_BETTER * before.variance)
 
 
-def level_count(u: Array) -> int:
-    """Return how many different levels an input was at for more than a passing moment."""
-    return len(levels_of(u))
-
-
 def levels_of(u: Array) -> Array:
-    """Return those levels, in order."""
+    """Return the levels that an input was at for more than a passing moment, in order."""
     known = u[np.isfinite(u)]
     places = np.round((known - known.min()) / (_SAME_LEVEL * np.ptp(known) + 1e-300)).astype(int)
     counts, sums = np.bincount(places), np.bincount(places, known)

@@ -21,30 +21,39 @@ DEVIATIONS = 3.5
 # No end is farther than this many units of a parameter. An axis that is shorter than that share of
 # a unit has no ends of its own: it only adds to the doubt of the gain.
 _FARTHEST, _NEGLIGIBLE = 2.5, 0.004
+# A parameter is wide open if its end is this many units away. It is then followed for so many steps.
+_WIDE_OPEN, _FAR_STEPS = 1.0, 5
 # Members are alike if their answers differ by this share, or by more in a family that is wide.
 _ALIKE = 0.015
 # In the fit to one half of the log, the other half's errors count by this factor.
 _OTHER_HALF = 0.2
 # The plain simulation's fit is believed if it follows this share of the log, and is preferred if
 # it follows this much more than the best prediction's model does.
-_FOLLOWS, _FAR_BETTER = 0.7, 0.15
+_FOLLOWS, _FOLLOWS_UNDER_FEEDBACK, _FAR_BETTER = 0.7, 0.93, 0.15
 
 
-def members_of(fits: Sequence[Fit], feedback: bool) -> list[Process]:
-    """Return the family of one output, with its best fit first. ``fits`` has the best first."""
+def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]:
+    """Return the family of one output, with its best fit first. ``fits`` has the best first.
+
+    The ``plain`` fit of the whole simulation has the better lasting gain if the rig is not linear.
+    Under ``feedback`` it is biased, by about as much as it misses.
+    """
     best = fits[0]
     rivals = [fit for fit in fits if fit.deviance < best.deviance + _RULED_OUT]
     found = [*rivals, *_halves(best)]
     members = [fit.process() for fit in found]
     for fit in rivals:
         room = DEVIATIONS**2 - max(fit.deviance - best.deviance, 0.0)
-        members += [end.process() for end in _ends(fit, room)] if room > 1 else []
+        if room > 1:
+            members += [end.process() for end in (*_ends(fit, room), *_far_ends(fit, room))]
     members += _gain_ends(best)
-    if not (feedback or best.kind.unstable):
-        plain = _simulated(best)
-        if followed(plain) > _FOLLOWS:
-            far_better = followed(plain) > followed(_simulated(best, 0)) + _FAR_BETTER
-            members.insert(1 if far_better else len(members), plain.process())
+    if not best.kind.unstable:
+        unwhitened = replace(best.problem, whitened=False)
+        own = fitted(unwhitened, best.kind, best.parameters)
+        plain = min(plain, polished(own, 4), key=lambda fit: fit.variance * 1.3 ** len(fit.parameters))
+        if followed(plain) > (_FOLLOWS_UNDER_FEEDBACK if feedback else _FOLLOWS):
+            far_better = followed(plain) > followed(own) + _FAR_BETTER
+            members.insert(0 if far_better else len(members), plain.process())
     return _thinned(members, best)
 
 
@@ -69,13 +78,6 @@ def followed(fit: Fit) -> float:
     data = fit.problem.data
     y = data.y[data.live > 0]
     return 1 - float(fit.solution.residual[data.live > 0].std() / (y.std() + 1e-300))
-
-
-def _simulated(fit: Fit, steps: int = 6) -> Fit:
-    """Return the fit of the whole simulation, which has the better lasting gain if the rig is not
-    linear. Under feedback it would be biased.
-    """
-    return polished(fitted(replace(fit.problem, whitened=False), fit.kind, fit.parameters), steps)
 
 
 def _halves(fit: Fit) -> Iterator[Fit]:
@@ -117,6 +119,27 @@ def _end(fit: Fit, step: Array, across: Array, room: float) -> Fit | None:
             return end
         step = step * max(1 / math.sqrt(excess), 0.3)
     return None
+
+
+def _far_ends(fit: Fit, room: float) -> Iterator[Fit]:
+    """Yield the fits with the fastest first pole and the longest dead time that the region holds.
+
+    Where a log leaves those wide open, the region is a bent valley that no straight axis follows.
+    """
+    curvature = fit.curvature()
+    deviations = np.sqrt(np.linalg.inv(curvature + 1e-2 * np.eye(len(curvature))).diagonal())
+    for index in (0, fit.kind.order):
+        if fit.kind.zero or DEVIATIONS * deviations[index] < _WIDE_OPEN:
+            continue
+        end, step = fit, min(math.sqrt(room) * deviations[index], 1.0)
+        for _ in range(_FAR_STEPS):
+            trial = polished(end.moved(step * np.eye(len(curvature))[index]), 3, index)
+            if trial.deviance < fit.deviance + 1.2 * room:
+                end = trial
+            else:
+                step /= 2
+        if end is not fit:
+            yield end
 
 
 def _gain_ends(fit: Fit) -> list[Process]:

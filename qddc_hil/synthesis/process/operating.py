@@ -11,12 +11,12 @@ from qddc_hil.arrays import Array
 from qddc_hil.data.actuator import Actuator
 from qddc_hil.data.process_model import Process, ProcessFamily, resting_input
 from qddc_hil.synthesis.process.identified import Identified
-from qddc_hil.synthesis.process.input_shape import InputShape, levels_of
+from qddc_hil.synthesis.process.input_shape import LEAST_SLOPE, InputShape, levels_of
 from qddc_hil.synthesis.process.members import DEVIATIONS
 
 # No gain of a family is below this share of the gain at the setpoint. Where a curve is flatter
-# still, the difference counts as slack. A setpoint's own gain is at least that share of the mean.
-_LEAST_GAIN, _LEAST_OWN_GAIN = 0.4, 0.3
+# still, the difference counts as slack.
+_LEAST_GAIN = 0.4
 # Inputs beyond this percentile of a log are rare.
 _RARE = 2
 # A gap between logged levels is worth allowing for from this share of the input's span on.
@@ -61,7 +61,7 @@ def unseen_gap(levels: Array, u: float) -> float:
 
 def _around(shape: InputShape, u: float, logged: Array) -> tuple[float, tuple[float, float], float]:
     """Return the curve's slope at ``u``, the range of its slopes over that, and the slack."""
-    own = max(float(np.interp(u, shape.inputs, shape.slopes)), _LEAST_OWN_GAIN)
+    own = max(float(np.interp(u, shape.inputs, shape.slopes)), LEAST_SLOPE)
     doubt = DEVIATIONS * float(np.interp(u, shape.inputs, shape.doubt))
     low = max(min(shape.slopes.min(), own - doubt) / own, _LEAST_GAIN)
     # The ends of a curve may rest on a few samples.

@@ -1,4 +1,9 @@
-"""Find the best model of each kind. A richer kind starts from the simpler ones."""
+"""Find the best model of each kind. A richer kind starts from the simpler ones.
+
+The whitened fit is the right one, but from a poor start its noise model explains the whole log, and
+the search stalls. The plain fit has wide valleys, but drift and feedback move them. So the plain fit
+goes first, and the whitened one starts from both.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from qddc_hil.arrays import Array
 from qddc_hil.filters import moving_mean
 from qddc_hil.synthesis.process import kinds
 from qddc_hil.synthesis.process.excerpt import Excerpt
@@ -17,58 +21,141 @@ from qddc_hil.synthesis.process.kinds import Kind
 
 # An unstable plant runs away within this many of its time constants if its input is held.
 _RUNS_AWAY = 8.0
+# The two fits disagree if the whitened one's simulation has this many times the plain one's error.
+_DISAGREE = 2.0
+_PLAIN_STEPS = 8
+# An input is periodic if this share of its power is at one frequency.
+_ONE_FREQUENCY = 0.6
+
+Start = Sequence[float]
 
 
-def simple_fits(problem: Problem) -> list[Fit]:
-    """Return the best fits with one pole, two, and an unstable one if the log allows that."""
-    data = problem.data
-    rates = np.log(np.geomspace(2 / data.longest, 0.6, 4))
-    delays = _delays(problem)
-    problem = replace(problem, quick=max(data.longest / 200, 1.0))
-    lag = _best(problem, kinds.LAG, ([rate, delay] for rate in rates for delay in delays), 2)
-    problem = replace(problem, quick=quickness(lag))
-    delay, slow = float(lag.delays.min()), -float(lag.poles[0].real)
-    starts = [[*_pair(slow, 1 / (share * delay + 1)), (1 - share) * delay] for share in (0.3, 0.9)]
-    starts.append([*_pair(2 * slow, 2 * slow), 0.2 * delay])
-    for frequency in [*np.geomspace(2 / data.longest, 1.0, 6).tolist(), _ringing(lag)]:
-        starts += [[math.log(frequency), -1.0, each] for each in {0.4, max(delay / 2, 0.4)}]
-    fits = [lag, _best(problem, kinds.TWO, starts, 2, lag)]
-    fastest = min(_RUNS_AWAY / _longest_hold(data), 0.5)
-    if fastest > kinds.SLOWEST_GROWTH / data.longest:
-        growths = np.log(np.geomspace(kinds.SLOWEST_GROWTH / data.longest, fastest, 4))
-        delay = float(fits[1].delays.min())
-        starts = [[growth, growth + more, delay] for growth in growths for more in (0.0, 2.0)]
-        starts += [[growth, growth + 1, 0.4] for growth in growths]
-        fits.append(_best(problem, kinds.UNSTABLE, starts, 1, lag))
-    return _plausible(fits)
+class KindSearch:
+    """Finds the fits with one pole, with two, and with an unstable one. ``enrich`` adds the rest."""
 
+    def __init__(self, problem: Problem) -> None:
+        self.problem = replace(problem, quick=max(problem.data.longest / 200, 1.0))
+        self._whitened: dict[Kind, Fit] = {}
+        self._plain: dict[Kind, Fit] = {}
+        self._contrary: list[Fit] = []
+        self._period = _period_of(problem)
+        rates = np.log(np.geomspace(2 / problem.data.longest, 0.5, 4))
+        grid = [[rate, delay] for rate in rates for delay in _delays(problem)]
+        self._fit_plain(kinds.LAG, grid)
+        self._fit_whitened(kinds.LAG, grid[1::2] + grid[2::8])
+        self.problem = replace(problem, quick=quickness(self._plain[kinds.LAG]))
+        self._fit_plain(kinds.TWO, _second_pole(self._plain[kinds.LAG]))
+        self._fit_whitened(kinds.TWO, _second_pole(self._whitened[kinds.LAG]))
+        self._fit_whitened(kinds.UNSTABLE, _unstable(self._whitened[kinds.TWO]))
 
-def richer_fits(simple: Sequence[Fit]) -> list[Fit]:
-    """Return ``simple`` with the richer kinds, as far as they go on helping. The best is first."""
-    found = {fit.kind: fit for fit in simple}
-    best = min(simple, key=lambda fit: fit.score)
-    problem = replace(best.problem, quick=quickness(best))
+    @property
+    def fits(self) -> list[Fit]:
+        """The whitened fit of each kind that is plausible, with the best first."""
+        slowest = kinds.SLOWEST_GROWTH / self.problem.data.longest
+        found = [it for it in self._whitened.values() if not 0 < it.poles[0].real <= slowest]
+        return sorted(found, key=lambda fit: fit.score)
 
-    def grow(kind: Kind, starts: Iterable[Sequence[float]], like: Fit) -> None:
-        found[kind] = _best(problem, kind, starts, 1, like)
+    @property
+    def plain(self) -> Fit:
+        """The best fit of the plain simulation. Its errors are far from independent, so a further
+        parameter must cut them by a good share.
+        """
+        return min(self._plain.values(), key=lambda fit: fit.variance * 1.3 ** len(fit.parameters))
 
-    def leads(kind: Kind) -> bool:
-        return min(found.values(), key=lambda fit: fit.score).kind is kind
+    def contrary(self) -> list[Fit]:
+        """Return the best fits with the other sign, where a periodic input makes that a real doubt."""
+        found = [polished(fitted(self.problem, it.kind, it.parameters), 8) for it in self._contrary[-2:]]
+        return [fit for fit in found if _sign(fit) != _sign(self.fits[0])]
 
-    two = found[kinds.TWO]
-    grow(kinds.THREE, _one_more_pole(two), two)
-    grow(kinds.TWO_ZERO, _with_zero(two), two)
-    three = found[kinds.THREE]
-    if leads(kinds.THREE) or leads(kinds.TWO_ZERO):
-        zero = found[kinds.TWO_ZERO]
-        lead = float(zero.parameters[-1])
-        starts = [*_with_zero(three), *([*start, lead] for start in _one_more_pole(zero))]
-        grow(kinds.THREE_ZERO, starts, three)
-    if leads(kinds.THREE) or leads(kinds.THREE_ZERO):
-        grow(kinds.FOUR, _one_more_pole(three), three)
-    if leads(kinds.UNSTABLE):
-        grow(kinds.UNSTABLE_THREE, _one_more_pole(found[kinds.UNSTABLE]), found[kinds.UNSTABLE])
-    return sorted(_plausible(list(found.values())), key=lambda fit: fit.score)
+    def enrich(self) -> None:
+        """Try richer kinds, for as long as they go on helping."""
+        self.problem = replace(self.problem, quick=quickness(self._agreed))
+        self._grow(kinds.THREE, kinds.TWO)
+        self._grow(kinds.TWO_ZERO, kinds.TWO)
+        if self._leads(kinds.THREE, kinds.TWO_ZERO) or self._disagree:
+            self._grow(kinds.THREE_ZERO, kinds.THREE, kinds.TWO_ZERO)
+        if self._leads(kinds.THREE, kinds.THREE_ZERO) or self._disagree:
+            self._grow(kinds.FOUR, kinds.THREE)
+        if self._leads(kinds.UNSTABLE):
+            self._grow(kinds.UNSTABLE_THREE, kinds.UNSTABLE)
+        # A simpler kind may have stalled where a richer one did not.
+        best = self.fits[0]
+        if best.kind.order > 1 and not best.kind.unstable:
+            self._fit_whitened(kinds.LAG, _main_lag(best), again=True)
+
+    def drive_by(self, problem: Problem) -> None:
+        """Fit every kind again, to other inputs."""
+        self.problem = replace(problem, quick=self.problem.quick)
+        for found in (self._plain, self._whitened):
+            for kind, fit in found.items():
+                own = replace(self.problem, whitened=found is self._whitened)
+                found[kind] = polished(fitted(own, kind, fit.parameters, fit.whitening), 5)
+
+    def absorb(self, other: KindSearch) -> None:
+        """Take whichever of the fits of ``other``, to the same inputs, are better."""
+        for own, found in ((self._plain, other._plain), (self._whitened, other._whitened)):
+            for kind, fit in found.items():
+                own[kind] = min(own.get(kind, fit), fit, key=lambda each: each.deviance)
+
+    @property
+    def _disagree(self) -> bool:
+        best = self.fits[0]
+        if best.kind.unstable:
+            return False
+        same = fitted(replace(self.problem, whitened=False), best.kind, best.parameters)
+        lost = _sign(best) != _sign(self.plain)
+        weak = abs(best.solution.gains[0]) < 0.5 * abs(same.solution.gains[0])
+        return bool(lost or weak or same.variance > _DISAGREE**2 * self.plain.variance)
+
+    @property
+    def _agreed(self) -> Fit:
+        return self.plain if self._disagree else self.fits[0]
+
+    def _leads(self, *candidates: Kind) -> bool:
+        return self.fits[0].kind in candidates
+
+    def _grow(self, kind: Kind, *simpler: Kind) -> None:
+        def starts(found: dict[Kind, Fit]) -> list[Start]:
+            fits = [found[each] for each in simpler if each in found]
+            return [start for fit in fits for start in _richer(fit, kind)]
+
+        if self._disagree:
+            self._fit_plain(kind, starts(self._plain) or starts(self._whitened))
+        self._fit_whitened(kind, starts(self._whitened))
+
+    def _fit_plain(self, kind: Kind, starts: Sequence[Start]) -> None:
+        tried = self._tried(replace(self.problem, whitened=False), kind, starts, None)
+        ranked = sorted(tried, key=lambda fit: fit.deviance)
+        found = [polished(ranked[0], _PLAIN_STEPS)]
+        if self._period is not None:
+            # Half a period of further dead time looks just like the other sign.
+            found += [polished(fit, _PLAIN_STEPS) for fit in _aliases(found[0], ranked, self._period)]
+        self._plain[kind] = min(found, key=lambda fit: fit.deviance)
+        if len(found) > 1:
+            others = [fit for fit in found if _sign(fit) != _sign(self._plain[kind])]
+            self._contrary += sorted(others, key=lambda fit: fit.deviance)[:1]
+
+    def _fit_whitened(self, kind: Kind, starts: Sequence[Start], again: bool = False) -> None:
+        """Polish the best of ``starts``, and the plain fit of this kind, and keep the better."""
+        like = self.fits[0] if self._whitened else None
+        tried = self._tried(self.problem, kind, starts, like)
+        found = [min(tried, key=lambda fit: fit.deviance)] if starts else []
+        if again:
+            if found[0].deviance < self._whitened[kind].deviance:
+                self._whitened[kind] = polished(found[0])
+            return
+        if kind in self._plain:
+            plain = fitted(self.problem, kind, self._plain[kind].parameters)
+            found = [polished(fit, 3) for fit in (*found, plain)]
+        if found:
+            self._whitened[kind] = polished(min(found, key=lambda fit: fit.deviance))
+
+    @staticmethod
+    def _tried(problem: Problem, kind: Kind, starts: Iterable[Start], like: Fit | None) -> Iterable[Fit]:
+        """Each start gives one dead time, and one lead, for all the inputs."""
+        for start in starts:
+            parameters = np.r_[start[: kind.order], np.repeat(start[kind.order :], len(problem.data.u))]
+            yield fitted(problem, kind, parameters, like and like.whitening)
 
 
 def quickness(fit: Fit) -> float:
@@ -77,28 +164,60 @@ def quickness(fit: Fit) -> float:
     return float(fit.delays.min() + lags[:-1].sum() + 0.05 * lags[-1] + 1)
 
 
-def _plausible(fits: list[Fit]) -> list[Fit]:
-    slowest = kinds.SLOWEST_GROWTH / fits[0].problem.data.longest
-    return [fit for fit in fits if not fit.kind.unstable or fit.poles[0].real > slowest]
+def _sign(fit: Fit) -> float:
+    return float(np.sign(fit.solution.gains[0]))
 
 
-def _best(
-    problem: Problem,
-    kind: Kind,
-    starts: Iterable[Sequence[float]],
-    count: int,
-    like: Fit | None = None,
-) -> Fit:
-    """Polish the ``count`` best ``starts``. Each gives one dead time and lead for all inputs."""
-    inputs, guess = len(problem.data.u), None if like is None else like.whitening
-    tried = []
-    for start in starts:
-        parameters = np.r_[start[: kind.order], np.repeat(start[kind.order :], inputs)]
-        tried.append(fitted(problem, kind, parameters, guess))
-        tried = sorted(tried, key=lambda fit: fit.deviance)[:count]
-    if count > 1:
-        tried = [polished(fit, 3) for fit in tried]
-    return polished(min(tried, key=lambda fit: fit.deviance))
+def _period_of(problem: Problem) -> float | None:
+    """Return the period of a single input that mostly has one frequency, in rows."""
+    u = problem.data.u[0, max(problem.data.pieces, key=lambda piece: piece.stop - piece.start)]
+    power = np.abs(np.fft.rfft((u - u.mean()) * np.hanning(len(u)))) ** 2
+    peak = int(np.argmax(power))
+    periodic = peak > 1 and power[max(peak - 3, 0) : peak + 4].sum() > _ONE_FREQUENCY * power.sum()
+    return len(u) / peak if periodic and len(problem.data.u) == 1 else None
+
+
+def _aliases(fit: Fit, ranked: Sequence[Fit], period: float) -> list[Fit]:
+    """Return starts half a period from ``fit``, and the best of ``ranked`` with little dead time."""
+    delay, unit = float(fit.delays[0]), np.eye(len(fit.parameters))[fit.kind.order]
+    shifts = {delay % (period / 2) - delay, delay % (period / 2) + period / 2 - delay} - {0.0}
+    moved = [fitted(fit.problem, fit.kind, fit.parameters + shift * unit) for shift in sorted(shifts)]
+    prompt = [each for each in ranked if each.delays[0] < max(period / 16, 0.5)][:1]
+    return moved + [each for each in prompt if each is not ranked[0]]
+
+
+def _second_pole(lag: Fit) -> list[Start]:
+    """Return starts that turn some dead time into a lag, that split the lag, or that ring."""
+    delay, rate = float(lag.delays.min()), -float(lag.poles[0].real)
+    starts: list[Start] = [[*_pair(rate, 1 / (it * delay + 1)), (1 - it) * delay] for it in (0.3, 0.9)]
+    starts.append([*_pair(2 * rate, 2 * rate), 0.2 * delay])
+    frequencies = np.geomspace(4 / lag.problem.data.longest, 0.7, 5).tolist()
+    for frequency in [*frequencies, _ringing(lag)]:
+        starts += [[math.log(frequency), -1.0, each] for each in sorted({0.4, max(delay / 2, 0.4)})]
+    return starts
+
+
+def _main_lag(fit: Fit) -> list[Start]:
+    """Return the start that keeps the slowest lag, and takes the rest for dead time."""
+    lags = np.sort(1 / np.abs(fit.poles))
+    return [[-math.log(lags[-1] + lags[-2] / 2), fit.delays.min() + lags[:-1].sum() - lags[-2] / 2]]
+
+
+def _unstable(two: Fit) -> list[Start]:
+    """Return starts for an unstable pole, of which there are none if the inputs were held long."""
+    data, delay = two.problem.data, float(two.delays.min())
+    slowest, fastest = kinds.SLOWEST_GROWTH / data.longest, min(_RUNS_AWAY / _longest_hold(data), 0.5)
+    growths = np.log(np.geomspace(slowest, fastest, 4)).tolist() if fastest > slowest else []
+    shapes = ((0.0, delay), (2.0, delay), (1.0, 0.4))
+    return [[growth, growth + faster, late] for growth in growths for faster, late in shapes]
+
+
+def _richer(fit: Fit, kind: Kind) -> Sequence[Start]:
+    """Return starts for ``kind``, which has a zero or a pole more than ``fit``."""
+    if kind.order == fit.kind.order:
+        return _with_zero(fit)
+    lead = fit.kind.timing(fit.parameters)[0][:1].tolist() * kind.zero
+    return [[*start, *lead] for start in _one_more_pole(fit)]
 
 
 def _pair(first: float, second: float) -> list[float]:

@@ -18,9 +18,9 @@ from qddc_hil.synthesis.process.identified import Identified
 
 KEEP = "The data so far can be used again: give both logs to tune."
 _FEWEST_SAMPLES = 40
-# An input has an effect if its gain is this many deviations from zero. The search over dead times
-# finds about four in a log of noise.
-_EVIDENT = 6.0
+# An input's effect is known if its gain is this many deviations from zero, with the poles held. The
+# search over dead times finds about four in a log of noise.
+_EVIDENT = 15.0
 # A model must follow this share of the output's motion, on the time scale where it does best.
 _FOLLOWED = 0.4
 # An input has one frequency if this share of its power is within a few bins of the strongest.
@@ -153,7 +153,7 @@ def _followed(fit: Fit) -> float:
     Over short times scatter hides the plant, and over long ones drift does.
     """
     data, best = fit.problem.data, -np.inf
-    for rows in np.unique(np.geomspace(1, max(data.longest / 8, 1), 8).astype(int)).tolist():
+    for rows in np.unique(np.geomspace(1, max(data.longest / 16, 1), 8).astype(int)).tolist():
         means = [moving_mean(each, rows) for each in (fit.solution.residual, data.centred)]
         whole = data.age[rows:] >= 2 * rows
         left, moved = ((each[rows:] - each[:-rows])[whole] for each in means)
