@@ -40,7 +40,7 @@ from qddc_hil.synthesis.process.remarks import cautions_on, notes_on
 # loop's crossover, and the ratio of the gains within one part.
 PACE = 1.5
 _HULLS, _ROOMY = ((PACE, 1.7), (PACE, 1.25), (0.5, 1.25), (4.0, 1.25)), 0.7
-_MOST_HULLS = 9
+_MOST_HULLS = 8
 # How near the least provable rate the stated one is; see ``least_rate``.
 _RATE_SHARE = 0.6
 # A rehearsal lasts this many radians of the crossover, within these numbers of steps.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import math, os
 import time
 import warnings
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from qddc_hil.synthesis.design.pid_shape import PidShape
 from qddc_hil.synthesis.kernel.hull.equations import Blocks
 from qddc_hil.synthesis.kernel.hull.hulls import decays_for
 from qddc_hil.synthesis.loop.frequency import Grid, Loops, law_response
-from qddc_hil.synthesis.loop.stack import PlantStack, inverse, product
+from qddc_hil.synthesis.loop.stack import PlantStack, at_frequencies, inverse, product
 from qddc_hil.synthesis.process.residuals import Spectrum
 
 # A limit may be passed where each 1% that it is passed by saves this many percent of error. For a
@@ -29,10 +29,9 @@ _FIRM, _FOR_UNSTABLE = 30.0, 3.5
 _FREQUENCIES, _FIRST_PLANTS = 130, 10
 # Doubling an input's jitter must save about 10% of the error, once it is above that share of its
 # limit. The price of the gain around the hull is on the square of its excess.
-_FOR_JITTER, _CALM, _FOR_HULL = 0.16, 0.1, 12.0
+_FOR_JITTER, _CALM, _FOR_HULL = float(os.environ.get('FJ',.35)), float(os.environ.get('CA',.1)), 12.0
 _HULL_PLANTS = 7
 _NUDGE, _UNSTABLE = 1e-5, 5.0
-_MOST_SWELLING = 3.0
 # These are kp, ki and kd, for a plant of gain 1 at a crossover of 1.
 _SHAPES = ((0.8, 0.15, 0.1), (0.2, 0.8, 0.02), (0.6, 0.06, 0.7), (0.9, 0.03, 0.4), (1.6, 0.1, 0.9))
 
@@ -42,14 +41,12 @@ class Limits:
     """The peak sensitivity on the ``best`` fit and on the ``worst`` member, and the deviation that
     noise may give an input, as a share of its span. The complementary sensitivity has the same two.
 
-    ``swelling`` limits a quantizer's sector times the share of its error that the law's filter adds
-    to it. Above ``hull``, the gain around the family's hull has a price.
+    Above ``hull``, the gain around the family's hull has a price.
     """
 
     best: float
     worst: float
     jitter: float
-    swelling: float = 0.15
     hull: float = 0.55
 
 
@@ -122,12 +119,12 @@ class MarginSearch:
             loops = Loops(self._grid, K, self.shape.orders)
             sizes = np.maximum(loops.sensitivity, loops.complementary)
             jitter = self._jitter(loops)
-            figures = [sizes[:, 0] / limits.best, sizes.max(axis=1) / limits.worst, jitter, self._swelling(K)]
+            figures = [sizes[:, 0] / limits.best, sizes.max(axis=1) / limits.worst, jitter]
             excesses = np.log(np.hstack(figures) + 1e-3)
             excesses += _UNSTABLE * (~loops.stable).mean(axis=1, keepdims=True) ** 0.25
             law = law_response(K, self.shape.orders, self._even)
             costs = self._error(law) + _FOR_JITTER * np.log(jitter + _CALM).mean(axis=1)
-            costs += _FOR_HULL * np.maximum(np.minimum(self._hull_gain(law), 3.0) - limits.hull, 0) ** 2
+            costs += _FOR_HULL * np.maximum(np.minimum(self._hull_gain(K, law), 3.0) - limits.hull, 0) ** 2
             return np.nan_to_num(costs, nan=1e3), np.nan_to_num(excesses, nan=1e3)
 
     def best_of(self, points: Array) -> Design:
@@ -160,10 +157,9 @@ class MarginSearch:
         mixed = product(self._all.responses[0], self.shape.mixing + 0j)
         sizes = np.abs(np.diagonal(mixed, axis1=1, axis2=2))
         gain, speed = 1 / (sizes[places.clip(max=len(sizes) - 1)] + 1e-300), crossovers[:, None]
-        filters = np.full(gain.shape, 3 / self.shape.stride)
         return np.vstack(
             [
-                self.shape.start(kp * gain, ki * gain * speed, kd * gain / speed, filters)
+                self.shape.start(kp * gain, ki * gain * speed, kd * gain / speed)
                 for kp, ki, kd in _SHAPES
             ]
         )
@@ -218,7 +214,7 @@ class MarginSearch:
         """Return the logarithm of the summed absolute error after a load on each input in turn."""
         S = inverse(np.eye(law.shape[-1]) + product(law, self._best))[0]
         answers = product(self._best, S) / -np.expm1(-1j * self._even)[:, None, None]
-        sums = np.abs(np.fft.irfft(answers, axis=1)).sum(axis=1) * self.shape.stride
+        sums = _sums(answers, 1) * self.shape.stride
         return np.asarray(np.log((sums @ self.task.spans) / self.task.scales).mean(axis=1))
 
     def _jitter(self, loops: Loops) -> Array:
@@ -228,17 +224,25 @@ class MarginSearch:
         limits = np.clip(task.headroom / 4, 0.2 * task.limits.jitter * task.spans, task.limits.jitter * task.spans)
         return np.asarray(deviations / limits)
 
-    def _swelling(self, K: Array) -> Array:
-        """The filter works on the moves as applied, so it magnifies their rounding."""
-        R = np.diagonal(Blocks.of(K, self.shape.orders).R.sum(axis=0), axis1=1, axis2=2)
-        allowed = 1 + np.minimum(self.task.limits.swelling / (self.shape.delta + 1e-9), _MOST_SWELLING)
-        return np.asarray(1 / R / allowed)
+    def _hull_gain(self, K: Array, law: NDArray[Any]) -> Array:
+        """Estimate the proof's gain around the hull, or around the quantizers if that is larger.
 
-    def _hull_gain(self, law: NDArray[Any]) -> Array:
-        """Estimate μ of the proof, at the family's highest gains. ``law`` is on the even grid."""
-        closed = inverse(np.eye(law.shape[-1]) + product(law[:, None], self._top))[1] * self._scaled
-        ratios = closed / closed.mean(axis=1, keepdims=True) - 1
-        return np.asarray(np.abs(np.fft.irfft(ratios, axis=2)).sum(axis=2).max(axis=1))
+        Both are taken at the family's highest gains. ``law`` is on the even grid.
+        """
+        S, difference = inverse(np.eye(law.shape[-1]) + product(law[:, None], self._top))
+        closed = difference * self._scaled
+        mu = _sums(closed / closed.mean(axis=1, keepdims=True) - 1, 2).max(axis=1)
+        blocks = Blocks.of(K, self.shape.orders)
+        R = np.diagonal(at_frequencies(blocks.R, self._even), axis1=2, axis2=3)
+        carried = 1 - np.exp(-1j * self._even)[:, None] * np.diagonal(blocks.carry, axis1=1, axis2=2)[:, None]
+        own = np.diagonal(S[:, 0], axis1=2, axis2=3) * carried / R
+        added = (_sums(own, 1) - 1) / (1 - np.minimum(mu, 0.9))[:, None] ** 0.5
+        return np.asarray(np.maximum(mu, 1.3 * (self.shape.delta * added).max(axis=1)))
+
+
+def _sums(spectra: NDArray[Any], axis: int) -> Array:
+    """Return the sums of the sizes of the impulse responses that have these spectra."""
+    return np.asarray(np.abs(np.fft.irfft(spectra, axis=axis)).sum(axis=axis))
 
 
 def _drawn_in(plants: PlantStack, frequencies: Array, pace: float) -> NDArray[Any]:
@@ -253,4 +257,4 @@ def tightened(limits: Limits) -> Limits:
     """Return limits that leave a proof more room."""
     worst = 1 + 0.7 * (limits.worst - 1)
     best = min(limits.best, 1 + 0.75 * (worst - 1))
-    return replace(limits, best=best, worst=worst, swelling=0.85 * limits.swelling, hull=0.75 * limits.hull)
+    return replace(limits, best=best, worst=worst, hull=0.75 * limits.hull)

@@ -1,8 +1,11 @@
-"""A PID behind a second-order filter, as one shape of K in Δu = g(Kx).
+"""A PID behind a filter, as one shape of K in Δu = g(Kx).
 
-Each output has its own PID, and each input its own filter. With several of them, a constant matrix
-mixes the PIDs' answers into the inputs. The parameters count time in samples, so they mean nearly
-the same law at every stride.
+Each output has its own PID and filter. With several of them, a constant matrix mixes the PIDs'
+answers into the inputs. The parameters count time in samples, so they mean nearly the same law at
+every stride.
+
+The filter is a triangular mean of the latest readings. A recursive one would work on the moves as
+they were applied, and so magnify the quantizer's error; it only serves orders too low for the mean.
 """
 
 from __future__ import annotations
@@ -14,15 +17,17 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 
-# The orders that hold the whole shape.
-ORDERS = (2, 3)
-# A loop's parameters are the logarithms of kp, ki, kd, the filter's frequency and its damping.
-_EACH = 5
-_LEAST_DAMPING, _MOST_DAMPING = 0.5, 4.0
-# Per step, a filter that is faster than this is none.
-_NO_FILTER = 12.0
-# What a quantizer leaves undone is carried over, but no more of it than this over its sector.
-_CARRIED = 0.2
+# The usual orders, whose mean has up to seven readings.
+ORDERS = (8, 1)
+# A loop's parameters are the logarithms of kp, ki, kd and the filter's delay.
+_EACH = 4
+# A mean of three readings takes this many changes.
+_FOR_A_MEAN = 4
+# In steps, a filter with less delay than this is none.
+_NO_FILTER = 0.02
+# What a quantizer leaves undone is carried over, but no more of it than this over its sector. A
+# recursive filter may add that share of the quantizer's error to it, over the sector too.
+_CARRIED, _MAGNIFIED = 0.2, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,7 @@ class PidShape:
     """The laws with these ``orders`` and ``stride``, for quantizers with the sectors ``delta``.
 
     ``mixing`` is inputs × outputs, and the parameters after the loops' own add to the entries off
-    its diagonal, in ``mixing_units``. Lower orders leave out the derivative, or some of the filter.
+    its diagonal, in ``mixing_units``. With one past change there is no derivative.
     """
 
     stride: int
@@ -39,62 +44,81 @@ class PidShape:
     mixing: Array
     mixing_units: Array
 
-    def start(self, kp: Array, ki: Array, kd: Array, frequency: Array) -> Array:
-        """Return the parameters of loops with these gains and filters, for a stack of each."""
-        own = np.log(np.stack([kp, ki, kd, frequency, np.ones_like(kp)], axis=-1))
-        count = len(self.delta)
+    def start(self, kp: Array, ki: Array, kd: Array) -> Array:
+        """Return the parameters of loops with these gains and a short filter, for a stack of each."""
+        delay = np.full(kp.shape, self.stride * self._longest_delay / 3)
+        own, count = np.log(np.stack([kp, ki, kd, delay], axis=-1)), len(self.delta)
         return np.pad(own.reshape(len(own), -1), ((0, 0), (0, count * (count - 1))))
 
     def bounds(self, near: Array) -> Array:
         """Return each parameter's (low, high), for a search that starts ``near``."""
         bounds, count = near[:, None] + np.array([-7.0, 5.0]), len(self.delta)
-        own = bounds[: _EACH * count].reshape(count, _EACH, 2)
-        own[:, 3] = np.log([0.02 / self.stride, _NO_FILTER / self.stride])
-        own[:, 4] = np.log([_LEAST_DAMPING, _MOST_DAMPING])
+        bounds[_EACH - 1 : _EACH * count : _EACH] = np.log([_NO_FILTER, self._longest_delay])
+        bounds[_EACH - 1 : _EACH * count : _EACH] += math.log(self.stride)
         bounds[_EACH * count :] = -3.0, 3.0
         return np.asarray(bounds)
 
     def moved_to(self, stride: int, point: Array) -> Array:
-        """Return starts for another ``stride``: ``point`` with other filters, and with less gain."""
+        """Return starts for another ``stride``, which filters too: with as much delay in all as
+        ``point`` has, with as many steps of it, and both again with less gain.
+        """
         count = len(self.delta)
-        points = np.tile(point, (4, 1))
-        own = points[:, : _EACH * count].reshape(4, count, _EACH)
-        own[1::2, :, 3] += math.log(self.stride / stride)
+        own = np.tile(point[: _EACH * count].reshape(count, _EACH), (4, 1, 1))
+        delays = np.exp(own[..., -1])
+        delays[::2] = np.maximum(delays[::2] + self.stride - stride, 0.2 * stride)
+        delays[1::2] *= stride / self.stride
+        own[..., -1] = np.log(np.minimum(delays, stride * self._longest_delay))
         own[2:, :, :3] -= 0.15, 0.3, 0.1
-        points[:, : _EACH * count] = own.reshape(4, -1)
-        return points
+        return np.hstack([own.reshape(4, -1), np.tile(point[_EACH * count :], (4, 1))])
 
     def gains(self, points: Array, weight: float | Array = 0.0) -> Array:
         """Return K for each of a stack of points. The setpoint has this ``weight`` in kp's term."""
-        count, stride = len(self.delta), self.stride
+        (na, nb), count, stride = self.orders, len(self.delta), self.stride
         own = np.exp(points[:, : _EACH * count]).reshape(len(points), count, _EACH)
-        kp, ki, kd, frequency, damping = np.moveaxis(own, -1, 0)
-        R = self._filters(frequency * stride, damping)
+        kp, ki, kd, delay = np.moveaxis(own, -1, 0) * np.reshape([1, stride, 1 / stride, 1 / stride], (4, 1, 1))
+        mean, R = self._mean(np.minimum(delay, self._longest_delay)), self._recursion(delay)
         mixed = np.tile(self.mixing, (len(points), 1, 1))
         across = ~np.eye(count, dtype=bool)
         mixed[:, across] += points[:, _EACH * count :] * self.mixing_units[across]
-        mixed *= (1 + sum(R))[..., None]
-        kd = kd / stride * (self.orders[0] > 1)
-        changes = [-mixed * (kp + kd)[:, None], mixed * kd[:, None]]
-        moves = [-each[..., None] * np.eye(count) for each in R]
-        none, carry = 0 * mixed, np.diag(np.minimum(1, _CARRIED / (self.delta + 1e-9)))
-        blocks = [
-            -mixed * (ki * stride)[:, None],
-            *(changes + [none] * self.orders[0])[: self.orders[0]],
-            *(moves + [none] * self.orders[1])[: self.orders[1] - 1],
-            none + carry,
-            mixed * (np.reshape(weight, (-1, 1)) * kp)[:, None],
-        ]
+        mixed *= R.sum(axis=0)[..., None]
+        # The mean of the errors is the newest error less some of each change since.
+        changes = kp * mean - ki * (1 - mean.cumsum(axis=0))
+        if na > 1:
+            changes += kd * np.diff(mean, axis=0, prepend=0.0)
+        moves = -R[1:nb, :, :, None] * np.eye(count)
+        carry = 0 * mixed + np.diag(np.minimum(1, _CARRIED / (self.delta + 1e-9)))
+        pull = mixed * (np.reshape(weight, (-1, 1)) * kp)[:, None]
+        blocks = [-mixed * ki[:, None], *(-mixed * changes[:, :, None]), *moves, carry, pull]
         return np.concatenate(blocks, axis=2)
 
-    def _filters(self, frequency: Array, damping: Array) -> list[Array]:
-        """Return each filter's coefficients from lag 1 on."""
-        if self.orders[1] == 1:
-            return [0 * frequency]
-        if self.orders[1] == 2:
-            return [-np.exp(-frequency / 2)]
-        apart = np.sqrt(damping**2 - 1 + 0j)
-        # Ringing past half the rate would fold back.
-        frequency = np.minimum(frequency, math.pi / (np.abs(apart.imag) + 1e-9))
-        first, second = np.exp(-frequency * (damping + apart)), np.exp(-frequency * (damping - apart))
-        return [-(first + second).real, (first * second).real]
+    @property
+    def _longest_delay(self) -> float:
+        """That of the filter, in steps."""
+        na, nb = self.orders
+        if na >= _FOR_A_MEAN:
+            return (na - 2) // 2
+        # Each of the poles has the gain 1 + its delay at rest.
+        poles, gain = min(nb - 1, 2), 1 + min(_MAGNIFIED / (self.delta.max() + 1e-9), 3.0)
+        return float(poles * (gain ** (1 / poles) - 1)) if poles else 2 * _NO_FILTER
+
+    def _mean(self, delay: Array) -> Array:
+        """Return the weights of the readings, as ages × points × outputs: two plain means in a row."""
+        na = self.orders[0]
+        weights = np.zeros((na, *delay.shape))
+        if na < _FOR_A_MEAN:
+            weights[0] = 1.0
+            return weights
+        ages = np.arange(na // 2)[:, None, None]
+        plain = np.clip(1 + delay - ages, 0.0, 1.0) / (1 + delay)
+        for age, share in enumerate(plain):
+            weights[age : age + len(plain)] += share * plain
+        return weights
+
+    def _recursion(self, delay: Array) -> Array:
+        """Return the denominator of the recursive filter, as lags × points × inputs."""
+        na, nb = self.orders
+        R, poles = np.zeros((nb, *delay.shape)), 0 if na >= _FOR_A_MEAN else min(nb - 1, 2)
+        R[0] = 1.0
+        for _ in range(poles):
+            R[1:] = R[1:] - delay / (poles + delay) * R[:-1]
+        return R

@@ -27,14 +27,17 @@ _ROUNDS = 3
 _SPIKE = 12.0
 
 
-def cleaned(log: Log) -> tuple[Log, NDArray[np.intp]]:
-    """Return ``log`` with each bad reading as its neighbours imply it, and their rows."""
+def cleaned(log: Log, keen: bool) -> tuple[Log, NDArray[np.intp]]:
+    """Return ``log`` with each bad reading as its neighbours imply it, and their rows.
+
+    Unless ``keen``, spikes on a steep slope may go unnoticed, as they did for version 2.
+    """
     read = readings_of(log)
     mended = read.copy()
     for j in range(len(log.states)):
         radius = log.sensors[j].radius if log.sensors else 0.0
         for _ in range(_ROUNDS):
-            if not _mend(mended[:, j], log.u, radius):
+            if not _mend(mended[:, j], log.u, radius, keen):
                 break
     shift = np.nan_to_num(mended - read)
     rows = np.flatnonzero(shift.any(axis=1))
@@ -48,7 +51,7 @@ def cleaned(log: Log) -> tuple[Log, NDArray[np.intp]]:
     return replace(log, lo=lo, hi=hi), rows
 
 
-def _mend(y: Array, u: Array, radius: float) -> bool:
+def _mend(y: Array, u: Array, radius: float, keen: bool) -> bool:
     """Mend the bad readings of one output in place, and say whether there were any."""
     parts = [earlier(y[:, None], lag + 1) for lag in range(_OUTPUT_LAGS)]
     parts += [earlier(u, lag + 1) for lag in range(_INPUT_LAGS)]
@@ -64,7 +67,8 @@ def _mend(y: Array, u: Array, radius: float) -> bool:
     if len(rows) < 4 * columns.shape[1]:
         return False
     # Two wild readings in a row can pass for each other's cause, so the fit never sees plain ones.
-    doubted = (np.convolve(_spikes(y, radius), np.ones(_OUTPUT_LAGS + 1))[: len(y)] > 0)[rows]
+    spikes = _spikes(y, radius) | (keen & _kinks(y, radius))
+    doubted = (np.convolve(spikes, np.ones(_OUTPUT_LAGS + 1))[: len(y)] > 0)[rows]
     doubted &= doubted.mean() < 0.2
     width = np.where(doubted, np.inf, radius)[:, None]
     fit = robust_fit(columns[rows], radii, targets - width, targets + width, following, len(rows))
@@ -95,6 +99,12 @@ def _spikes(y: Array, radius: float) -> NDArray[np.bool_]:
     )
     distances = np.nan_to_num(np.abs(y - medians))
     return np.asarray(distances > _SPIKE * max(float(np.percentile(distances, 95)), radius))
+
+
+def _kinks(y: Array, radius: float) -> NDArray[np.bool_]:
+    """Return the readings that stand far further than most from a cubic through their neighbours."""
+    distances = np.nan_to_num(np.abs(np.pad(np.diff(y, 4), 2))) / 6
+    return np.asarray(distances > _SPIKE / 4 * max(float(np.percentile(distances, 95)), radius))
 
 
 def _burst(

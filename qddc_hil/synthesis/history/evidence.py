@@ -101,7 +101,7 @@ class Evidence:
                 rough = [rough_stretches(without_stops(log, stops)) for log in logs]
             for index, log in enumerate(logs):
                 usable = without_rows(without_stops(log, stops), rough[index])
-                kept[index], glitches[index] = cleaned(usable)
+                kept[index], glitches[index] = cleaned(usable, keen=version > 2)
         series = Series.of(kept, late=delay and not in_data, bridge=not stated)
         if np.nanmax(np.abs(np.hstack([series.y, series.u]))) > LARGEST:
             raise InputError(f"the log holds a value past the limit of {LARGEST:g}")

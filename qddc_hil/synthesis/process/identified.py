@@ -27,7 +27,7 @@ from qddc_hil.synthesis.process.search import KindSearch, quickness
 # A log is averaged down towards this many rows, and no fit takes more than that many.
 _ENOUGH_ROWS, _MOST_ROWS = 3000, 12_000
 # Averaging must leave this many rows in the time in which the plant answers.
-_RESOLVING = 6
+_RESOLVING = 8
 # The residual is looked at this many times more finely than the fit, to see the sensor's own noise.
 _FINER = 4
 # The kinds are searched for afresh once an input's shape has cut the errors' variance to this.

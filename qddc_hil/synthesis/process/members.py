@@ -25,6 +25,8 @@ _FARTHEST, _NEGLIGIBLE = 2.5, 0.004
 _WIDE_OPEN, _FAR_STEPS = 1.0, 5
 # Members are alike if their answers differ by this share, or by more in a family that is wide.
 _ALIKE = 0.015
+# With several inputs, the proof's work grows quickly with the members of each output.
+_MOST_FOR_SEVERAL = 16
 # In the fit to one half of the log, the other half's errors count by this factor.
 _OTHER_HALF = 0.2
 # The plain simulation's fit is believed if it follows this share of the log, and is preferred if
@@ -47,6 +49,9 @@ def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]
         if room > 1:
             members += [end.process() for end in (*_ends(fit, room), *_far_ends(fit, room))]
     members += _gain_ends(best)
+    if (averaged := best.problem.data.averaged) > 1:
+        # Means of samples do not show what is quicker than they are, so no loop may rely on that.
+        members.append(replace(members[0], delays=members[0].delays + averaged))
     if not best.kind.unstable:
         unwhitened = replace(best.problem, whitened=False)
         own = fitted(unwhitened, best.kind, best.parameters)
@@ -68,6 +73,8 @@ def _thinned(members: Sequence[Process], best: Fit) -> list[Process]:
     relative = (answers / np.maximum(sizes, least)[:, None]).reshape(len(members), -1)
     kept, distances = [0], np.abs(relative - relative[0]).max(axis=1)
     while distances.max() > _ALIKE * max(1.0, np.abs(relative[kept] - relative[0]).max() / 0.15):
+        if len(kept) >= _MOST_FOR_SEVERAL and len(data.u) > 1:
+            break
         kept.append(int(np.argmax(distances)))
         distances = np.minimum(distances, np.abs(relative - relative[kept[-1]]).max(axis=1))
     return [members[index] for index in sorted(kept)]

@@ -41,7 +41,7 @@ def family_near(found: Identified, setpoint: Array, actuators: Sequence[Actuator
         levels = levels_of(found.series.u[:, k])
         widening = 1 + unseen_gap(levels, u) / span
         gains[k] = min(gains[k, 0], 1 / widening), max(gains[k, 1], widening)
-        if len(levels) <= _FEW_LEVELS:
+        if len(levels) == 2:
             slack[k] = max(slack[k], min(UNSEEN_PLAY * span, np.diff(levels).min() / 2))
     acting = resting_input(found.best, setpoint)
 

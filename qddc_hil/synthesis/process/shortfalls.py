@@ -15,6 +15,7 @@ from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.feedback import Feedback
 from qddc_hil.synthesis.process.fit import Fit
 from qddc_hil.synthesis.process.identified import Identified
+from qddc_hil.synthesis.process.search import quickness
 
 KEEP = "The data so far can be used again: give both logs to tune."
 _FEWEST_SAMPLES = 40
@@ -23,6 +24,8 @@ _FEWEST_SAMPLES = 40
 _EVIDENT = 15.0
 # A model must follow this share of the output's motion, on the time scale where it does best.
 _FOLLOWED = 0.4
+# The inverse of a controller answers within this many samples.
+_AT_ONCE = 3.0
 # An input has one frequency if this share of its power is within a few bins of the strongest.
 _ONE_TONE = 0.97
 
@@ -84,7 +87,8 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
                 "that these are the right columns, and leave out any part in which the rig "
                 "saturated or was disturbed (--span, --saturation). Larger steps would help too.",
             )
-    if len(feedback) == 1 and feedback[0].sign * found.best[0].gains[0] > 0:
+    at_once = quickness(found.fits[0][0]) < _AT_ONCE and len(feedback) == 1
+    if at_once and feedback[0].sign * found.best[0].gains[0] > 0:
         # That controller would have driven such a plant away, so the fit is its inverse.
         raise _only_a_controller(series.inputs[0])
     best = np.linalg.det([row.gains for row in found.best])

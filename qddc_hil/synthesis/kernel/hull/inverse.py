@@ -15,6 +15,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +26,7 @@ from qddc_hil.synthesis.kernel.sets.frame import rounding
 from qddc_hil.synthesis.solvers.clock import check_time
 
 # A guess is followed until it has fallen to this share of its peak, within that many lags.
-_NEGLIGIBLE, _FEWEST_LAGS, _MOST_LAGS = 1e-6, 256, 2**16
+_NEGLIGIBLE, _FEWEST_LAGS, _MOST_LAGS = 1e-5, 256, 2**16
 # The products are taken this many lags at a time.
 _AT_ONCE = 512
 _CENTRING_STEPS = 8
@@ -37,29 +39,47 @@ _LARGEST_EXPONENT = 600
 Measure = Callable[[Array, Array], Array]
 
 
+@dataclass(frozen=True, eq=False)
+class Watched:
+    """The outputs are these ``unknowns``, less ``direct`` times the signals.
+
+    Their responses to the ``sharp`` columns are bounded more tightly, which takes longer.
+    """
+
+    unknowns: list[int]
+    direct: Array
+    sharp: list[int]
+
+
 class Inverse:
     """Each of ``rows`` is vertices × lags × (P's columns, then those of F after the identity).
 
     P at lag 0 must be invertible all over the hull. The guess is that for the mixture ``weights``
-    of the first rows' vertices; a later row has only one. The outputs are the unknowns ``watched``,
-    less ``direct`` times the signals. ``pole`` estimates the size of the slowest pole.
+    of the first rows' vertices; a later row has only one. ``pole`` estimates the size of the slowest
+    pole. Raises ``NoProof`` if the guess does not die away.
     """
 
-    def __init__(
-        self, rows: Sequence[Array], weights: Sequence[Array], watched: Sequence[int], direct: Array
-    ) -> None:
+    def __init__(self, rows: Sequence[Array], weights: Sequence[Array], watched: Watched) -> None:
         mixed = [np.tensordot(each, row, 1) for each, row in zip(weights, rows, strict=False)]
         guess = _responses([*mixed, *(row[0] for row in rows[len(mixed) :])])
         self.pole, self._count = _NEGLIGIBLE ** (1 / len(guess)), len(rows)
         self._guess, self._rows = np.abs(guess), [np.abs(row).max(axis=0) for row in rows]
-        outputs = guess[:, watched]
-        outputs[0] -= direct
-        self._outputs, self._watched = np.abs(outputs), list(watched)
+        outputs = guess[:, watched.unknowns]
+        self._X, self._watched = outputs[..., : len(mixed)].copy(), watched
+        outputs[0] -= watched.direct
+        self._outputs = np.abs(outputs)
         left = [_left_over(row, index, guess) for index, row in enumerate(rows)]
         self._left = [np.abs(each) for each in left]
-        self._plain = [each.sum(axis=1).max(axis=0) for each in self._left]
-        X = guess[:, watched, : len(mixed)].reshape(len(guess), -1)
-        self._passed = [_through(X, each) for each in left[: len(mixed)]]
+        self._sharp = [each[..., watched.sharp] for each in left[: len(mixed)]]
+
+    @cached_property
+    def _passed(self) -> list[tuple[Array, Array]]:
+        """For each of the first rows s, |X[o, s]·E[s, c]| at each vertex, and a bound on its error."""
+        found = []
+        for s, left in enumerate(self._sharp):
+            sizes = np.outer(np.abs(self._X[..., s]).sum(axis=0), np.abs(left).sum(axis=1).max(axis=0))
+            found.append((_through(self._X[..., s], left), _FFT_ERROR * sizes))
+        return found
 
     def gain_around(self) -> float:
         """Return μ at a rate of 1."""
@@ -112,14 +132,13 @@ class Inverse:
         Where the product was taken vertex by vertex, that is the tighter: X mostly passes quick
         motion, and E is mostly slow.
         """
-        X, count = self._guess[:, self._watched, : self._count].swapaxes(0, 1), len(self._passed)
-        sums, slack = _summed(weights, X)[..., None], self._slack(weights)
-        products = sums[..., None] * self._errors(weights, measure)
-        for s, passed in enumerate(self._passed):
-            sizes = X.sum(axis=1)[:, :count, None] * self._plain[s]
-            off = _FFT_ERROR * sizes * weights.sum() + sums[:, :count] * slack[s]
-            found = measure(weights, passed).max(axis=0).reshape(off.shape)
-            products[:, :count, s] = np.minimum(products[:, :count, s], found + off)
+        X, sharp = self._guess[:, self._watched.unknowns, : self._count], self._watched.sharp
+        sums, slack = _summed(weights, X.swapaxes(0, 1))[..., None, None], self._slack(weights)
+        products = sums * self._errors(weights, measure)
+        for s, (passed, error) in enumerate(self._passed):
+            off = error * weights.sum() + sums[:, s, 0] * slack[s, sharp]
+            found = measure(weights, passed).max(axis=0) + off
+            products[:, s, s, sharp] = np.minimum(products[:, s, s, sharp], found)
         return np.asarray(products)
 
 
@@ -136,7 +155,8 @@ def _through(X: Array, left: Array) -> Array:
     """Return |each column of X times each vertex's row of E|: vertices × those × lags × columns."""
     check_time()
     lags = len(X) + left.shape[1] - 1
-    size = 1 << (lags - 1).bit_length()
+    # Lengths of 2ⁿ and of 3·2ⁿ are quick.
+    size = min(1 << (lags - 1).bit_length(), 3 << ((lags - 1) // 3).bit_length())
     spectra = np.fft.rfft(X.T, size)[:, None] * np.fft.rfft(left.swapaxes(1, 2), size)[:, None]
     return np.abs(np.fft.irfft(spectra, size)[..., :lags]).swapaxes(2, 3)
 

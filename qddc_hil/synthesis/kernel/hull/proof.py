@@ -20,7 +20,7 @@ from qddc_hil.synthesis.kernel.hull.equations import (
     in_differences,
     plant_polynomials,
 )
-from qddc_hil.synthesis.kernel.hull.inverse import Inverse, centre_of
+from qddc_hil.synthesis.kernel.hull.inverse import Inverse, Watched, centre_of
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof, through_quantizer
 from qddc_hil.synthesis.kernel.response.tracking import Hardware
@@ -50,10 +50,9 @@ class Envelope:
 
 
 class HullProof:
-    """What can be proven of K and ``shaping`` on one hull. Raises ``NoProof`` if nothing.
+    """What can be proven of K and ``shaping`` on one hull, whose gain around it is ``mu``.
 
-    ``final`` bounds z, y and u under a setpoint at rest, and ``moved`` is what setpoints anywhere
-    within a unit distance of the middle one add to them. ``mu`` is the gain around the hull.
+    Making it, and asking it for any bound, raises ``NoProof`` if there is none.
     """
 
     def __init__(
@@ -72,19 +71,37 @@ class HullProof:
         rows = around_rest(plants, self._law, shaping)
         self._weights = centre_of(rows, count)
         # The outputs are z = m − d, the true y, which is the reading less n, and u.
-        inverse = self._inverse(rows, (1, 0, 3), (4, 5))
-        w, z, setpoint, _, d, n, load = (slice(k * count, (k + 1) * count) for k in range(7))
-        self.mu, linear = inverse.gain_around(), inverse.sums(1.0)
-        gains = through_quantizer(linear, linear[:, d], self._to_d(len(linear)))
-        self.shares = {
-            "sensor": gains[:, n] @ unseen.scatter,
-            "noise": gains[:, w] @ plants.noise,
-            "slack": gains[:, load] @ unseen.slack,
-            "actuator": gains[:, d] @ hardware.input_error,
-            "arithmetic": gains[:, z] @ unseen.arithmetic,
+        self._rest = self._inverse(rows, (1, 0, 3), less=(4, 5), sharp=(0, 2, 4, 5, 6))
+        self.mu = self._rest.gain_around()
+
+    @cached_property
+    def _gains(self) -> list[Array]:
+        """Those to z, y and u, from w, Kx, the shaping, the sum, d, n and l."""
+        count, linear = len(self.hardware.delta), self._rest.sums(1.0)
+        from_d = linear[:, 4 * count : 5 * count]
+        return np.split(through_quantizer(linear, from_d, self._to_d(len(linear))), 7, axis=1)
+
+    @property
+    def shares(self) -> dict[str, Array]:
+        """What each source of error adds to ``final``."""
+        w, z, _, _, d, n, load = self._gains
+        return {
+            "sensor": n @ self.unseen.scatter,
+            "noise": w @ self.plants.noise,
+            "slack": load @ self.unseen.slack,
+            "actuator": d @ self.hardware.input_error,
+            "arithmetic": z @ self.unseen.arithmetic,
         }
-        self.final = np.sum(list(self.shares.values()), axis=0)
-        self.moved = gains[:, setpoint] * shaping
+
+    @cached_property
+    def final(self) -> Array:
+        """Bounds on z, y and u under a setpoint at rest."""
+        return np.asarray(np.sum(list(self.shares.values()), axis=0))
+
+    @property
+    def moved(self) -> Array:
+        """What setpoints anywhere within a unit distance of the middle one add to those."""
+        return self._gains[2] * self._shaping
 
     @cached_property
     def spare(self) -> Array:
@@ -101,7 +118,7 @@ class HullProof:
     @cached_property
     def free(self) -> Inverse:
         """The loop in differences."""
-        return self._inverse(in_differences(self.plants, self._law, self._shaping), (1, 0), (3,))
+        return self._inverse(in_differences(self.plants, self._law, self._shaping), (1, 0), less=(3,), sharp=(3,))
 
     def decay(self, rate: float) -> Array:
         """Return the gains from d to z and y at ``rate``. Raises ``NoProof`` if it is too fast."""
@@ -136,13 +153,15 @@ class HullProof:
         more = 1 + rounding(8 * past[0].size + 100)
         return Envelope(np.hstack(state) * more, past * more, blur * more)
 
-    def _inverse(self, rows: Sequence[Array], watched: Sequence[int], less: Sequence[int]) -> Inverse:
-        """Watch these blocks of the unknowns, the first few of them less these blocks of signals."""
+    def _inverse(
+        self, rows: Sequence[Array], watched: Sequence[int], less: Sequence[int], sharp: Sequence[int]
+    ) -> Inverse:
+        """Watch these blocks of the unknowns, the first few of them ``less`` those of signals."""
         count = len(self.hardware.delta)
-        unknowns = [block * count + k for block in watched for k in range(count)]
+        unknowns, columns = ([at * count + k for at in it for k in range(count)] for it in (watched, sharp))
         direct = np.zeros((len(watched), rows[0].shape[2] // count))
         direct[np.arange(len(less)), less] = 1.0
-        return Inverse(rows, self._weights, unknowns, np.kron(direct, np.eye(count)))
+        return Inverse(rows, self._weights, Watched(unknowns, np.kron(direct, np.eye(count)), columns))
 
     def _to_d(self, outputs: int) -> Array:
         return np.diag(self.hardware.delta) @ np.eye(len(self.hardware.delta), outputs)
