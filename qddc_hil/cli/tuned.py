@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from qddc_hil.runtime.scenario.scenario import Scenario
     from qddc_hil.synthesis.tuning.tuning import Tuning
 
-_KEYS = ("accuracy", "expected", "range", "setpoint", "rate", "stride", "period", "orders")
+# These are null after a refusal.
+_KEYS = ("accuracy", "expected", "range", "reach", "margins", "setpoint", "rate", "stride", "period", "orders")
 
 
 def tuning_outcome(
@@ -57,7 +58,7 @@ def tuning_outcome(
     path = target if fields["certified"] else None
     if found is not None and path is not None:
         qddc.save_controller(found, path)
-        lines.append(("Controller", str(path)))
+        lines += [("Next", _next_step(path, rig is not None)), ("Controller", str(path))]
     report = None
     if tuning is not None:
         name = rig.name if rig else ""
@@ -68,9 +69,18 @@ def tuning_outcome(
     if report is not None:
         lines.append(("Report", str(report)))
     table = labelled([(label, printable(text)) for label, text in lines])
+    fields["stretches"] = tuning.rough if tuning else []
     fields |= {"glitches": tuning.glitches if tuning else [], "path": path, "report": report}
     text = "\n\n".join([*(wrapped(printable(each)) for each in blocks), table]).rstrip()
     return Outcome({**fields, "warnings": warnings}, text, int(not fields["certified"]))
+
+
+def _next_step(path: Path, on_rig: bool) -> str:
+    run = f"`qddc run SCENARIO --controller {path}` runs it under the monitor"
+    export = f"`qddc export {path} -o DIR` writes it as C"
+    if on_rig:
+        return f"{run}, and {export}"
+    return f"try a small step on the rig first. {export}. With --scenario here too, {run}"
 
 
 def _figures(tuning: Tuning) -> dict[str, Any]:
@@ -85,7 +95,10 @@ def _figures(tuning: Tuning) -> dict[str, Any]:
         "stride": c.assumptions.structure.stride,
         "period": c.assumptions.dt,
         "orders": c.assumptions.structure.orders,
+        "reach": tuning.reach,
+        "margins": vars(tuning.margins),
         "settling": tuning.settling,
+        "overshoot": tuning.overshoot,
         "statistical": c.assumptions.statistical,
         "noise_estimated": c.assumptions.noise_estimated,
         "plant": vars(facts),

@@ -26,11 +26,14 @@ _TELLS_LITTLE = 0.5
 # In seconds: a period that hardly any rig has unless it is whole minutes, and two years.
 _LONG_PERIOD, _LONG_LOG = 100.0, 6.3e7
 
+# ``verify`` adds this note to a controller of version 2.
+MEANS_ONLY = "the outputs' limits are proven for their means over control steps only"
+
 
 def shortcomings(controller: Controller) -> tuple[str, ...]:
     """Return what the owner of ``controller`` should know before relying on it."""
     checks = (_odd_period, _of_family, _wider_than_range, _idle, _unaided, _far_from_data)
-    checks += (_often_exceeded, _first_release)  # type: ignore[assignment]
+    checks += (_often_exceeded, _earlier_release)  # type: ignore[assignment]
     return tuple(sentence for check in checks for sentence in check(controller))
 
 
@@ -157,9 +160,11 @@ def _often_exceeded(c: Controller) -> Iterator[str]:
         )
 
 
-def _first_release(c: Controller) -> Iterator[str]:
-    """Faults that only a file from the first release can have."""
+def _earlier_release(c: Controller) -> Iterator[str]:
+    """Faults that only a file from an earlier release can have."""
     given = c.assumptions
+    if MEANS_ONLY in given.notes:
+        yield "An output may pass its limit between two control steps. Tune this controller again."
     if given.noise_estimated and given.exceedance is None:
         yield (
             "The noise bound was estimated by an earlier method, which often set it too low. "

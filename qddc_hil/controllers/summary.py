@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterable, Sequence
 
+from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.data.actuator import Actuator
 from qddc_hil.data.assumptions import Structure
@@ -39,12 +40,16 @@ def describe(controller: Controller) -> list[tuple[str, str]]:
     elif given.noise.any():
         plant += " + w"
     data = f"every one that {given.samples} samples allow" if given.samples else "the given model"
+    if isinstance(c.certificate, FamilyTracking):
+        plant, data = _family(c.certificate, given.inputs), f"from {given.samples} samples"
     lines.append(("Plant", f"{plant}: {data} ({given.digest[:19]})"))
     noise = f"|w| ≤ {_named(given.states, given.noise)}" if given.noise.any() else "none"
     if given.noise_estimated and c.tracks:  # the basis says what follows from that
         noise += ", as estimated"
     elif given.noise_estimated:
         noise += "; this bound is an ESTIMATE from the data, and the certificate rests on it"
+    if isinstance(c.certificate, FamilyTracking):
+        noise += f". A mean of readings is off by up to {_named(given.states, c.certificate.scatter)}"
     if given.exceedance:
         noise += f". Expect at most about {at_most(100 * given.exceedance, 2)}% of steps to pass it"
     lines.append(("Noise", noise))
@@ -92,6 +97,12 @@ def basis(controller: Controller) -> str:
     given = controller.assumptions
     if not given.statistical:
         return "a proof, for every plant of the orders and the noise bound that you stated"
+    if isinstance(controller.certificate, FamilyTracking):
+        return (
+            "a STATISTICAL claim. The loop is proven for every plant that the log cannot rule out, "
+            "but those plants" + " and the noise" * given.noise_estimated + " are estimated from the "
+            "log, for a rig that behaves as it did then"
+        )
     estimated = (
         "The plant set and the noise bound are"
         if given.noise_estimated
@@ -101,6 +112,17 @@ def basis(controller: Controller) -> str:
         f"a STATISTICAL claim, not a proof. {estimated} estimated from the data, for a rig that is "
         "linear and no noisier than in its log. The gain is checked on the next larger model too"
     )
+
+
+def _family(proven: FamilyTracking, inputs: Sequence[str]) -> str:
+    family, parts = proven.family, []
+    for name, (low, high), slack in zip(inputs, family.gains, family.slack, strict=True):
+        if high > 1.01 * low:
+            parts.append(f"{at_most(low, 2)} to {at_least(high, 3)} times the gain of {name}")
+        if slack:
+            parts.append(f"{name} acting up to {at_least(slack, 3)} off")
+    counts = " and ".join(str(len(row)) for row in family.members)
+    return f"every mixture of {counts} process models" + "".join(f", with {it}" for it in parts)
 
 
 def _history(structure: Structure) -> str:
@@ -118,7 +140,7 @@ def state_table(controller: Controller) -> list[list[str]]:
     if c.tracks:
         table = [["output", "setpoint", "may move by", "stays within", "ends within"]]
     for name, setpoint, start, stay, end in zip(*columns, strict=True):
-        point = written(setpoint, _SETPOINT_SHARE * min(start, end))
+        point = written(setpoint, _SETPOINT_SHARE * min(start or end, end))
         moved = abs(float(point) - setpoint)
         # A tracking law's accuracy is from its setpoint of the moment, not from the printed one.
         distances = (
@@ -126,7 +148,10 @@ def state_table(controller: Controller) -> list[list[str]]:
             at_most(stay + moved),
             at_most(end + moved * (not c.tracks)),
         )
-        table.append([name, point, *map(_within, distances)])
+        cells = list(map(_within, distances))
+        if c.tracks and not c.region.any():
+            cells[:2] = "no range", "not proven"
+        table.append([name, point, *cells])
     return table
 
 

@@ -1,128 +1,100 @@
-"""A tuned loop's answers to a step of its setpoint and to a load, inside what is promised."""
+"""A tuned loop's answers to a step of its setpoint and to a load, and its margins."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.certificates.tracking import Tracking
-from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.tracking_law import Tracker
+from qddc_hil.digits import at_most
 from qddc_hil.report.chart import Chart, figure, side_by_side
-from qddc_hil.report.family import Family
 from qddc_hil.report.page import paragraph
 from qddc_hil.report.wording import Units, quantity, with_unit
-from qddc_hil.synthesis.tuning.rehearsal import rehearsed, settling_steps
+from qddc_hil.synthesis.loop.rehearsal import Runs
+from qddc_hil.synthesis.tuning.tuning import Tuning
 
 # The load is this share of the way from the resting input to its nearer limit.
 _LOAD = 0.2
-# At most this many plants are run, and fewer where that would take more than so many steps in all.
-_PLANTS, _ALL_STEPS = 13, 1500
+_PLANTS = 16
+# A chart of the margins goes this many times below the crossover.
+_BELOW = 30.0
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """A run from rest. ``outputs`` is plants × steps × outputs, with the central plant first.
-
-    ``inputs`` are the central plant's. The envelope from ``low`` to ``high`` is NaN where none is
-    promised.
-    """
-
-    setpoint: Array
-    outputs: Array
-    inputs: Array
-    low: Array
-    high: Array
+def trial(tuning: Tuning, target: Array, load: Array) -> Runs:
+    """Run the best fit, and the plants most unlike it, from rest at the middle setpoint."""
+    c, grid = tuning.controller, tuning.loops.grid
+    plants = grid.plants.some(grid.most_different(float(tuning.loops.crossover.min()), _PLANTS))
+    steps = int(np.clip(2.5 * tuning.step.settling[0], tuning.stage.steps, 5000))
+    return replace(tuning.stage, steps=steps).run(plants, c.K, c.shaping, c.setup.setpoint, target, load)
 
 
-def step_trial(c: Controller, plants: Array, steps: int) -> Trial:
-    """Move every setpoint from the middle of its range to the top."""
-    assert isinstance(c.certificate, Tracking)
-    middle, move = c.setup.setpoint, c.setup.operating_range
-    outputs, inputs = _runs(c, plants, np.tile(middle + move, (steps, 1)), None)
-    bound = c.certificate.bound_of_move(move, c.shaping) * c.rate ** np.arange(steps)
-    distance = np.outer(1 + bound, c.accuracy)
-    # From rest, the excursion holds as well.
-    low = np.maximum(middle + move - distance, middle - c.excursion)
-    high = np.minimum(middle + move + distance, middle + c.excursion)
-    return Trial(middle + move, outputs, inputs, low, high)
-
-
-def load_trial(c: Controller, plants: Array, steps: int, load: Array) -> Trial:
-    """Add ``load`` to the inputs. The envelope starts again from the central plant's run."""
-    proven, structure, middle = c.certificate, c.assumptions.structure, c.setup.setpoint
-    assert isinstance(proven, Tracking) and structure is not None
-    outputs, inputs = _runs(c, plants, np.tile(middle, (steps, 1)), load)
-    resting = proven.resting_input(middle, structure.orders)
-    law = Tracker(replace(c.tracking_law, stride=1), middle, resting)
-    # The load takes nb steps to act in full, and the law's history must then fill with new steps.
-    na, nb = structure.orders
-    bounds, bound = np.full(steps, np.nan), np.inf
-    for step, y in enumerate(outputs[0]):
-        bound, before = proven.decayed(bound), law.u
-        bounds[step] = bound if np.isfinite(bound) else np.nan
-        law(y, middle)
-        if any(law.law.clamps(before, law.z)):
-            bound = np.inf
-        elif step >= nb + max(na + 1, nb):
-            bound = min(bound, proven.bound_from(law.x, law.lag))
-    distance = np.outer(1 + bounds, c.accuracy)
-    return Trial(middle, outputs, inputs, middle - distance, middle + distance)
-
-
-def closed_loop_section(c: Controller, family: Family, units: Units) -> Iterator[str]:
-    """Yield both trials."""
-    steps = int(np.clip(4 * settling_steps(c), 40, 3000))
-    plants = family.rows[: int(np.clip(_ALL_STEPS // steps, 3, _PLANTS))]
+def closed_loop_section(tuning: Tuning, units: Units) -> Iterator[str]:
+    """Yield the answers to a step and to a load."""
+    c = tuning.controller
     channels = zip(c.setup.actuators, c.setup.operating_input.tolist(), strict=True)
     load = np.array([float(f"{-_LOAD * each.headroom(u):.2g}") for each, u in channels])
     sizes = zip(c.assumptions.inputs, load.tolist(), strict=True)
-    listed = " and ".join(
-        f"{name} by {quantity(f'{-size:g}', name, units)}" for name, size in sizes
-    )
-    step = "The setpoint steps from the middle of its range to the top."
-    loaded = (
-        f"A load acts like lowering {listed}. Nothing is promised just after a load. The "
-        "envelope then starts again from what the law sees, here on the central plant."
-    )
+    listed = " and ".join(f"{name} by {quantity(f'{-size:g}', name, units)}" for name, size in sizes)
+    stepped, loaded = trial(tuning, tuning.step.target[0], 0 * load), trial(tuning, c.setup.setpoint, load)
     yield side_by_side(
         [
-            _drawn(c, step_trial(c, plants, steps), units, "after a step", step),
-            _drawn(c, load_trial(c, plants, steps, load), units, "after a load", loaded),
+            _drawn(tuning, stepped, units, "after a step", "The setpoint steps."),
+            _drawn(tuning, loaded, units, "after a load", f"A load acts like lowering {listed}."),
         ]
     )
     yield paragraph(
-        f"The curves are simulated with no noise, on the central plant and {len(plants) - 1} "
-        "others drawn from the set. The envelope and the promise are the certificate's bounds, for "
-        "every plant in the set and any noise within its bound.",
+        "The curves are simulated with the inputs' limits, and with no noise. The band spans the "
+        "other plants that the log allows.",
         "aside",
     )
 
 
-def _runs(
-    c: Controller, plants: Array, setpoints: Array, load: Array | None
-) -> tuple[Array, Array]:
-    runs = [rehearsed(c, setpoints, load=load, rows=rows) for rows in plants]
-    return np.array([outputs for outputs, _ in runs]), runs[0][1]
+def margins_section(tuning: Tuning) -> Iterator[str]:
+    """Yield the sensitivity of every plant, and the gain and the phase around each loop."""
+    loops, given = tuning.loops, tuning.controller.assumptions
+    shown = loops.grid.frequencies > loops.crossover.min() / _BELOW
+    cycles = loops.grid.frequencies[shown] / (2 * np.pi * (given.dt or tuning.controller.tracking_law.stride))
+    across, peak = "frequency (Hz)" if given.dt else "cycles per sample", tuning.margins.sensitivity
+
+    def spread(chart: Chart, values: Array, framed: bool = True) -> Chart:
+        chart.add("band", "model", "all that the log allows", cycles, values.min(axis=0), values.max(axis=0), framed)
+        return chart.add("line", "model", "best fit", cycles, values[0])
+
+    sensitivity = Chart("sensitivity: how much the loop magnifies a disturbance", log_x=True)
+    spread(sensitivity, loops.sensitivity[0][:, shown]).add("line", "target", f"peak, {at_most(peak, 3)}", cycles, peak)
+    around = []
+    for k, name in enumerate(given.inputs[:2]):
+        L = loops.each_loop[0][:, shown, k]
+        phases = np.degrees(np.unwrap(np.angle(L)))
+        # The phase is counted so that it is just above −180° where the gain is 1.
+        crossing = np.abs(np.log(np.abs(L[0]))).argmin()
+        phases -= 360 * np.ceil(phases[:, [crossing]] / 360)
+        gain = Chart(f"gain around the loop at {name}", log_x=True, log_y=True, short=True)
+        around.append(spread(gain, np.maximum(np.abs(L), 0.01)).add("line", "target", "", cycles, 1.0))
+        phase = Chart("phase (°)", log_x=True, short=True)
+        around.append(spread(phase, np.maximum(phases, -360)).add("line", "target", "", cycles, -180.0))
+    yield side_by_side(
+        [
+            figure([sensitivity], across, "A peak of 1.6 is a calm loop. One of 3 rings."),
+            figure(around, across, "A loop is unstable if its gain is 1 where its phase is −180°."),
+        ]
+    )
 
 
-def _drawn(c: Controller, trial: Trial, units: Units, when: str, caption: str) -> str:
-    given, charts = c.assumptions, []
-    t = np.arange(len(trial.inputs)) * (given.dt or c.tracking_law.stride)
+def _drawn(tuning: Tuning, runs: Runs, units: Units, when: str, caption: str) -> str:
+    c, charts = tuning.controller, []
+    given = c.assumptions
+    t = np.arange(runs.outputs.shape[1]) * (given.dt or c.tracking_law.stride)
     for j, name in enumerate(given.states):
-        y, target, near = trial.outputs[..., j], trial.setpoint[j], c.accuracy[j]
-        low, high = trial.low[:, j], trial.high[:, j]
-        framed = np.nan_to_num(high - low).max() < 4 * (np.ptp(y) + 2 * near)
+        y, target, near = runs.outputs[..., j], runs.target[0, j], tuning.expected[j]
         chart = Chart(f"{with_unit(name, units)} {when}")
-        chart.add("band", "envelope", "envelope", t, low, high, framed)
-        chart.add("band", "promise", "promise, once settled", t, target - near, target + near)
+        chart.add("band", "promise", "expected, once settled", t, target - near, target + near)
         chart.add("line", "target", "setpoint", t, target)
-        chart.add("band", "model", "the set, sampled", t, y.min(axis=0), y.max(axis=0))
-        charts.append(chart.add("line", "model", "central plant", t, y[0]))
-    for name, u in zip(given.inputs, trial.inputs.T, strict=True):
+        chart.add("band", "model", "all that the log allows", t, y.min(axis=0), y.max(axis=0))
+        charts.append(chart.add("line", "model", "best fit", t, y[0]))
+    for name, u in zip(given.inputs, runs.inputs[0].T, strict=True):
         chart = Chart(with_unit(name, units), short=True)
         charts.append(chart.add("line", "input", "", np.repeat(t, 2)[1:], np.repeat(u, 2)[:-1]))
     return figure(charts, "time (s)" if given.dt else "samples", caption)

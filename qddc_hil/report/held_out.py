@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.assumptions import Structure
-from qddc_hil.data.series import Series
 from qddc_hil.data.transitions import Transitions
 from qddc_hil.data.windows import NO_SAMPLE, successors
-from qddc_hil.errors import Refusal
 from qddc_hil.report.family import Family
-from qddc_hil.synthesis.history.estimated_set import estimated_set
-from qddc_hil.synthesis.history.windows import Windows
 from qddc_hil.synthesis.kernel.sets.sample_bounds import regressors
 
 # This share of the data is held out, but no more steps than a chart can show.
@@ -39,32 +34,6 @@ class Prediction:
         known = np.isfinite(self.predicted[:, j] + self.measured[:, j])
         y = self.measured[known, j]
         return float(np.sqrt(np.mean((y - self.predicted[known, j]) ** 2))), float(y.std())
-
-
-def over_history(series: Series, structure: Structure) -> Prediction | None:
-    """Hold out the end of the first log, whose load is the model's. None if too little is left."""
-    stride, (na, nb) = structure.stride, structure.orders
-    end = int(np.searchsorted(series.stretch, 1))
-    start = (end // stride - min(int(_SHARE * end / stride), _MOST_STEPS)) * stride
-    y, u = series.y.copy(), series.u.copy()
-    y[start:end] = u[start:end] = np.nan
-    try:
-        rows = estimated_set(Windows(replace(series, y=y, u=u), stride), structure).plants.center
-    except Refusal:
-        return None
-    windows = Windows(series.head(end), stride)
-    measured, inputs, first = windows.y[:, 0], windows.u[:, 0], start // stride + 1
-    steps = range(max(first, na, nb), len(measured))
-    ahead = Family(rows[None], structure.orders, len(rows)).foresight(len(steps))
-    predicted = np.full(measured.shape, np.nan)
-    past, age = measured[:na], ahead
-    for step in steps:
-        if age >= ahead or np.isnan(past).any():
-            past, age = measured[step - na : step][::-1], 0
-        predicted[step] = rows @ np.r_[past.ravel(), inputs[step - nb : step][::-1].ravel(), 1]
-        past, age = np.vstack([predicted[step], past[:-1]]), age + 1
-    samples = windows.samples[first:, 0]
-    return _if_enough(Prediction(samples, measured[first:], predicted[first:], ahead))
 
 
 def of_states(data: Transitions, offset: bool) -> Prediction | None:

@@ -1,8 +1,7 @@
-"""A tuning as one HTML page: the promise or the refusal, the data, the fit and the loop."""
+"""A tuning as one HTML page: the result or the refusal, the fit, the loop and its margins."""
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Iterable, Iterator
 from html import escape
@@ -12,22 +11,15 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.summary import facts
-from qddc_hil.display import html_table
-from qddc_hil.report import held_out, log_charts, page
-from qddc_hil.report.closed_loop import closed_loop_section
+from qddc_hil.report import log_charts, page
+from qddc_hil.report.closed_loop import closed_loop_section, margins_section
 from qddc_hil.report.family import Family
-from qddc_hil.report.fit_charts import prediction_section, response_section
-from qddc_hil.report.tuning_words import duration, plain_lines, plant_lines
+from qddc_hil.report.fit_charts import response_section
+from qddc_hil.report.tuning_words import plain_lines, plant_lines
 from qddc_hil.report.wording import Headline, Units, counted
-from qddc_hil.synthesis.kernel.response.history_set import HistorySet
+from qddc_hil.synthesis.loop.stack import PlantStack
 from qddc_hil.synthesis.tuning.central_plant import state_space
 from qddc_hil.synthesis.tuning.tuning import Tuning
-
-_FIRST_TRIED = 6
-_REFIT = (
-    "The model's coefficients were fitted again, by least squares, without this part of the log; "
-    "its structure was chosen on the whole log."
-)
 
 
 def write_tuning_page(
@@ -47,36 +39,30 @@ def write_tuning_page(
 
 
 def _sections(tuning: Tuning, units: Units) -> Iterator[tuple[str, Iterable[str]]]:
-    c, series = tuning.found, tuning.evidence.series
+    c, plants, series = tuning.found, tuning.plants, tuning.evidence.series
     axes = log_charts.axes_of(tuning.evidence, units)
-    if lines := [line for line in plain_lines(tuning, units) if line[0] != "Plant"]:
+    if lines := plain_lines(tuning, units):
         yield "In short" if c else "Notes", [page.listing(lines)]
-    if tuning.model is None:
-        yield "The log", log_charts.log_section(tuning, axes, None)
-        yield "Structures tried", _tried(tuning)
+    yield "The log", log_charts.log_section(tuning, axes)
+    if plants is None:
         return
-    plants = tuning.model.sets[0]
-    family, stride = Family.over_history(plants), plants.structure.stride
-    period = series.dt and series.dt * stride
-    prediction = held_out.over_history(series, plants.structure)
-    refit = _REFIT + f" Each point is a mean of {stride} samples." * (stride > 1)
+    period = series.dt and series.dt * plants.stride
     if c is not None:
-        yield "The closed loop", closed_loop_section(c, family, units)
-    yield "The log", log_charts.log_section(tuning, axes, prediction)
-    yield "Prediction of a part that was held out", prediction_section(axes, prediction, refit)
+        yield "The closed loop", closed_loop_section(tuning, units)
+        yield "Margins", margins_section(tuning)
     yield "Residuals", log_charts.residuals(tuning, axes)
-    yield "The plant", _plant(tuning, plants, period, units)
-    yield "Responses of the set", response_section(axes, family, period, len(series) // stride)
-    yield "Structures tried", _tried(tuning)
+    yield "The plant", _plant(tuning, plants.stack, period, units)
+    steps = len(series) // plants.stride
+    yield "Responses of the set", response_section(axes, Family.of(plants.stack), period, steps)
     if c is not None:
         yield "Assumptions and gain", _assumptions(c)
 
 
-def plant_code(plants: HistorySet, period: float | None) -> str:
-    """Return Python that makes the central plant, as ``plant``."""
+def plant_code(plants: PlantStack, period: float | None) -> str:
+    """Return Python that makes the first of ``plants``, as ``plant``."""
     dt = f"dt={period:.12g}" if period else "dt=True"
-    if len(plants.rows) == 1:
-        (na, nb), row = plants.structure.orders, plants.center[0]
+    if plants.inputs == 1:
+        (na, nb), row = plants.orders, plants.rows[0, 0]
         numerator = np.pad(row[na:-1], (0, max(na - nb, 0)))
         denominator = np.pad(np.r_[1, -row[:na]], (0, max(nb - na, 0)))
         maker, parts = "tf", [_listed(numerator), _listed(denominator)]
@@ -88,40 +74,15 @@ def plant_code(plants: HistorySet, period: float | None) -> str:
 
 
 def _listed(values: Array) -> str:
-    return f"[{', '.join(f'{value + 0.0:.12g}' for value in values.tolist())}]"
+    return f"[{', '.join(f'{value + 0.0:.16g}' for value in values.tolist())}]"
 
 
-def _plant(tuning: Tuning, plants: HistorySet, period: float | None, units: Units) -> Iterator[str]:
-    which = "the set" if tuning.found else "the most promising set, for which nothing is certified"
-    yield page.paragraph(f"Estimates, from the centre of {which}.", "aside")
+def _plant(tuning: Tuning, plants: PlantStack, period: float | None, units: Units) -> Iterator[str]:
+    if tuning.found is None:
+        yield page.paragraph("This is the best fit. Nothing is certified for it.", "aside")
     yield page.listing(plant_lines(tuning, units))
     yield page.paragraph("In python-control, sampled once per control step:")
     yield f"<pre>{escape(plant_code(plants, period))}</pre>"
-
-
-def _tried(tuning: Tuning) -> Iterator[str]:
-    if not tuning.tried:
-        return
-    dt, best = tuning.evidence.series.dt, min(each.merit for each in tuning.tried)
-    rows = [
-        [
-            str(structure.stride) + (f" ({duration(structure.stride * dt, dt)})" if dt else ""),
-            ",".join(map(str, structure.orders)),
-            f"+{merit - best:.2f}" if math.isfinite(merit) else "none",
-            outcome,
-        ]
-        for structure, merit, outcome in tuning.tried
-    ]
-    head = ["stride", "orders", "score", "outcome"]
-    yield html_table(head, rows[:_FIRST_TRIED])
-    if rest := rows[_FIRST_TRIED:]:
-        yield page.folded(f"{len(rest)} more", html_table(head, rest))
-    yield page.paragraph(
-        "The stride is the samples in one control step, and the orders count the past outputs and "
-        "inputs. The score weighs the promise against speed, and lower is better. Give --stride "
-        "and --orders to choose one yourself.",
-        "aside",
-    )
 
 
 def _assumptions(c: Controller) -> Iterator[str]:

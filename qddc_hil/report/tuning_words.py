@@ -1,65 +1,91 @@
-"""A tuning in a few plain lines: how near, how fast, over what range, and on what it rests."""
+"""A tuning in a few plain lines: the plant, what to expect, the margins, and then the worst case."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.summary import basis, state_table
+from qddc_hil.controllers.summary import basis
+from qddc_hil.digits import at_least, at_most, duration, written
 from qddc_hil.report.wording import Units, counted, quantity
 from qddc_hil.synthesis.history.evidence import MENDED
+from qddc_hil.synthesis.process.shortfalls import experiment
+from qddc_hil.synthesis.tuning.plants import FittedPlants
 from qddc_hil.synthesis.tuning.tuning import Tuning
 
 _LISTED = 12
+# A richer log is worth a word once doubt of the plant costs this share of the margins.
+_DOUBT = 0.25
 
 
 def plain_lines(tuning: Tuning, units: Units | None = None) -> list[tuple[str, str]]:
     """Return (label, text) pairs. Without a controller, they only describe the data."""
-    c, series = tuning.found, tuning.evidence.series
-    unit = {name: f" {text}" for name, text in (units or {}).items() if text}
-    lines = []
-    if c is not None:
-
-        def each(form: str, *columns: Sequence[str]) -> str:
-            rows = zip(series.outputs, *columns, strict=True)
-            return "; ".join(
-                form.format(name, *rest, unit=unit.get(name, "")) for name, *rest in rows
-            )
-
-        _, middles, spans, _, ends = zip(*state_table(c)[1:], strict=True)
-        expected = [f"±{value:.2g}" for value in tuning.expected.tolist()]
-        stride, named = c.tracking_law.stride, " for {0}" * (len(series.outputs) > 1)
-        period = duration(stride * (series.dt or 1), series.dt)
-        mean = f", as its mean over each {period}" if stride > 1 else ""
-        lines += [
-            ("Promise", each("{} ends within {}{unit} of its setpoint", ends) + mean),
-            (
-                "Expected",
-                each("about {1}{unit}" + named, expected)
-                + " under the log's own noise; no promise",
-            ),
-            ("Range", each("the setpoint of {} may move anywhere in {} {}{unit}", middles, spans)),
-            (
-                "Speed",
-                "a move to the range's edge is followed to a tenth in about "
-                f"{duration(tuning.settling, series.dt)}",
-            ),
-            ("Basis", basis(c)),
-            ("Law", _law(c, series.dt)),
-        ]
+    c, units, lines = tuning.found, units or {}, []
     if tuning.plant_facts is not None:
-        parts = (f"{label.lower()} {text}" for label, text in plant_lines(tuning, units or {}))
-        lines.append(("Plant", f"about: {'; '.join(parts)}"))
+        parts = [f"{label.lower()} {text}" for label, text in plant_lines(tuning, units)]
+        lines.append(("Plant", "; ".join(part for part in parts if not part.startswith("fit "))))
+        lines += [line for line in plant_lines(tuning, units) if line[0] == "Fit"]
+    if c is not None:
+        lines += _result(tuning, c, units)
+    place = tuning.files.places[0] if tuning.files else "row"
     if glitches := tuning.glitches:
-        place = tuning.files.places[0] if tuning.files else "row"
-        listed = ", ".join(map(str, glitches[:_LISTED])) + (
-            ", …" if len(glitches) > _LISTED else ""
-        )
+        listed = _some([str(line) for line in glitches])
         lines.append(("Set aside", f"{counted(len(glitches), 'bad reading')}, at {place} {listed}"))
+    if rough := tuning.rough:
+        listed = _some([f"{first} to {last}" for first, last in rough])
+        lines.append(("Set aside", f"wild readings, at {place}s {listed}"))
     notes = [*(tuning.files.notes if tuning.files else ()), *(c.assumptions.notes if c else ())]
-    return lines + [("Note", note) for note in notes if not note.startswith(MENDED)]
+    lines += [("Note", note) for note in notes if not note.startswith(MENDED)]
+    if c is not None and isinstance(tuning.plants, FittedPlants) and tuning.doubt > _DOUBT:
+        advice = experiment(tuning.evidence.series, tuning.plants.found.best[0])
+        if not any(shape.curved for shape in tuning.plants.found.shapes):
+            lines.append(("Note", f"the log leaves the plant in some doubt, which slows the loop. For a quicker one, {advice}"))
+    return lines
+
+
+def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, str]]:
+    names, dt, stride = c.assumptions.states, tuning.evidence.series.dt, c.tracking_law.stride
+
+    def each(form: str, *columns: Sequence[object]) -> str:
+        rows = zip(names, *columns, strict=True)
+        return "; ".join(form.format(name, *rest, unit=quantity("", name, units)) for name, *rest in rows)
+
+    middles = [written(value, 1e-5 * near) for value, near in zip(c.setup.setpoint, c.accuracy, strict=True)]
+    yield "Expected", each("{} stays within about ±{:.2g}{unit} of its setpoint", tuning.expected.tolist())
+    moves = each("{1:.3g}{unit}" + " of {0}" * (len(names) > 1), np.abs(tuning.step.target - tuning.step.start)[0].tolist())
+    yield "Step", (
+        f"a step of {moves} settles to a tenth in {duration(tuning.settling / (dt or 1), dt)}, with "
+        f"{tuning.overshoot:.0%} overshoot"
+    )
+    yield "Margins", _margins(tuning, dt)
+    digits = [max(math.ceil(math.log10(np.abs(ends).max() / (np.ptp(ends) or 1) + 1)) + 2, 3) for ends in tuning.reach]
+    lows = [at_most(low, count) for (low, _), count in zip(tuning.reach, digits, strict=True)]
+    highs = [at_least(high, count) for (_, high), count in zip(tuning.reach, digits, strict=True)]
+    yield "Reach", each("{} can be set from {} to {}{unit}, and is tuned for {}", lows, highs, middles)
+    mean = f", as its mean over each {duration(stride, dt)}" * (stride > 1)
+    worst = each("{} ends within ±{}{unit}", [at_most(it, 3) for it in c.accuracy.tolist()])
+    yield "Worst case", f"{worst}{mean}, under the worst noise and while no input is at a limit"
+    if c.region.any():
+        spans = [at_least(it, 3) for it in c.region.tolist()]
+        yield "Range", each("{1} ±{2}{unit}" + " for {0}" * (len(names) > 1), middles, spans) + ": no move of the setpoint in there takes an input to a limit"
+    else:
+        yield "Range", "none is proven in which no input ever touches a limit. The law does not wind up when one does"
+    yield "Basis", basis(c)
+    yield "Law", _law(c, dt)
+
+
+def _margins(tuning: Tuning, dt: float | None) -> str:
+    margins = tuning.margins
+    parts = [f"peak sensitivity {at_most(margins.sensitivity, 3)}"]
+    if math.isfinite(margins.gain):
+        parts.append(f"the gain may grow {at_least(margins.gain, 2)} times")
+    if math.isfinite(margins.delay):
+        parts.append(f"or the delay by {at_least(margins.delay, 2)} {'s' if dt else 'samples'}")
+    best = float(tuning.loops.sensitivity[0, 0].max())
+    return f"{parts[0]}; {', '.join(parts[1:])}. That is on the worst plant that the log allows; on the best fit the peak is {best:.2f}"
 
 
 def _law(c: Controller, dt: float | None) -> str:
@@ -70,11 +96,19 @@ def _law(c: Controller, dt: float | None) -> str:
     return f"{called}; it acts {acts} (orders {na},{nb})"
 
 
+def _some(texts: Sequence[str]) -> str:
+    return ", ".join(texts[:_LISTED]) + ", …" * (len(texts) > _LISTED)
+
+
 def plant_lines(tuning: Tuning, units: Units) -> list[tuple[str, str]]:
-    """Return the central plant's gain, time constants and dead time, as (label, text) pairs."""
+    """Return the plant's gain, time constants, dead time and fit, as (label, text) pairs."""
     facts, series = tuning.plant_facts, tuning.evidence.series
     assert facts is not None
     dt, gains = series.dt, []
+
+    def time(seconds: float) -> str:
+        return duration(seconds / (dt or 1), dt)
+
     for (j, k), value in np.ndenumerate(facts.gain):
         output, driven = series.outputs[j], series.inputs[k]
         text = f"{value:.3g} {output} per {driven}"
@@ -86,19 +120,18 @@ def plant_lines(tuning: Tuning, units: Units) -> list[tuple[str, str]]:
     if facts.integrators:
         gain += f" per {'s' if dt else 'sample'}{'²' * (facts.integrators > 1)} (it integrates)"
     lines = [("Gain", gain)]
-    if lags := [duration(lag, dt) for lag in facts.time_constants if lag > 0]:
+    if lags := [time(lag) for lag in facts.time_constants if lag > 0]:
         lines.append((f"Time constant{'s' * (len(lags) > 1)}", ", ".join(lags)))
     for lag in facts.time_constants:
         if lag < 0:
-            lines.append(("Unstable", f"with a doubling time of {duration(-lag * np.log(2), dt)}"))
+            lines.append(("Unstable", f"with a doubling time of {time(-lag * math.log(2))}"))
     for period, ratio in facts.oscillations:
-        lines.append(("Rings", f"every {duration(period, dt)} with damping {ratio:.2f}"))
+        lines.append(("Rings", f"every {time(period)} with damping {ratio:.2f}"))
+    if facts.zero is not None and abs(facts.zero) > (dt or 1) / 2:
+        lines.append(("Lead" if facts.zero > 0 else "Inverse response", f"of {time(abs(facts.zero))}"))
     if facts.dead_time is not None:
-        noticeable = facts.dead_time > (dt or 1) / 2
-        lines.append(("Dead time", duration(facts.dead_time, dt) if noticeable else "none"))
+        lines.append(("Dead time", time(facts.dead_time) if facts.dead_time > (dt or 1) / 2 else "none"))
+    if facts.fit is not None:
+        shares = [f"{math.floor(1000 * fit) / 10:g}% of {name}" for name, fit in zip(series.outputs, facts.fit, strict=True)]
+        lines.append(("Fit", f"run on the logged inputs, the model follows {' and '.join(shares)}"))
     return lines
-
-
-def duration(value: float, dt: float | None) -> str:
-    """Write a time to three digits: in seconds, or in samples if the period is unknown."""
-    return f"{float(f'{value:.3g}'):g} {'s' if dt else 'samples'}"

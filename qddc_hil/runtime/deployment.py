@@ -85,6 +85,7 @@ class Recipe:
         if self.tracks:
             evidence = Evidence.of(logs, self.premises, self.setup.delay, {})
             tuning = tuned(evidence, self.rho, self.setup, self.request, self.stop)
+            _ = tuning.doubt  # here, since a loop in real time must not wait for it
             return Proven(tuning.controller, tuple(logs), tuning=tuning)
         try:
             with time_limited(self.stop.time_limit):
@@ -175,9 +176,9 @@ def _mismatches(controller: Controller, info: RigInfo, board: bool) -> list[str]
     for name, assumed, real in zip(info.inputs, setup.actuators, info.actuators, strict=True):
         if replace(assumed, safe=None) != replace(real, safe=None):
             problems.append(f"it assumes {assumed} for {name}, and the rig has {real}")
-    ends = zip(
-        setup.setpoint - controller.excursion, setup.setpoint + controller.excursion, strict=True
-    )
+    # With an empty range, nothing is claimed of how far an output goes.
+    farthest = controller.excursion * controller.region.any()
+    ends = zip(setup.setpoint - farthest, setup.setpoint + farthest, strict=True)
     for name, promised, sensor, (low, high) in zip(
         info.states, setup.sensors, info.sensors, ends, strict=True
     ):

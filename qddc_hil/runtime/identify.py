@@ -15,8 +15,8 @@ from qddc_hil.runtime.experiment.experiment import Experiment
 from qddc_hil.runtime.session import Session, on_board
 from qddc_hil.runtime.steps import Phase
 
-# An experiment is tried at this many lengths. It ends sooner once a longer one has cut the promise
-# by less than that share, or could not cut it by more.
+# An experiment is tried at this many lengths. It ends sooner once less than that share of the
+# result is lost to doubt of the plant, or a longer one has won back less than half of that.
 _TRIES, _LITTLE = 5, 0.25
 
 
@@ -58,15 +58,13 @@ def _by_experiment(
             session.recorder.event("note", f"no certificate yet ({refusal.kind}); going on")
             continue
         assert found.tuning is not None
-        left = 1 - float((found.tuning.known_accuracy / found.controller.accuracy).min())
-        if best is not None:
-            left = min(
-                left, 1 - float((found.controller.accuracy / best.controller.accuracy).min())
-            )
+        left = found.tuning.doubt
+        if best is not None and best.tuning is not None:
+            left = min(left, 2 * (best.tuning.doubt - left))
         best = found
         if left < _LITTLE:
             break
-        session.recorder.event("note", "certified, but more data should tighten the promise")
+        session.recorder.event("note", "certified, but more data should give a better loop")
     assert best is not None
     return best
 

@@ -21,7 +21,7 @@ from qddc_hil.runtime.session import Ended, Session, on_board
 from qddc_hil.runtime.steps import Phase, Step, Verdict
 
 # A run of no given length ends after this many control steps within its promise, or that many in
-# all.
+# all. A slow loop gets more of both.
 _SETTLED_STEPS, _MOST_STEPS = 40, 1500
 _NOT_INSIDE = "the run ended before the state was proven inside the region"
 
@@ -139,8 +139,10 @@ class HostLoop:
             return
         self._waited += 1
         self._settled = self._settled + 1 if certified and self.monitor.V_min <= 1 else 0
-        stride = self.monitor.controller.tracking_law.stride
-        if self._settled >= _SETTLED_STEPS * stride or self._waited >= _MOST_STEPS * stride:
+        law = self.monitor.controller
+        stride, lasting = law.tracking_law.stride, 1 / (1 - law.rate)
+        enough, most = max(_SETTLED_STEPS, 2 * lasting), max(_MOST_STEPS, 30 * lasting)
+        if self._settled >= enough * stride or self._waited >= most * stride:
             raise Ended
 
     def _act(self, sample: Sample, command: Array | None, stop: bool) -> Array:
@@ -211,7 +213,7 @@ class HostLoop:
 def _astray(monitor: BaseMonitor) -> str:
     """Say why a run with integral action is not certified, if it ends at this step."""
     assert isinstance(monitor, TrackingMonitor)
-    setup = monitor.controller.setup
-    if (np.abs(monitor.setpoint - setup.setpoint) > setup.operating_range).any():
+    middle, half = monitor.controller.setpoints(monitor.controller.setup)
+    if (np.abs(monitor.setpoint - middle) > half).any():
         return "the run ended with its setpoint outside the certified range"
     return "the run ended before the output was back inside its envelope"

@@ -157,7 +157,7 @@ class Session:
         self.recorder.deploy(len(self.rates), proven.controller, proven.data)
         self.controller, self.tuning = proven.controller, proven.tuning or self.tuning
         if isinstance(remote := self.plan.setpoint, RemoteSetpoint):
-            remote.allowed = self.controller.setup.setpoint, self.controller.setup.operating_range
+            remote.allowed = self.controller.setpoints(self.controller.setup)
         self.rates.append(proven.controller.rate)
 
     def steer(

@@ -45,24 +45,25 @@ def tune(
     Parameters
     ----------
     log : path-like, Log, or a list of them
-        Logs of one rig. The promise on the input's limits is for the load of the first.
+        Logs of one rig. The range and the reach are for the load of the first.
     limits : array_like, shape (2,) or (inputs, 2)
         Each input's (low, high). They are needed, here or in ``setup``.
     outputs, inputs : sequence of str or int, optional
         The columns of a file, by name or by number from 1. There is one input for each output.
     setpoint, range : array_like, shape (outputs,), optional
-        The setpoint may be moved anywhere within ``range`` of ``setpoint``. By default that is the
-        middle of the log, and the range is whatever can be covered.
+        The setpoint may be moved anywhere within ``range`` of ``setpoint``. By default that is
+        near the middle of the log, where the inputs have room, and the range is whatever is proven.
     bits : int, optional
         Those of each input's DAC or PWM.
     rho : float or array_like, shape (inputs,)
         The density of the levels by which an input moves.
     speed : {"gentle", "normal", "fast"}
-        How much following a step and rejecting a load count against the promise.
+        The margins: a peak sensitivity of 1.3, 1.6 or 2 on the best fit.
     stride, orders, noise : optional
-        The samples in a control step, the numbers of past outputs and inputs, and the bound on the
-        disturbance in one control step. Each is chosen from the data unless it is given. With both
-        ``orders`` and ``noise`` the result is a proof, and otherwise a statistical claim.
+        The samples in a control step, the numbers of past outputs and inputs that the law keeps,
+        and the bound on the disturbance in one control step. Each is chosen unless it is given.
+        With both ``orders`` and ``noise``, those are the plant's orders too and the result is a
+        proof. Otherwise it is a statistical claim.
     setup : Setup, optional
         The whole loop. The arguments above replace what they name in it.
     time_limit : float, optional
@@ -75,8 +76,8 @@ def tune(
     Returns
     -------
     Tuning
-        With the ``controller``, the ``expected`` error, the central ``plant`` and the ``glitches``.
-        ``write_report`` makes a page of it.
+        With the ``controller``, the ``expected`` error, the ``margins``, the ``reach`` and the
+        best-fit ``plant``. ``write_report`` makes a page of it.
 
     Raises
     ------

@@ -54,8 +54,8 @@ class FamilyTracking(Tracking):
     def misreading(self, setup: SizedSetup) -> Array:
         return self.scatter
 
-    def setpoints(self, setup: SizedSetup) -> Array:
-        return self.reach
+    def setpoints(self, setup: SizedSetup) -> tuple[Array, Array]:
+        return self.reach.mean(axis=1), np.ptp(self.reach, axis=1) / 2
 
     def resting_input(self, y: Array, orders: tuple[int, int]) -> Array:
         return self.family.resting_input(y)

@@ -57,9 +57,9 @@ class Tracking(Certificate):
         """Return how far the mean of each output's readings may be from its true mean."""
         return np.array([sensor.radius for sensor in setup.sensors])
 
-    def setpoints(self, setup: SizedSetup) -> Array:
-        """Return each output's (low, high) between which its setpoint may be."""
-        return setup.setpoint[:, None] + setup.operating_range[:, None] * [-1, 1]
+    def setpoints(self, setup: SizedSetup) -> tuple[Array, Array]:
+        """Return the middle of the setpoints that a run may be certified at, and their half-width."""
+        return setup.setpoint, setup.operating_range
 
     def bound_of_move(self, move: Array, shaping: float) -> float:
         """Return what E gains at a move of the setpoint.

@@ -18,28 +18,38 @@ from qddc_hil.controllers.request import Request
 from qddc_hil.data.log import Log
 from qddc_hil.data.series import digest_of
 from qddc_hil.drivers.rig import Sample
+from qddc_hil.errors import Refusal
 from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.learning.lesson import Lesson
 from qddc_hil.runtime.run_options import LearningOptions
-from qddc_hil.synthesis.design.tracking_design import TrackingDesigner
+from qddc_hil.synthesis.design.family_design import FamilyDesigner
+from qddc_hil.synthesis.design.tracking_setup import sized_for
 from qddc_hil.synthesis.history.evidence import Evidence
+from qddc_hil.synthesis.process.findings import plants_in
 from qddc_hil.synthesis.stop import Stop
 
-# Control steps that are kept before a move and after it, and the fewest that make a stretch.
-_BEFORE, _AFTER, _SHORTEST = 12, 30, 20
-# A setpoint has moved once it is this many promises away from where it last did.
-_MOVE = 2.0
+# The control steps that are kept after a move: this many time constants of the proven rate, within
+# those two numbers. Before it, and for a stretch to count, these shares of them.
+_LASTING, _FEWEST, _MOST = 3.0, 30, 600
+_BEFORE, _SHORTEST = 0.4, 2 / 3
+# A setpoint has moved once it is this many worst cases away from where it last did, or else that
+# share of the logged span.
+_MOVE, _LARGE_MOVE = 2.0, 0.03
 _MOST_STRETCHES = 24
-# A new gain must lower the design's merit, a logarithm, by at least this.
+# A new gain must lower the design's cost, a logarithm, by at least this.
 _BETTER = 0.02
+# It must keep this share of the setpoints within reach.
+_KEPT = 0.9
 
 
 class MoveWatch:
     """Picks out the steps around each move of the setpoint."""
 
     def __init__(self, controller: Controller) -> None:
-        self._stride, self._move = controller.tracking_law.stride, _MOVE * controller.accuracy
-        self._waiting: deque[tuple[Sample, Array]] = deque(maxlen=_BEFORE * self._stride)
+        self._after, self._move = _samples_after(controller), _MOVE * controller.accuracy
+        if (logged := controller.assumptions.logged) is not None:
+            self._move = np.minimum(self._move, _LARGE_MOVE * np.ptp(logged, axis=1))
+        self._waiting: deque[tuple[Sample, Array]] = deque(maxlen=round(_BEFORE * self._after))
         self._anchor: Array | None = None
         self._left = 0
 
@@ -48,7 +58,7 @@ class MoveWatch:
     ) -> list[tuple[Sample, Array]]:
         """Return the steps to learn from, now that this one is known."""
         if self._anchor is None or (np.abs(setpoint - self._anchor) > self._move).any():
-            self._left = 0 if self._anchor is None else _AFTER * self._stride
+            self._left = 0 if self._anchor is None else self._after
             self._anchor = setpoint
         self._left = max(self._left - 1, 0)
         if not clean:
@@ -70,12 +80,12 @@ class TrackingKnowledge:
 def study_moves(
     pickled: bytes, log: Log, options: LearningOptions, time_limit: float | None
 ) -> Lesson:
-    """Add the stretches of ``log``, and look for a better gain on the same structure."""
+    """Add the stretches of ``log``, and look for a better gain with the same stride and orders."""
     known: TrackingKnowledge = pickle.loads(pickled)
     old = known.controller
     fresh = replace(log, states=known.first[0].states, inputs=known.first[0].inputs)
     known = replace(known, learned=_stretches([*known.learned, fresh])[-_MOST_STRETCHES:])
-    shortest = _SHORTEST * old.tracking_law.stride
+    shortest = _SHORTEST * _samples_after(old)
     logs = (*known.first, *(each for each in known.learned if len(each) >= shortest))
     better = None
     # A log whose delay is in its data has no common timing with ours, which hold what acted.
@@ -84,6 +94,11 @@ def study_moves(
     if better is not None:
         known = replace(known, controller=better.controller)
     return Lesson(pickle.dumps(known), None, sum(map(len, logs)), better)
+
+
+def _samples_after(controller: Controller) -> int:
+    steps = np.clip(_LASTING / (1 - controller.rate), _FEWEST, _MOST)
+    return int(steps) * controller.tracking_law.stride
 
 
 def _stretches(logs: list[Log]) -> tuple[Log, ...]:
@@ -101,8 +116,17 @@ def _better(
 ) -> Proven | None:
     given = old.assumptions
     assert given.structure is not None
-    evidence = Evidence.of(logs, given.premises, old.setup.delay, {})
-    request, stop = old.request or Request("response"), Stop(time_limit=time_limit)
-    designer = TrackingDesigner(evidence, old.rho, old.setup, request, stop)
-    found = designer.better_than(given.structure, old.K, old.shaping, margin)
-    return None if found is None else Proven(found, logs)
+    premises = replace(given.premises, orders=given.structure.orders)
+    evidence = Evidence.of(logs, premises, old.setup.delay, {})
+    request, deadline = old.request or Request("response"), Stop(time_limit=time_limit).deadline(0.8)
+    try:
+        setup = sized_for(evidence, old.setup)
+        designer = FamilyDesigner(evidence, plants_in(evidence), old.rho, setup, request, deadline)
+        found = designer.better_than(old.K, margin)
+    except Refusal:  # such samples are the monitor's to judge
+        return None
+    if found is None:
+        return None
+    # The setpoints that are in use must stay certified.
+    (middle, half), (new_middle, new_half) = old.setpoints(old.setup), found.setpoints(found.setup)
+    return Proven(found, logs) if (np.abs(middle - new_middle) + _KEPT * half <= new_half).all() else None

@@ -42,12 +42,15 @@ class TrackingMonitor(BaseMonitor):
 
     def __init__(self, controller: Controller, options: RunOptions, board: bool = False) -> None:
         super().__init__(options, board)
+        self._clean = 0  # whole control steps since the last fault or event
+        # The changes and the moves of the latest control steps, and the last means and inputs.
+        self._past = np.zeros((0, 2 * len(controller.K)))
+        self._before: Array | None = None
         self._adopt(controller)
         self.setpoint = controller.setup.setpoint
         self.tracker: Tracker | None = None
         self.inside, self._stepping, self.V_min, self.V_max = False, False, math.nan, math.nan
         self._bound = self._disturbed = math.inf
-        self._clean = 0  # whole control steps since the last fault or event
         self._approach = Approach(options.approach * self._law.stride)
         self._straying, self._on_probation = Straying(options.approach), False
 
@@ -91,6 +94,7 @@ class TrackingMonitor(BaseMonitor):
     def _step(self, error: Array, move: Array) -> None:
         """Check a control step, given each mean's ``error`` and each setpoint's ``move``."""
         proven, self._clean = self._certificate, self._clean + 1
+        self._remember(error + self.setpoint)
         error = np.abs(error)
         rounding = ROUNDING * (np.abs(self.setpoint) + error)
         self.V_min = max(float(((error - self._radius - rounding) / proven.accuracy).max()), 0.0)
@@ -111,6 +115,17 @@ class TrackingMonitor(BaseMonitor):
         self._ceiling = ceiling
         self._restart()
 
+    def _remember(self, means: Array) -> None:
+        """Add this control step's changes, and the moves of the step before, to the past."""
+        if (last := self._last) is None:
+            self._before = np.r_[means, np.nan * means]
+            return
+        now = np.concatenate([means, last.u if last.command is None else last.command])
+        if self._before is not None and len(self._past):
+            self._past[1:] = self._past[:-1]
+            self._past[0] = np.nan_to_num(now - self._before)
+        self._before = now
+
     def _restart(self) -> None:
         """Start the envelope again from the law's state, where that is tighter."""
         tracker = self.tracker
@@ -122,15 +137,16 @@ class TrackingMonitor(BaseMonitor):
         """``limits`` has the sign of each clamped move. x and lag may be ``doubt`` off."""
         setup, self._limits = self.controller.setup, limits
         if self._clean >= self._depth:
-            fresh = self._certificate.bound_from(x, lag)
+            fresh = self._certificate.bound_from(x, lag, self._past)
             fresh += 0.0 if doubt is None else float(self._certificate.weights @ doubt)
             self._bound, self._disturbed = min(self._bound, fresh), min(self._disturbed, fresh)
         if limits.any():
             self._bound = self._disturbed = math.inf
-        away = np.abs([self.setpoint, self.setpoint + lag] - setup.setpoint)
+        middle, half = self._certificate.setpoints(setup)
+        away = np.abs([self.setpoint, self.setpoint + lag] - middle)
         # A shaped setpoint that comes from outside never quite reaches one at the range's edge.
         away[1] -= self._certificate.accuracy
-        in_range = bool((away <= setup.operating_range * (1 + 1e-9)).all())
+        in_range = bool((away <= half * (1 + 1e-9)).all())
         # A fresh envelope is wide, so after a broken one it must first hold for most of its way.
         self._on_probation &= self._disturbed > _HELD_AGAIN
         self.inside = (
@@ -166,10 +182,12 @@ class TrackingMonitor(BaseMonitor):
         assert isinstance(controller.certificate, Tracking) and controller.assumptions.structure
         self.controller, self._certificate = controller, controller.certificate
         self._law, self._ceiling = controller.tracking_law, math.inf
-        self._radius = np.array([sensor.radius for sensor in controller.setup.sensors])
-        # The oldest change is between the means of this many steps, and the oldest move as old.
-        na, nb = self._orders = controller.assumptions.structure.orders
-        self._depth = max(na + 1, nb)
+        self._radius = self._certificate.misreading(controller.setup)
+        self._orders = controller.assumptions.structure.orders
+        self._depth, kept = self._certificate.memory(self._orders), len(self._past)
+        if self._depth - 1 > kept:
+            self._past = np.pad(self._past, ((0, self._depth - 1 - kept), (0, 0)))
+            self._clean = min(self._clean, kept + 1)
 
     def _failure(self) -> str | None:
         blind = not self._reading.bounded

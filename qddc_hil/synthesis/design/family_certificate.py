@@ -21,7 +21,7 @@ from qddc_hil.digits import round_down, round_up
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.between_steps import room_for_means
 from qddc_hil.synthesis.design.response_surrogate import least_rate
-from qddc_hil.synthesis.design.tracking_setup import limits_of, near_the_data, usual_span
+from qddc_hil.synthesis.design.tracking_setup import limits_of, listed, near_the_data, usual_span
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.hull.hulls import hulls_of, sampled_rows, weighting
 from qddc_hil.synthesis.kernel.hull.proof import HullProof, Unseen, covered, hull_claims
@@ -137,6 +137,11 @@ class Certifier:
         asked = setup.setpoint[:, None] + setup.operating_range[:, None] * [-1, 1]
         ends = np.hstack([near_data(self.evidence.series.logged), asked])
         box = np.column_stack([ends.min(axis=1), ends.max(axis=1)]).clip(limits[:, :1], limits[:, 1:])
+        return self.holdable_within(box)
+
+    def holdable_within(self, box: Array) -> Array:
+        """Return the part of ``box`` that the inputs can hold."""
+        setup = self.setup
         return holdable(partial(headroom, self.found, setup.actuators), setup.setpoint, box)
 
     def crossover(self, law: Candidate) -> Array:
@@ -183,18 +188,19 @@ class Certifier:
         unseen = Unseen(scatter, self.family.slack, arithmetic)
         return Proven.of(self.family, self.hardware, law, Terms(pace, parts, noise, unseen))
 
-    def cover(self, proven: Proven) -> float:
+    def cover(self, proven: Proven, span: Array) -> float:
         """Return the multiple of ``span`` within which no setpoints clamp an input or pass a limit."""
         law, y = proven.law, proven.proofs[0].y
         best = self.plants(law.stride).some([0])
         room = room_for_means(self.found, best, law.K, law.orders, law.shaping, law.stride, self.hardware.room)
-        shares = [(room - it.final[y]) / (it.moved[y] @ self.span + 1e-300) for it in proven.proofs]
-        return max(min(covered(proven.proofs, self.span), float(np.min(shares))), 0.0)
+        shares = [(room - it.final[y]) / (it.moved[y] @ span + 1e-300) for it in proven.proofs]
+        return max(min(covered(proven.proofs, span), float(np.min(shares))), 0.0)
 
     def controller(self, proven: Proven, request: Request | None) -> Controller:
         """Return the controller with all its claims. Raises ``NoProof`` if its rate is too near 1."""
         law, setup, proofs = proven.law, self.setup, proven.proofs
         reach = self.reach(law)
+        self.check_range(reach)
         span = self._range(proven, reach)
         pole = max(proof.free.pole for proof in proofs)
         rate = least_rate(lambda at: [proof.decay(at) for proof in proofs], pole, _RATE_SHARE, 6)
@@ -224,9 +230,24 @@ class Certifier:
         )
         return checked("reach", ends)
 
+    def check_range(self, reach: Array) -> None:
+        """Refuse a range that was asked for, unless it is within ``reach``."""
+        setup = self.setup
+        within = np.abs(reach - setup.setpoint[:, None]).min(axis=1)
+        if (setup.operating_range > within * (1 + 1e-9)).any():
+            offered = np.array([round_down(0.98 * each, 3) for each in np.minimum(within, setup.operating_range)])
+            ends = "; ".join(f"{low:.4g} to {high:.4g}" for low, high in reach.tolist())
+            raise Refusal(
+                "region",
+                f"the range ±{listed(setup.operating_range)} around {listed(setup.setpoint)} is out "
+                f"of reach: within the limits, the rig gets to {ends}. The same data certify "
+                f"±{listed(offered)}, so ask for that (--range, or operating_range in the "
+                "scenario), or leave the range out.",
+            )
+
     def _range(self, proven: Proven, reach: Array) -> Array:
         """Return the range that was asked for if that is proven, and otherwise the widest that is."""
-        setup, cover = self.setup, self.cover(proven) * (1 - 3 * PADDING)
+        setup, cover = self.setup, self.cover(proven, self.span) * (1 - 3 * PADDING)
         within = np.abs(reach - setup.setpoint[:, None]).min(axis=1) * (1 + 1e-9)
         if setup.operating_range.any() and cover > 1 and (self.span <= within).all():
             return self.span

@@ -14,14 +14,14 @@ from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup
-from qddc_hil.digits import duration, round_down
+from qddc_hil.digits import duration
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.family_certificate import Candidate, Certifier, Proven
 from qddc_hil.synthesis.design.feedback_design import FeedbackDesigner, answer_time
 from qddc_hil.synthesis.design.margin_search import SPEEDS, Design, Task, tightened
 from qddc_hil.synthesis.design.pid_shape import ORDERS
 from qddc_hil.synthesis.design.setpoint_path import Path, paths_for
-from qddc_hil.synthesis.design.tracking_setup import limits_of, listed, middle_of, out_of_reach
+from qddc_hil.synthesis.design.tracking_setup import limits_of, middle_of, out_of_reach
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.loop.frequency import Grid, fine_loops
@@ -62,7 +62,7 @@ class FamilyDesigner:
         if (headroom <= 0).any():
             raise out_of_reach(setup, series.inputs, resting)
         self._check_steps()
-        self._check_range(certifier.holdable)
+        certifier.check_range(certifier.holdable)
         # Slower noise is a disturbance, which the input is there to answer.
         quick = [answer_time(row, j, len(series)) for j, row in enumerate(found.best)]
         task = Task(
@@ -84,16 +84,21 @@ class FamilyDesigner:
         """Return the best design that can be proven."""
         progress("designing for the margins")
         with np.errstate(all="ignore"):
-            return self.finished(self.feedback.design(), progress)
+            return self._finished(self.feedback.design(), progress)
 
-    def finished(self, design: Design, progress: Callable[[str], None]) -> Controller:
+    def better_than(self, K: Array, margin: float) -> Controller | None:
+        """Return the best design if it costs less than K by ``margin``, on the same plants."""
+        with np.errstate(all="ignore"):
+            design = self.feedback.design()
+            old = self.feedback.search(design.shape, float(design.crossover.min())).cost_of(K)
+            return self._finished(design, lambda doing: None) if design.cost < old - margin else None
+
+    def _finished(self, design: Design, progress: Callable[[str], None]) -> Controller:
         """Prove ``design``, or else a more cautious one."""
         for _ in range(_RETREATS + 1):
             progress("proving the design")
             with suppress(NoProof):
-                controller = self.certifier.controller(self._proven(design), self.request)
-                self._check_range(controller.reach)
-                return controller
+                return self.certifier.controller(self._proven(design), self.request)
             if time.monotonic() > self.feedback.task.deadline:
                 raise Refusal("time-limit", "time ran out before any design was proven. Allow more of it.")
             design = self.feedback.again(design, tightened(self.feedback.task.limits))
@@ -117,7 +122,7 @@ class FamilyDesigner:
         """Follow the setpoint more slowly, if that little is enough to prove the whole range."""
         proven, path = first, paths[0]
         for _ in range(3):
-            if (cover := self.certifier.cover(proven)) > 1.001:
+            if (cover := self.certifier.cover(proven, self.certifier.span)) > 1.001:
                 return proven
             enough = [it for it in paths if (it.travel <= 0.97 * cover * path.travel).all()]
             if not enough or enough[0].cost > paths[0].cost + math.log(_SLOWER):
@@ -136,20 +141,6 @@ class FamilyDesigner:
                     "would always be at a limit. An input that is only on or off can be driven as "
                     "a duty cycle; give --bits for that, or leave it out.",
                 )
-
-    def _check_range(self, reach: Array) -> None:
-        setup = self.setup
-        within = np.abs(reach - setup.setpoint[:, None]).min(axis=1)
-        if (setup.operating_range > within * (1 + 1e-9)).any():
-            offered = np.array([round_down(0.98 * each, 3) for each in np.minimum(within, setup.operating_range)])
-            ends = "; ".join(f"{low:.4g} to {high:.4g}" for low, high in reach.tolist())
-            raise Refusal(
-                "region",
-                f"the range ±{listed(setup.operating_range)} around {listed(setup.setpoint)} is out "
-                f"of reach: within the limits, the rig gets to {ends}. The same data certify "
-                f"±{listed(offered)}, so ask for that (--range, or operating_range in the "
-                "scenario), or leave the range out.",
-            )
 
     def _unproven(self, design: Design) -> Refusal:
         """Name what stands in the way, after trying the same data without it."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math, os
+import math
 import time
 import warnings
 from collections.abc import Sequence
@@ -27,9 +27,9 @@ from qddc_hil.synthesis.process.residuals import Spectrum
 _FIRM, _FOR_UNSTABLE = 30.0, 3.5
 # The search looks at this many frequencies, and at that many plants until others prove worse.
 _FREQUENCIES, _FIRST_PLANTS = 130, 10
-# Doubling an input's jitter must save about 10% of the error, once it is above that share of its
+# Doubling an input's jitter must save about a fifth of the error, once it is above that share of its
 # limit. The price of the gain around the hull is on the square of its excess.
-_FOR_JITTER, _CALM, _FOR_HULL = float(os.environ.get('FJ',.35)), float(os.environ.get('CA',.1)), 12.0
+_FOR_JITTER, _CALM, _FOR_HULL = 0.35, 0.1, 12.0
 _HULL_PLANTS = 7
 _NUDGE, _UNSTABLE = 1e-5, 5.0
 # These are kp, ki and kd, for a plant of gain 1 at a crossover of 1.
@@ -114,7 +114,15 @@ class MarginSearch:
 
     def rated(self, points: Array) -> tuple[Array, Array]:
         """Return for each point its cost, and the logarithm of each figure over its limit."""
-        K, limits = self.shape.gains(points), self.task.limits
+        return self._rated(self.shape.gains(points))
+
+    def cost_of(self, K: Array) -> float:
+        """Return the cost of any gain with the shape's orders, as a design's is counted."""
+        costs, excesses = self._rated(K[None])
+        return float(costs[0] + self._price * max(excesses.max(), 0.0))
+
+    def _rated(self, K: Array) -> tuple[Array, Array]:
+        limits = self.task.limits
         with np.errstate(all="ignore"):
             loops = Loops(self._grid, K, self.shape.orders)
             sizes = np.maximum(loops.sensitivity, loops.complementary)

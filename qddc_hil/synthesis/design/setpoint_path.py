@@ -7,6 +7,7 @@ the feedback, so neither touches the margins or the worst case.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,9 +18,11 @@ from qddc_hil.synthesis.design.margin_search import Design
 from qddc_hil.synthesis.loop.rehearsal import Stage
 from qddc_hil.synthesis.loop.stack import PlantStack
 
-_WEIGHTS = (0.0, 0.25, 0.45, 0.6, 0.8, 1.0, 1.4)
+_WEIGHTS = (0.0, 0.3, 0.55, 0.8, 1.1, 1.6)
 # The shaping's time constants, over that of the loop's crossover.
-_SMOOTHINGS = (0.0, 0.25, 0.5, 0.9, 1.4, 2.2, 3.5)
+_SMOOTHINGS = (0.0, 0.4, 0.9, 1.6, 2.6, 4.2)
+# Then the best of those is varied, by adding to its weight and multiplying its smoothing.
+_NEARBY = tuple(itertools.product((-0.15, 0.0, 0.15), (0.65, 0.8, 1.0, 1.2)))
 # This much overshoot is free, on the best fit and on the other members. Each further 1% costs as
 # much as that many percent of error.
 _FREE, _FREE_FOR_OTHERS = 0.02, 0.1
@@ -47,12 +50,30 @@ def paths_for(
 
     ``plants`` has the best fit first, and then a few that differ from it.
     """
-    weights, smoothings = np.array(list(itertools.product(_WEIGHTS, _SMOOTHINGS))).T
+    start = _within_horizon(stage, plants.some([0]), design.K, cold, setpoint)
+    ways = list(itertools.product(_WEIGHTS, _SMOOTHINGS))
+    paths = _rated(design, stage, plants, setpoint, move, start, ways)
+    weight, smoothing = ways[int(np.argmin([path.cost for path in paths]))]
+    nearby = [(max(weight + more, 0.0), (smoothing + 0.1) * times) for more, times in _NEARBY]
+    paths += _rated(design, stage, plants, setpoint, move, start, nearby)
+    return sorted(paths, key=lambda path: path.cost)
+
+
+def _rated(
+    design: Design,
+    stage: Stage,
+    plants: PlantStack,
+    setpoint: Array,
+    move: Array,
+    start: Array,
+    ways: Sequence[tuple[float, float]],
+) -> list[Path]:
+    """Rehearse each pair of a weight and a smoothing."""
+    weights, smoothings = np.array(ways).T
     speed = float(design.crossover.min()) * design.shape.stride
     shapings = -np.expm1(-speed / np.maximum(smoothings, 1e-9))
     shapings = np.array([round_down(each, 3) for each in shapings.tolist()])
     gains = design.shape.gains(np.tile(design.point, (len(weights), 1)), weights)
-    start = _within_horizon(stage, plants.some([0]), design.K, cold, setpoint)
     # Each way runs on each plant, and then on the best fit from cold, and for a tiny step.
     places = np.r_[np.arange(len(plants)), 0, 0]
     starts, targets = np.tile(setpoint, (2, len(places), 1))
@@ -73,8 +94,7 @@ def paths_for(
     tiny = runs.inputs[len(places) - 1 :: len(places)]
     resting = plants.some([0]).resting_inputs(setpoint[None])
     travels = 1e6 * np.abs(np.diff(tiny - resting, axis=1, prepend=0.0)).sum(axis=1)
-    found = map(Path, gains, shapings.tolist(), np.nan_to_num(costs, nan=1e9).tolist(), travels)
-    return sorted(found, key=lambda path: path.cost)
+    return list(map(Path, gains, shapings.tolist(), np.nan_to_num(costs, nan=1e9).tolist(), travels))
 
 
 def _within_horizon(stage: Stage, best: PlantStack, K: Array, cold: Array, setpoint: Array) -> Array:

@@ -76,7 +76,7 @@ class StatedDesigner:
             if index:
                 search.look_further(design)
             if index == len(_ROUNDS) - 1 and self.fine is not None:
-                room = np.maximum(self._room(design.K, design.shaping), 1e-3 * hardware.room)
+                room = np.maximum(self.room(design.K, design.shaping), 1e-3 * hardware.room)
                 search.make_room(replace(hardware, room=room))
             design = search.polished(design, iterations, self.deadline)
         return self.proven(design.K, round_down(design.shaping, 3))
@@ -84,7 +84,7 @@ class StatedDesigner:
     def proven(self, K: Array, shaping: float) -> Controller:
         """Put a gain through the kernel, or raise ``Unproven``."""
         K, setup, logged = checked("K", K), self.setup, self.evidence.series.logged
-        hardware = replace(self._hardware, room=self._room(K, shaping))
+        hardware = replace(self._hardware, room=self.room(K, shaping))
         largest = np.abs(setup.setpoint) + 1e3 * np.maximum(np.ptp(logged, axis=1), 1e-100)
         arithmetic = tracking_arithmetic(hardware, K, self.model.sets[0].structure.orders, largest)
         try:
@@ -117,7 +117,8 @@ class StatedDesigner:
     def _hardware(self) -> Hardware:
         return Hardware.of(self.setup, self.rho, self.evidence.series.outputs)
 
-    def _room(self, K: Array, shaping: float) -> Array:
+    def room(self, K: Array, shaping: float) -> Array:
+        """Return how far each output's mean may go from the middle setpoint, under this law."""
         room, plants = self._hardware.room, self.model.sets[0]
         if self.fine is None:
             return room

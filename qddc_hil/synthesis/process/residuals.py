@@ -20,7 +20,8 @@ from qddc_hil.synthesis.process.whitening import Whitening
 
 # A simulation starts afresh after this many rows, which keeps its rounding small.
 _LONGEST_RUN = 8000
-_RESTARTS = 6
+# One that follows less than this share of the log is started that many times.
+_CARRIED_AWAY, _RESTARTS = 0.5, 8
 # A later peak may pass the log's largest by this share, and the bound is at least that many
 # deviations, which matters in a short log.
 _LATER_PEAK, _DEVIATIONS = 0.1, 4.0
@@ -127,13 +128,15 @@ class Residual:
 
     @cached_property
     def simulated(self) -> Simulated:
-        """The plant run on the inputs alone. One that does not settle is started afresh now and
-        then, since the least drift of its load would carry it away.
+        """The plant run on the inputs alone. Where drift carries it away, as it soon does an
+        integrator, it is started afresh now and then.
         """
-        data = self.data
-        if np.abs(self.plant.poles).min() * self.averaged * data.longest < 1:
-            data = self.excerpt(max(data.longest // _RESTARTS, 8 * SHORTEST_PIECE))
-        return Simulated(data, data.y - self.left(data, Whitening.none()).residual)
+        shorter = self.excerpt(max(self.data.longest // _RESTARTS, 8 * SHORTEST_PIECE))
+        for data in (self.data, shorter):
+            found = Simulated(data, data.y - self.left(data, Whitening.none()).residual)
+            if found.fit > _CARRIED_AWAY:
+                break
+        return found
 
     @cached_property
     def spectrum(self) -> Spectrum:

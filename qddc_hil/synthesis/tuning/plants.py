@@ -162,7 +162,7 @@ class StatedPlants(Plants):
             return np.asarray(np.minimum(shares, 1 - shares).min(axis=1))
 
         def with_range(box: Array) -> Array:
-            ends = np.hstack([box, c.setpoints(setup)])
+            ends = np.hstack([box, setup.setpoint[:, None] + c.region[:, None] * [-1, 1]])
             return np.column_stack([ends.min(axis=1), ends.max(axis=1)])
 
         limits = limits_of(setup)

@@ -10,28 +10,35 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
+from qddc_hil.controllers.shortcomings import MEANS_ONLY
 from qddc_hil.controllers.setup import Setup, overridden
 from qddc_hil.data.assumptions import Premises
 from qddc_hil.data.quantizer import densities
 from qddc_hil.data.series import digest_of
 from qddc_hil.errors import InputError, Refusal, RefusalKind
-from qddc_hil.synthesis.design.tracking_design import NO_ROOM, Attempt, TrackingDesigner
-from qddc_hil.synthesis.design.tracking_search import TrackingDesign
+from qddc_hil.synthesis.design.stated_design import NoRoom, Unproven
+from qddc_hil.synthesis.design.tracking_setup import sized_for
 from qddc_hil.synthesis.history.evidence import Evidence, HistoryModel, as_logs
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.kernel.response.spread import PolytopeSpread
 from qddc_hil.synthesis.kernel.response.tracking import Hardware, tracking_bound, tracking_proofs
 from qddc_hil.synthesis.plants.assumed import OTHER_DATA, check_channels
 from qddc_hil.synthesis.plants.stops import stop_notes
-from qddc_hil.synthesis.stop import Stop
+from qddc_hil.synthesis.tuning.stated import stated_designer
 from qddc_hil.synthesis.verification.claims import (
     check_description,
     check_intact,
     check_strength,
     false_claim,
+)
+from qddc_hil.synthesis.verification.family import (
+    check_against_family,
+    confirm_on_family,
+    judge_on_family,
 )
 from qddc_hil.synthesis.verification.response import check_bounds, check_sources, unproven
 
@@ -52,56 +59,64 @@ def verify_tracking(
     density = claimed.rho if rho is None else densities(rho, count)
     changed = setup is not None or noise is not None or not np.array_equal(density, claimed.rho)
     check_strength(claimed, None)
+    fitted = isinstance(claimed.certificate, FamilyTracking)
     confirmed = claimed
     if not changed or digest_of(as_logs(source)) == stated.digest:
-        confirmed = _confirmed(claimed, file, source)
+        evidence = _evidence(claimed, source, stated.premises, claimed.setup.delay)
+        confirmed = (confirm_on_family if fitted else _confirmed)(claimed, file, evidence)
     check_intact(file, None)
     if not changed:
         return confirmed
     wanted = overridden(claimed.setup, setup or Setup())
     premises = stated.premises if noise is None else replace(stated.premises, noise=noise)
-    evidence, model = _model(claimed, source, premises, bool(wanted.delay))
-    designer = TrackingDesigner(
-        evidence, density, wanted, claimed.request or Request("response"), Stop()
-    )
-    design = TrackingDesign(claimed.K, claimed.shaping, 0.0)
-    attempt = Attempt(model.sets[0].structure, model=model, design=design)
-    if (controller := designer.proven(attempt)) is None:
-        kind: RefusalKind = "region" if attempt.outcome == NO_ROOM else "no-gain"
-        raise Refusal(kind, f"this gain is not proven in that loop: {attempt.outcome}.")
-    return controller
+    evidence = _evidence(claimed, source, premises, bool(wanted.delay))
+    sized, request = sized_for(evidence, wanted), claimed.request or Request("response")
+    if fitted:
+        return judge_on_family(claimed, evidence, density, sized, request)
+    designer = stated_designer(evidence, _model(claimed, evidence), density, sized, request)
+    try:
+        return designer.proven(claimed.K, claimed.shaping)
+    except Unproven as outcome:
+        kind: RefusalKind = "region" if isinstance(outcome, NoRoom) else "no-gain"
+        raise Refusal(kind, f"this gain is not proven in that loop: {outcome}.") from None
 
 
-def _model(
-    claimed: Controller, source: Any, premises: Premises, delay: bool
-) -> tuple[Evidence, HistoryModel]:
+def _evidence(claimed: Controller, source: Any, premises: Premises, delay: bool) -> Evidence:
     stated, logs = claimed.assumptions, as_logs(source)
-    assert stated.structure is not None
     check_channels(stated, logs[0].states, logs[0].inputs)
     reading = getattr(source, "reading", stated.reading)
-    evidence = Evidence.of(logs, premises, delay, reading)
+    evidence = Evidence.of(logs, premises, delay, reading, claimed.certificate.VERSION)
     dt, period = evidence.series.dt, stated.sample_period
     if dt and period and not math.isclose(dt, period, rel_tol=0.01):
         raise InputError(
             f"the controller takes a sample every {period:g} s, but the log has {dt:g} s"
         )
+    return evidence
+
+
+def _model(claimed: Controller, evidence: Evidence) -> HistoryModel:
+    """Return the sets over history that a controller of version 2 is proven on."""
+    stated, premises = claimed.assumptions, evidence.premises
+    assert stated.structure is not None
     structure = replace(stated.structure, stated=stated.structure.stated and not premises.estimated)
     if not premises.estimated:  # a stated bound is on the disturbance itself
         structure = replace(structure, filter=(1.0,))
-    return evidence, evidence.model(evidence.windows(structure.stride, structure.stated), structure)
+    if not structure.stated:
+        check_against_family(claimed, evidence)
+    return evidence.model(evidence.windows(structure.stride, structure.stated), structure)
 
 
-def _confirmed(claimed: Controller, file: Mapping[str, Any] | None, source: Any) -> Controller:
+def _confirmed(claimed: Controller, file: Mapping[str, Any] | None, evidence: Evidence) -> Controller:
     """Prove each claim. Only the law, the structure and the centre are taken from ``claimed``."""
     stated, setup = claimed.assumptions, claimed.setup
-    evidence, model = _model(claimed, source, stated.premises, setup.delay)
+    model = _model(claimed, evidence)
     found, sets = evidence.assumptions(model), list(model.sets)
     if found.structure != stated.structure:
         raise false_claim("the structure", str(stated.structure), str(found.structure), None)
     for i, row in enumerate(sets[0].rows):
         if isinstance(row, PolytopeSpread) and claimed.center.shape == sets[0].center.shape:
             rows = list(sets[0].rows)
-            rows[i] = PolytopeSpread.at(claimed.center[i], row.polytope)
+            rows[i] = PolytopeSpread.at(claimed.center[i], row.polytope, len(row.center))
             sets[0] = replace(sets[0], rows=tuple(rows))
     low, high = evidence.stops.T
     if (setup.setpoint - claimed.excursion < low).any() or (
@@ -134,8 +149,22 @@ def _confirmed(claimed: Controller, file: Mapping[str, Any] | None, source: Any)
         notes = stated.notes
     else:
         notes += (OTHER_DATA,)
+    notes += _between_steps(claimed, evidence, model)
     assert isinstance(claimed.certificate, Tracking)
     kept = replace(claimed.certificate, sources=proven.sources, center=proven.center)
     found = replace(found, states=stated.states, inputs=stated.inputs, dt=stated.dt, notes=notes)
     setup = replace(setup, operating_input=proofs[0].resting)
     return replace(claimed, setup=setup, certificate=kept, assumptions=found)
+
+
+def _between_steps(claimed: Controller, evidence: Evidence, model: HistoryModel) -> tuple[str, ...]:
+    """Return a note if the outputs' limits may only hold for their means over control steps."""
+    request = claimed.request or Request("response")
+    try:
+        designer = stated_designer(evidence, model, claimed.rho, claimed.setup, request)
+        room = designer.room(claimed.K, claimed.shaping)
+    except Refusal:
+        room = 0 * claimed.excursion
+    if (claimed.excursion <= room * (1 + _SAME)).all() or MEANS_ONLY in claimed.assumptions.notes:
+        return ()
+    return (MEANS_ONLY,)
