@@ -76,10 +76,14 @@ def _rival(name: str, trials: list[Trial]) -> list[object]:
 
 
 def measure(quick: bool) -> harness.Result:
-    tasks = [(index, FIRST_SEED + index, True) for index in range(0, len(PLANTS), 20 if quick else 1)]
+    tasks = [
+        (index, FIRST_SEED + index, True) for index in range(0, len(PLANTS), 20 if quick else 1)
+    ]
     with harness.executor() as executor:
         trials = list(executor.map(trial, tasks))
-    groups = {t.group: [it for it in trials if it.group == t.group] for t in trials} | {"all": trials}
+    groups = {t.group: [it for it in trials if it.group == t.group] for t in trials} | {
+        "all": trials
+    }
     header = ["Plants", "Certified", "True peak sensitivity: most"]
     header += ["Load error ÷ the best PID's: median, most", "Jitter: median", "Overshoot: median"]
     own = harness.table(header, [_group(*each) for each in groups.items()])

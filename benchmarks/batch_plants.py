@@ -59,7 +59,9 @@ def rig_of(numerator, factors, dead_time) -> tuple[SensorRig, float]:
 
     lags = [abs(each[-2] / (each[-1] or 1e-9)) / dt for each in factors]
     duration = min(sum(lags) + dead_time / dt, SAMPLES / 12)
-    size = abs(np.polyval(numerator, 0.5j / duration / dt) / np.polyval(denominator, 0.5j / duration / dt))
+    size = abs(
+        np.polyval(numerator, 0.5j / duration / dt) / np.polyval(denominator, 0.5j / duration / dt)
+    )
     resolution = float(f"{60 * size / 1000:.1g}")
     rig = SensorRig(
         per_sample(numerator),

@@ -40,7 +40,9 @@ def drawn(seed: int) -> tuple[LoggedRig, str]:
     if kind in (*MOVING, *FIXED):
         policy = _loop(kind, clean, family, gain, duration, resting, rng)
     else:
-        policy = _open(kind, "integrating" if family == "motor" else family, rig, gain, duration, rng)
+        policy = _open(
+            kind, "integrating" if family == "motor" else family, rig, gain, duration, rng
+        )
     y, u = np.zeros((2, rig.samples))
     for sample in range(rig.samples):
         y[sample] = plant.read()
@@ -61,9 +63,16 @@ def _plant(family: str, rng: np.random.Generator) -> tuple[SensorRig, float, flo
         return replace(rig, **changes, dead_time=dead_time), gain, 2 * lag + dead_time
     if family == "unstable":  # a reactor, or a pendulum
         other = lag * (1.0 if rng.random() < 0.5 else rng.uniform(0.1, 0.3))
-        changes = {"numerator": (gain,), "denominator": tuple(np.convolve([2 * lag, -1], [2 * other, 1]))}
+        changes = {
+            "numerator": (gain,),
+            "denominator": tuple(np.convolve([2 * lag, -1], [2 * other, 1])),
+        }
         rig = replace(rig, **changes, limits=(-SPAN / 2, SPAN / 2), setpoint=rig.rest)
-        return replace(rig, dead_time=min(dead_time, int(lag / 6)), amplitude=rig.amplitude / 2), gain, 3 * lag
+        return (
+            replace(rig, dead_time=min(dead_time, int(lag / 6)), amplitude=rig.amplitude / 2),
+            gain,
+            3 * lag,
+        )
     return rig, gain, duration
 
 
@@ -72,7 +81,9 @@ def _flawed(rig: SensorRig, family: str, flaw: str, rng: np.random.Generator) ->
     if flaw == "friction" and family == "motor":
         return replace(rig, friction=rng.uniform(0.01, 0.06) * SPAN)
     if flaw == "friction":  # a drive that goes both ways, and does nothing near zero
-        rig = replace(rig, limits=(-SPAN / 2, SPAN / 2), setpoint=rig.rest + rig.step * (family == "lags"))
+        rig = replace(
+            rig, limits=(-SPAN / 2, SPAN / 2), setpoint=rig.rest + rig.step * (family == "lags")
+        )
         return replace(rig, dead_band=rng.uniform(0.01, 0.06) * SPAN)
     if flaw == "play":
         return replace(rig, play=rng.uniform(0.005, 0.03) * SPAN)
@@ -139,8 +150,16 @@ def _rough_pid(rig, law, gain, duration, rng):
     times = {"P": [(np.inf, 0)], "PI": itertools.product((0.3, 0.7, 2, 6), [0])}
     times = times.get(law, itertools.product((0.7, 2, 6), (0.03, 0.1, 0.25, 0.5)))
     for (reset, rate), kp in itertools.product(times, np.geomspace(0.03, 6, 14) / gain):
-        ki, kd, pole = kp / (reset * duration), kp * rate * duration, np.exp(-1 / (1 + rate * duration / 8))
-        pid = kp + (ki + 1e-3 * kp * (not ki) / duration) / (1 - delay) + kd * (1 - pole) * (1 - delay) / (1 - pole * delay)
+        ki, kd, pole = (
+            kp / (reset * duration),
+            kp * rate * duration,
+            np.exp(-1 / (1 + rate * duration / 8)),
+        )
+        pid = (
+            kp
+            + (ki + 1e-3 * kp * (not ki) / duration) / (1 - delay)
+            + kd * (1 - pole) * (1 - delay) / (1 - pole * delay)
+        )
         if true_loops.is_stable(rig, plant * pid):
             peak = np.abs(1 / (1 + plant * pid)).max()
             found.append((max(peak, most), -(ki or kp), kp, ki, kd, pole))

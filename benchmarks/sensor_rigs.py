@@ -96,7 +96,9 @@ class Simulation:
         rig = self.rig
         self.stem = min(max(self.stem, u - rig.play), u + rig.play)
         if rig.drift:
-            self.wander += (rig.drift * self.rng.normal() * (2 * WANDER) ** 0.5 - self.wander) / WANDER
+            self.wander += (
+                rig.drift * self.rng.normal() * (2 * WANDER) ** 0.5 - self.wander
+            ) / WANDER
         self.waiting.append(self._bent(self.stem) + self.load + self.wander)
         if rig.friction:
             self._turn(self.waiting.pop(0))

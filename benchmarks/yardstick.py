@@ -29,7 +29,9 @@ class Judge:
 
     def __init__(self, rig: SensorRig, stride: int = 1) -> None:
         self.rig, self.stride = rig, stride
-        self.plant, self.even = (true_loops.response(rig, stride, it) for it in (true_loops.FREQUENCIES, _EVEN))
+        self.plant, self.even = (
+            true_loops.response(rig, stride, it) for it in (true_loops.FREQUENCIES, _EVEN)
+        )
 
     def limits(self, law) -> tuple[float, float]:
         """The peak sensitivity, and the input's deviation under white noise of deviation 1."""
@@ -67,7 +69,17 @@ def best_within(judge: Judge, peak: float, jitter: float, pid_at, starts) -> flo
         near = optimize.minimize(priced, start, method="Nelder-Mead", options=options).x
         within = {"type": "ineq", "fun": lambda logs: -excess(logs)}
         bounds = [(each - 3, each + 3) for each in near]
-        ends += [near, optimize.minimize(error, near, method="SLSQP", bounds=bounds, constraints=within, options={"maxiter": 40}).x]
+        ends += [
+            near,
+            optimize.minimize(
+                error,
+                near,
+                method="SLSQP",
+                bounds=bounds,
+                constraints=within,
+                options={"maxiter": 40},
+            ).x,
+        ]
     kept = [end for end in ends if excess(end).max() < 2e-3]
     return float(np.exp(min(map(error, kept), default=np.inf)))
 
@@ -76,7 +88,9 @@ def best_pid(judge: Judge, peak: float, jitter: float) -> float:
     """That of the best PID of all."""
     starts = []
     for w, (kp, ki, kd), lag in itertools.product(
-        np.geomspace(0.003, 0.2, 8), ((0.8, 0.2, 0.2), (0.3, 0.8, 0.05), (0.6, 0.1, 0.8)), (0.05, 0.2)
+        np.geomspace(0.003, 0.2, 8),
+        ((0.8, 0.2, 0.2), (0.3, 0.8, 0.05), (0.6, 0.1, 0.8)),
+        (0.05, 0.2),
     ):
         gain = 1 / np.interp(w, true_loops.FREQUENCIES, np.abs(judge.plant))
         starts.append(np.log([kp * gain, ki * gain * w, kd * gain / w, lag / w]))
@@ -87,4 +101,6 @@ def evened(judge: Judge, peak: float, jitter: float, pid) -> float:
     """That of a rule's PID, with the one gain factor and the filter that suit it best."""
     gains = np.array([pid.kp, pid.ki, pid.kd])
     starts = [np.log(it) for it in itertools.product((0.05, 0.15, 0.4, 1), (0.3, 1.5, 5, 15))]
-    return best_within(judge, peak, jitter, lambda it: [*np.exp(it[0]) * gains, np.exp(it[1])], starts)
+    return best_within(
+        judge, peak, jitter, lambda it: [*np.exp(it[0]) * gains, np.exp(it[1])], starts
+    )

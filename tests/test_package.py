@@ -36,6 +36,8 @@ FOLDERS = {
         "kernel",
         "plants",
         "history",
+        "process",
+        "loop",
         "rate",
         "design",
         "tuning",

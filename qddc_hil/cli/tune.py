@@ -33,7 +33,9 @@ _CHANGED = {
     ],
     "inputs": Annotated[_Text, option("--inputs", "C,D", "One input for each output.")],
     "limits": Annotated[_Text, option("--limits", "LOW:HIGH", "Each input's limits.")],
-    "setpoint": Annotated[_Text, option("--setpoint", "R", "The setpoint [near the log's middle].")],
+    "setpoint": Annotated[
+        _Text, option("--setpoint", "R", "The setpoint [near the log's middle].")
+    ],
     "operating_range": Annotated[
         _Text, option("--range", "X", "The setpoint may move this far [as far as can be covered].")
     ],
@@ -59,10 +61,20 @@ def _tune(
     loop: LoopOptions,
     output: ControllerOutput = None,
     speed: Annotated[
-        _Text, option("--speed", "gentle|normal|fast", "The margins: a peak sensitivity of 1.3, 1.6 or 2 [normal].")
+        _Text,
+        option(
+            "--speed",
+            "gentle|normal|fast",
+            "The margins: a peak sensitivity of 1.3, 1.6 or 2 [normal].",
+        ),
     ] = None,
     orders: Annotated[
-        _Text, option("--orders", "NA,NB", "Past outputs and inputs that the law keeps [8,1]; with --noise, the plant's too.")
+        _Text,
+        option(
+            "--orders",
+            "NA,NB",
+            "Past outputs and inputs that the law keeps [8,1]; with --noise, the plant's too.",
+        ),
     ] = None,
     rho: Annotated[_Text, option("--rho", "R", "The quantizer's density, in (0, 1] [0.8].")] = None,
     fresh: Annotated[

@@ -17,7 +17,18 @@ if TYPE_CHECKING:
     from qddc_hil.synthesis.tuning.tuning import Tuning
 
 # These are null after a refusal.
-_KEYS = ("accuracy", "expected", "range", "reach", "margins", "setpoint", "rate", "stride", "period", "orders")
+_KEYS = (
+    "accuracy",
+    "expected",
+    "range",
+    "reach",
+    "margins",
+    "setpoint",
+    "rate",
+    "stride",
+    "period",
+    "orders",
+)
 
 
 def tuning_outcome(

@@ -49,7 +49,9 @@ def describe(controller: Controller) -> list[tuple[str, str]]:
     elif given.noise_estimated:
         noise += "; this bound is an ESTIMATE from the data, and the certificate rests on it"
     if isinstance(c.certificate, FamilyTracking):
-        noise += f". A mean of readings is off by up to {_named(given.states, c.certificate.scatter)}"
+        noise += (
+            f". A mean of readings is off by up to {_named(given.states, c.certificate.scatter)}"
+        )
     if given.exceedance:
         noise += f". Expect at most about {at_most(100 * given.exceedance, 2)}% of steps to pass it"
     lines.append(("Noise", noise))
@@ -100,7 +102,10 @@ def basis(controller: Controller) -> str:
     if isinstance(controller.certificate, FamilyTracking):
         return (
             "a STATISTICAL claim. The loop is proven for every plant that the log cannot rule out, "
-            "but those plants" + " and the noise" * given.noise_estimated + " are estimated from the "
+            "but those plants"
+            + " and the noise"
+            * given.noise_estimated
+            + " are estimated from the "
             "log, for a rig that behaves as it did then"
         )
     estimated = (

@@ -379,7 +379,7 @@ class DeviceRig(BoardRig):
             self._upload.restart()
 
     def _sample(self, report: Report) -> Sample:
-        self._count_ticks(report)
+        late = self._count_ticks(report)
         self._seen, self._answered = report.tick, False
         self._connection.counts["samples"] += 1
         self._follow_law(report)
@@ -388,7 +388,7 @@ class DeviceRig(BoardRig):
         fault, progress = self._fault(report), self._progress(report)
         if self._aim is not None and progress is None:
             fault = fault or "the board's law holds a setpoint that the host did not send"
-        return Sample(self._tick, lo, hi, applied, fault, report.law, progress)
+        return Sample(self._tick, lo, hi, applied, fault, report.law, progress, late)
 
     def _progress(self, report: Report) -> Progress | None:
         if self._aim is None or len(report.rest) < 2:
@@ -396,13 +396,16 @@ class DeviceRig(BoardRig):
         setpoint, self._serial = self._aim.shown(report.rest[1]), self._aim.serial
         return None if setpoint is None else Progress(report.rest[0], setpoint, report.memory)
 
-    def _count_ticks(self, report: Report) -> None:
-        """Move ``_tick`` on to this report's. A rise of 1 promises one clean period."""
-        now = monotonic()
+    def _count_ticks(self, report: Report) -> bool:
+        """Move ``_tick`` on to this report's, and say whether by more periods than passed.
+
+        A rise of 1 promises one clean period.
+        """
+        now, late = monotonic(), False
         if self._seen is not None:
             passed = report.tick - self._seen
-            broken = report.status & (Status.BREAK | _UNKNOWN)
-            self._tick += max(passed, 2 if broken else 1)
+            late = passed <= 1 and bool(report.status & (Status.BREAK | _UNKNOWN))
+            self._tick += max(passed, 1) + late
             # A sample that waited in a queue was taken before now, on the device's schedule.
             self._taken = min(now, self._taken + passed * self._period * _SLOWEST_CLOCK)
         elif self._tick >= 0:
@@ -411,6 +414,7 @@ class DeviceRig(BoardRig):
             self._taken = now
         else:
             self._tick, self._taken = 0, now
+        return late
 
     def _follow_law(self, report: Report) -> None:
         number = self._upload.number if self._upload else None

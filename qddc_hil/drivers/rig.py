@@ -110,6 +110,8 @@ class Sample:
         The number of the board's law that chose it, or 0.
     progress : tuple, optional
         Where that law has integral action: its ``phase`` and its ``setpoint``.
+    late : bool
+        The period before it was not clean, so ``tick`` has risen by one more than truly passed.
 
     Examples
     --------
@@ -126,6 +128,7 @@ class Sample:
     fault: str = ""
     law: int = 0
     progress: Progress | None = None
+    late: bool = False
 
 
 class Rig(ABC):

@@ -27,7 +27,9 @@ def trial(tuning: Tuning, target: Array, load: Array) -> Runs:
     c, grid = tuning.controller, tuning.loops.grid
     plants = grid.plants.some(grid.most_different(float(tuning.loops.crossover.min()), _PLANTS))
     steps = int(np.clip(2.5 * tuning.step.settling[0], tuning.stage.steps, 5000))
-    return replace(tuning.stage, steps=steps).run(plants, c.K, c.shaping, c.setup.setpoint, target, load)
+    return replace(tuning.stage, steps=steps).run(
+        plants, c.K, c.shaping, c.setup.setpoint, target, load
+    )
 
 
 def closed_loop_section(tuning: Tuning, units: Units) -> Iterator[str]:
@@ -36,8 +38,13 @@ def closed_loop_section(tuning: Tuning, units: Units) -> Iterator[str]:
     channels = zip(c.setup.actuators, c.setup.operating_input.tolist(), strict=True)
     load = np.array([float(f"{-_LOAD * each.headroom(u):.2g}") for each, u in channels])
     sizes = zip(c.assumptions.inputs, load.tolist(), strict=True)
-    listed = " and ".join(f"{name} by {quantity(f'{-size:g}', name, units)}" for name, size in sizes)
-    stepped, loaded = trial(tuning, tuning.step.target[0], 0 * load), trial(tuning, c.setup.setpoint, load)
+    listed = " and ".join(
+        f"{name} by {quantity(f'{-size:g}', name, units)}" for name, size in sizes
+    )
+    stepped, loaded = (
+        trial(tuning, tuning.step.target[0], 0 * load),
+        trial(tuning, c.setup.setpoint, load),
+    )
     yield side_by_side(
         [
             _drawn(tuning, stepped, units, "after a step", "The setpoint steps."),
@@ -55,15 +62,27 @@ def margins_section(tuning: Tuning) -> Iterator[str]:
     """Yield the sensitivity of every plant, and the gain and the phase around each loop."""
     loops, given = tuning.loops, tuning.controller.assumptions
     shown = loops.grid.frequencies > loops.crossover.min() / _BELOW
-    cycles = loops.grid.frequencies[shown] / (2 * np.pi * (given.dt or tuning.controller.tracking_law.stride))
+    cycles = loops.grid.frequencies[shown] / (
+        2 * np.pi * (given.dt or tuning.controller.tracking_law.stride)
+    )
     across, peak = "frequency (Hz)" if given.dt else "cycles per sample", tuning.margins.sensitivity
 
     def spread(chart: Chart, values: Array, framed: bool = True) -> Chart:
-        chart.add("band", "model", "all that the log allows", cycles, values.min(axis=0), values.max(axis=0), framed)
+        chart.add(
+            "band",
+            "model",
+            "all that the log allows",
+            cycles,
+            values.min(axis=0),
+            values.max(axis=0),
+            framed,
+        )
         return chart.add("line", "model", "best fit", cycles, values[0])
 
     sensitivity = Chart("sensitivity: how much the loop magnifies a disturbance", log_x=True)
-    spread(sensitivity, loops.sensitivity[0][:, shown]).add("line", "target", f"peak, {at_most(peak, 3)}", cycles, peak)
+    spread(sensitivity, loops.sensitivity[0][:, shown]).add(
+        "line", "target", f"peak, {at_most(peak, 3)}", cycles, peak
+    )
     around = []
     for k, name in enumerate(given.inputs[:2]):
         L = loops.each_loop[0][:, shown, k]
@@ -72,9 +91,13 @@ def margins_section(tuning: Tuning) -> Iterator[str]:
         crossing = np.abs(np.log(np.abs(L[0]))).argmin()
         phases -= 360 * np.ceil(phases[:, [crossing]] / 360)
         gain = Chart(f"gain around the loop at {name}", log_x=True, log_y=True, short=True)
-        around.append(spread(gain, np.maximum(np.abs(L), 0.01)).add("line", "target", "", cycles, 1.0))
+        around.append(
+            spread(gain, np.maximum(np.abs(L), 0.01)).add("line", "target", "", cycles, 1.0)
+        )
         phase = Chart("phase (°)", log_x=True, short=True)
-        around.append(spread(phase, np.maximum(phases, -360)).add("line", "target", "", cycles, -180.0))
+        around.append(
+            spread(phase, np.maximum(phases, -360)).add("line", "target", "", cycles, -180.0)
+        )
     yield side_by_side(
         [
             figure([sensitivity], across, "A peak of 1.6 is a calm loop. One of 3 rings."),

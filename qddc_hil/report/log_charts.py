@@ -67,7 +67,10 @@ def log_section(tuning: Tuning, axes: Axes) -> Iterator[str]:
         charts.append(chart.add("line", "input", "", *broken(u[:, k])))
     caption = f"The {len(logs)} logs are drawn one after another. " * (len(logs) > 1)
     if fits:
-        caption += _how_it_ran(tuning, fits[0]) + " A fit of 100% is exact, and 0% is no better than a constant."
+        caption += (
+            _how_it_ran(tuning, fits[0])
+            + " A fit of 100% is exact, and 0% is no better than a constant."
+        )
     yield figure(charts, axes.across, caption.strip())
 
 
@@ -76,8 +79,13 @@ def residuals(tuning: Tuning, axes: Axes) -> Iterator[str]:
     plants = tuning.plants
     if isinstance(plants, StatedPlants):
         whole, stride = plants.whole, plants.stride
-        radius, na = np.array([it.radius for it in tuning.evidence.sensors]), whole.structure.orders[0]
-        bounds = whole.noise + radius + np.abs(whole.center[:, : na * len(radius)]) @ np.tile(radius, na)
+        radius, na = (
+            np.array([it.radius for it in tuning.evidence.sensors]),
+            whole.structure.orders[0],
+        )
+        bounds = (
+            whole.noise + radius + np.abs(whole.center[:, : na * len(radius)]) @ np.tile(radius, na)
+        )
         ends = np.minimum(stride * np.arange(1, len(plants.residuals) + 1), len(axes.clock) - 1)
         caption = (
             "What the central plant misses in one control step. The bound is the one that you "
@@ -86,7 +94,9 @@ def residuals(tuning: Tuning, axes: Axes) -> Iterator[str]:
         yield from residual_section(axes, axes.clock[ends], plants.residuals, bounds, caption)
     elif fits := _simulated(tuning):
         charts = [
-            Chart(title).add("line", "read", "residual", *_on_clock(axes, fits[j], fits[j].data.y - fits[j].y))
+            Chart(title).add(
+                "line", "read", "residual", *_on_clock(axes, fits[j], fits[j].data.y - fits[j].y)
+            )
             for j, title in axes.titles()
         ]
         caption = (
@@ -98,7 +108,9 @@ def residuals(tuning: Tuning, axes: Axes) -> Iterator[str]:
 
 def _simulated(tuning: Tuning) -> list[Simulated]:
     plants = tuning.plants
-    return [it.simulated for it in plants.found.residuals] if isinstance(plants, FittedPlants) else []
+    return (
+        [it.simulated for it in plants.found.residuals] if isinstance(plants, FittedPlants) else []
+    )
 
 
 def _on_clock(axes: Axes, fit: Simulated, values: Array) -> tuple[Array, Array]:
@@ -112,7 +124,9 @@ def _on_clock(axes: Axes, fit: Simulated, values: Array) -> tuple[Array, Array]:
 def _how_it_ran(tuning: Tuning, fit: Simulated) -> str:
     assert tuning.plant_facts is not None
     if min(tuning.plant_facts.time_constants, default=0.0) < 0:
-        return "An unstable model cannot run free, so this one is kept from falling by the readings."
+        return (
+            "An unstable model cannot run free, so this one is kept from falling by the readings."
+        )
     if len(fit.data.pieces) > 1:
         return (
             f"The model runs on the inputs alone, in {len(fit.data.pieces)} stretches. Each has its "

@@ -42,7 +42,12 @@ def plain_lines(tuning: Tuning, units: Units | None = None) -> list[tuple[str, s
     if c is not None and isinstance(tuning.plants, FittedPlants) and tuning.doubt > _DOUBT:
         advice = experiment(tuning.evidence.series, tuning.plants.found.best[0])
         if not any(shape.curved for shape in tuning.plants.found.shapes):
-            lines.append(("Note", f"the log leaves the plant in some doubt, which slows the loop. For a quicker one, {advice}"))
+            lines.append(
+                (
+                    "Note",
+                    f"the log leaves the plant in some doubt, which slows the loop. For a quicker one, {advice}",
+                )
+            )
     return lines
 
 
@@ -51,28 +56,55 @@ def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, 
 
     def each(form: str, *columns: Sequence[object]) -> str:
         rows = zip(names, *columns, strict=True)
-        return "; ".join(form.format(name, *rest, unit=quantity("", name, units)) for name, *rest in rows)
+        return "; ".join(
+            form.format(name, *rest, unit=quantity("", name, units)) for name, *rest in rows
+        )
 
-    middles = [written(value, 1e-5 * near) for value, near in zip(c.setup.setpoint, c.accuracy, strict=True)]
-    yield "Expected", each("{} stays within about ±{:.2g}{unit} of its setpoint", tuning.expected.tolist())
-    moves = each("{1:.3g}{unit}" + " of {0}" * (len(names) > 1), np.abs(tuning.step.target - tuning.step.start)[0].tolist())
-    yield "Step", (
-        f"a step of {moves} settles to a tenth in {duration(tuning.settling / (dt or 1), dt)}, with "
-        f"{tuning.overshoot:.0%} overshoot"
+    middles = [
+        written(value, 1e-5 * near)
+        for value, near in zip(c.setup.setpoint, c.accuracy, strict=True)
+    ]
+    yield (
+        "Expected",
+        each("{} stays within about ±{:.2g}{unit} of its setpoint", tuning.expected.tolist()),
+    )
+    moves = each(
+        "{1:.3g}{unit}" + " of {0}" * (len(names) > 1),
+        np.abs(tuning.step.target - tuning.step.start)[0].tolist(),
+    )
+    yield (
+        "Step",
+        (
+            f"a step of {moves} settles to a tenth in {duration(tuning.settling / (dt or 1), dt)}, with "
+            f"{tuning.overshoot:.0%} overshoot"
+        ),
     )
     yield "Margins", _margins(tuning, dt)
-    digits = [max(math.ceil(math.log10(np.abs(ends).max() / (np.ptp(ends) or 1) + 1)) + 2, 3) for ends in tuning.reach]
+    digits = [
+        max(math.ceil(math.log10(np.abs(ends).max() / (np.ptp(ends) or 1) + 1)) + 2, 3)
+        for ends in tuning.reach
+    ]
     lows = [at_most(low, count) for (low, _), count in zip(tuning.reach, digits, strict=True)]
     highs = [at_least(high, count) for (_, high), count in zip(tuning.reach, digits, strict=True)]
-    yield "Reach", each("{} can be set from {} to {}{unit}, and is tuned for {}", lows, highs, middles)
+    yield (
+        "Reach",
+        each("{} can be set from {} to {}{unit}, and is tuned for {}", lows, highs, middles),
+    )
     mean = f", as its mean over each {duration(stride, dt)}" * (stride > 1)
     worst = each("{} ends within ±{}{unit}", [at_most(it, 3) for it in c.accuracy.tolist()])
     yield "Worst case", f"{worst}{mean}, under the worst noise and while no input is at a limit"
     if c.region.any():
         spans = [at_least(it, 3) for it in c.region.tolist()]
-        yield "Range", each("{1} ±{2}{unit}" + " for {0}" * (len(names) > 1), middles, spans) + ": no move of the setpoint in there takes an input to a limit"
+        yield (
+            "Range",
+            each("{1} ±{2}{unit}" + " for {0}" * (len(names) > 1), middles, spans)
+            + ": no move of the setpoint in there takes an input to a limit",
+        )
     else:
-        yield "Range", "none is proven in which no input ever touches a limit. The law does not wind up when one does"
+        yield (
+            "Range",
+            "none is proven in which no input ever touches a limit. The law does not wind up when one does",
+        )
     yield "Basis", basis(c)
     yield "Law", _law(c, dt)
 
@@ -128,10 +160,17 @@ def plant_lines(tuning: Tuning, units: Units) -> list[tuple[str, str]]:
     for period, ratio in facts.oscillations:
         lines.append(("Rings", f"every {time(period)} with damping {ratio:.2f}"))
     if facts.zero is not None and abs(facts.zero) > (dt or 1) / 2:
-        lines.append(("Lead" if facts.zero > 0 else "Inverse response", f"of {time(abs(facts.zero))}"))
+        lines.append(
+            ("Lead" if facts.zero > 0 else "Inverse response", f"of {time(abs(facts.zero))}")
+        )
     if facts.dead_time is not None:
-        lines.append(("Dead time", time(facts.dead_time) if facts.dead_time > (dt or 1) / 2 else "none"))
+        lines.append(
+            ("Dead time", time(facts.dead_time) if facts.dead_time > (dt or 1) / 2 else "none")
+        )
     if facts.fit is not None:
-        shares = [f"{math.floor(1000 * fit) / 10:g}% of {name}" for name, fit in zip(series.outputs, facts.fit, strict=True)]
+        shares = [
+            f"{math.floor(1000 * fit) / 10:g}% of {name}"
+            for name, fit in zip(series.outputs, facts.fit, strict=True)
+        ]
         lines.append(("Fit", f"run on the logged inputs, the model follows {' and '.join(shares)}"))
     return lines

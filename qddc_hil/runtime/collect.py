@@ -122,6 +122,12 @@ class LimitReached(QddcError):
         return str(self.args[0])
 
 
+_LATE = (
+    "the device marks its ticks as late. Its work takes longer than its period allows, as with a "
+    "slow ADC, so use a longer dt"
+)
+
+
 class CommandWatch:
     """Notices that the excitation is not reaching the plant, which makes its data useless."""
 
@@ -133,16 +139,17 @@ class CommandWatch:
 
     def see(self, sample: Sample) -> None:
         self._count += 1
-        if not sample.fault:
+        if not (sample.fault or sample.late):
             return
-        self._faults.append((self._count, sample.fault))
+        self._faults.append((self._count, sample.fault or _LATE))
         while self._faults[0][0] <= self._count - self._window:
             self._faults.popleft()
         if len(self._faults) >= self._limit:
             fullest = max((fault for _, fault in self._faults), key=len)
             raise DeviceError(
                 f"the collection stopped, since {len(self._faults)} of the last "
-                f"{min(self._count, self._window)} commands did not act: {fullest}"
+                f"{min(self._count, self._window)} commands did not act"
+                f"{' on time' * (fullest == _LATE)}: {fullest}"
             )
 
     def reset(self) -> None:
@@ -224,6 +231,7 @@ class LogBuilder:
     def __init__(self, info: RigInfo) -> None:
         self._info = info
         self._rows: list[Array] = []
+        self._late: list[bool] = []
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -231,22 +239,31 @@ class LogBuilder:
     def add(self, sample: Sample, acted: Array) -> None:
         """Add a sample, with the input that acts from it to the next tick."""
         self._rows.append(np.concatenate([[sample.tick], sample.lo, sample.hi, acted]))
+        self._late.append(sample.late)
 
     def log(self) -> Log:
         """Return the samples so far. Lost ticks are gaps in time, which no transition crosses."""
         info, n = self._info, len(self._info.sensors)
         table = np.reshape(self._rows, (len(self), 1 + 2 * n + len(info.actuators)))
         ticks, lo, hi, u = np.split(table, [1, 1 + n, 1 + 2 * n], axis=1)
-        return log_of(info, ticks[:, 0], lo, hi, u)
+        return log_of(info, ticks[:, 0], lo, hi, u, self._late)
 
 
-def log_of(info: RigInfo, ticks: NDArray[Any], lo: Array, hi: Array, u: Array) -> Log:
-    """Return samples as a log. Lost ticks are gaps in its time, which no transition crosses."""
+def log_of(
+    info: RigInfo, ticks: NDArray[Any], lo: Array, hi: Array, u: Array, late: ArrayLike = False
+) -> Log:
+    """Return samples as a log. Lost ticks are gaps in its time, which no transition crosses.
+
+    A sample that is ``late`` keeps its true time, and an empty row before it does the same job.
+    """
+    marks = np.broadcast_to(np.asarray(late, dtype=bool), ticks.shape)
+    true, rows = ticks - np.cumsum(marks, dtype=np.float64), np.flatnonzero(marks[1:]) + 1
+    lo, hi, u = (np.insert(each, rows, np.nan, axis=0) for each in (lo, hi, u))
     return Log(
         lo,
         hi,
         u,
-        ticks * info.dt,
+        np.insert(true, rows, true[rows] - 0.5) * info.dt,
         sensors=info.sensors,
         dt=info.dt,
         delay=info.delay,

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,6 @@ from qddc_hil.data.log import Log
 from qddc_hil.data.series import Series
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError
-from qddc_hil.runtime.collect import log_of
 from qddc_hil.runtime.records.record import HEADER, load_record
 from qddc_hil.runtime.steps import Phase
 from qddc_hil.synthesis.history.windows import Windows
@@ -25,14 +26,15 @@ _SAME = 1.5
 def earlier_logs(rig_key: str, info: RigInfo) -> tuple[Log, ...]:
     """Return the latest experiments under runs/ on the rig that has this key, the newest first."""
     logs: list[Log] = []
+    names: dict[str, Any] = {"states": info.states, "inputs": info.inputs, "sensors": info.sensors}
     headers = sorted(Path("runs").glob(f"*/{HEADER}"), key=lambda path: -path.stat().st_mtime)
     for header in headers:
         with suppress(InputError, OSError):
             if len(logs) < _MOST_ATTEMPTS and rig_key.encode() in header.read_bytes():
-                steps = load_record(header).steps
-                steps = steps[steps["phase"] == Phase.COLLECT]
-                if len(steps) >= _SHORTEST:
-                    logs.append(log_of(info, steps["tick"], steps["lo"], steps["hi"], steps["u"]))
+                record = load_record(header)
+                collected = record.steps["phase"] == Phase.COLLECT
+                if collected.sum() >= _SHORTEST:
+                    logs.append(replace(record.log_at(collected), **names))
     return tuple(logs)
 
 

@@ -112,7 +112,8 @@ class HostLoop:
                 hi=sample.hi,
                 u=u,
                 command=session.no_input if command is None else command,
-            )
+            ),
+            sample.late,
         )
         if stop:
             raise Ended

@@ -318,5 +318,6 @@ def _ending(session: Session) -> Iterator[None]:
     finally:
         with contextlib.suppress(DeviceError):
             session.note_health()
+        session.note_late_ticks()
         summary = session.summary()
         session.recorder.event("end", summary["reason"] or "ended certified", **summary)

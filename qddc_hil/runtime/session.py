@@ -115,6 +115,7 @@ class Session:
         self.doubt = "no controller was deployed"
         self.alarms: list[str] = []
         self._saturated = 0
+        self._late: list[int] = []
         self.controller: Controller | None = None
         self.rates: list[float] = []
         self.steps = self.violations = self.uncertified = self.overruns = self.excesses = 0
@@ -124,8 +125,10 @@ class Session:
         self._next_health = 0.0
         self.started = time.perf_counter()
 
-    def record(self, step: Step) -> None:
-        """Record and count a step. Raises ``Ended`` after the last."""
+    def record(self, step: Step, late: bool) -> None:
+        """Record and count a step, whose sample may be ``late``. Raises ``Ended`` after the last."""
+        if late:
+            self._late.append(self.recorder.count)
         if step.phase is not self._phase:
             self._phase, name = step.phase, step.phase.name.lower()
             self.recorder.event("phase", f"phase: {name}", phase=name)
@@ -148,6 +151,11 @@ class Session:
         if health != self._health:
             self._health = health
             self.recorder.event("health", "link health", **health)
+
+    def note_late_ticks(self) -> None:
+        """Record which steps' ticks count one more than passed, so that their true time is known."""
+        if self._late:
+            self.recorder.event("late", f"{len(self._late)} ticks were late", steps=self._late)
 
     def deployed(self, proven: Proven) -> None:
         """Record that ``proven`` is in force from the step that is recorded next."""
@@ -214,7 +222,7 @@ class Session:
             u=u,
             command=command,
         )
-        self.record(step)
+        self.record(step, sample.late)
 
     def summary(self) -> dict[str, Any]:
         """Return the outcome so far, as the fields of ``RunResult`` that the record keeps."""

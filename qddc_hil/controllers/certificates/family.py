@@ -100,7 +100,9 @@ def _family(stored: Mapping[str, Any], count: int) -> ProcessFamily:
 
 def _process(stored: Mapping[str, Any], count: int) -> Process:
     denominator = checked("a denominator", stored["denominator"], (None,))
-    gains, leads, delays = (checked(it, stored[it], (count,)) for it in ("gains", "leads", "delays"))
+    gains, leads, delays = (
+        checked(it, stored[it], (count,)) for it in ("gains", "leads", "delays")
+    )
     if not (2 <= len(denominator) <= _MOST_POLES + 1 and denominator[0] == 1):
         raise InputError(f"a denominator begins with 1, and has 1 to {_MOST_POLES} poles")
     if not ((delays >= 0) & (delays <= _LONGEST_DELAY)).all():

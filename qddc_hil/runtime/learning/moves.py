@@ -118,7 +118,10 @@ def _better(
     assert given.structure is not None
     premises = replace(given.premises, orders=given.structure.orders)
     evidence = Evidence.of(logs, premises, old.setup.delay, {})
-    request, deadline = old.request or Request("response"), Stop(time_limit=time_limit).deadline(0.8)
+    request, deadline = (
+        old.request or Request("response"),
+        Stop(time_limit=time_limit).deadline(0.8),
+    )
     try:
         setup = sized_for(evidence, old.setup)
         designer = FamilyDesigner(evidence, plants_in(evidence), old.rho, setup, request, deadline)
@@ -129,4 +132,8 @@ def _better(
         return None
     # The setpoints that are in use must stay certified.
     (middle, half), (new_middle, new_half) = old.setpoints(old.setup), found.setpoints(found.setup)
-    return Proven(found, logs) if (np.abs(middle - new_middle) + _KEPT * half <= new_half).all() else None
+    return (
+        Proven(found, logs)
+        if (np.abs(middle - new_middle) + _KEPT * half <= new_half).all()
+        else None
+    )

@@ -192,8 +192,14 @@ class Record(Brief):
     def log(self) -> Log:
         """Return the samples as data for ``synthesize``, less those that a recovery dropped."""
         dropped = self.events_of("recover")
-        steps = self.steps[dropped[-1].step if dropped else 0 :]
-        return log_of(self.info, steps["tick"], steps["lo"], steps["hi"], steps["u"])
+        return self.log_at(slice(dropped[-1].step if dropped else 0, None))
+
+    def log_at(self, chosen: Any) -> Log:
+        """Return the ``chosen`` steps as a log, on their true time."""
+        late, steps = np.zeros(len(self.steps), dtype=bool), self.steps[chosen]
+        for event in self.events_of("late"):
+            late[[step for step in event.details["steps"] if step < len(late)]] = True
+        return log_of(self.info, steps["tick"], steps["lo"], steps["hi"], steps["u"], late[chosen])
 
 
 def _event(line: bytes) -> Event:

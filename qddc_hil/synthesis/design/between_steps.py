@@ -24,7 +24,13 @@ _SAFETY = 1.2
 
 
 def room_for_means(
-    found: Identified, best: PlantStack, K: Array, orders: tuple[int, int], shaping: float, stride: int, room: Array
+    found: Identified,
+    best: PlantStack,
+    K: Array,
+    orders: tuple[int, int],
+    shaping: float,
+    stride: int,
+    room: Array,
 ) -> Array:
     """Return how far each output's mean may go, if its samples are to stay within ``room``.
 
@@ -39,11 +45,17 @@ def room_for_means(
     S = inverse(np.eye(len(K)) + product(law, best.responses(frequencies)[0]))[0]
     blocks, delay = Blocks.of(K[None], orders), np.exp(-1j * frequencies)[:, None, None]
     R, T = (at_frequencies(each, frequencies)[0] for each in (blocks.R, blocks.T))
-    inputs = product(S, product(inverse(R)[0], T)) * shaping / (1 - (1 - shaping) * delay) / (1 - delay)
+    inputs = (
+        product(S, product(inverse(R)[0], T)) * shaping / (1 - (1 - shaping) * delay) / (1 - delay)
+    )
     shares = []
     for j, row in enumerate(found.members):
-        scale = np.where(np.isfinite(room), room, room[j]) if np.isfinite(room[j]) else np.ones(len(K))
-        ringing = sorted(row, key=lambda each: float((each.poles.real / (np.abs(each.poles) + 1e-300)).max()))
+        scale = (
+            np.where(np.isfinite(room), room, room[j]) if np.isfinite(room[j]) else np.ones(len(K))
+        )
+        ringing = sorted(
+            row, key=lambda each: float((each.poles.real / (np.abs(each.poles) + 1e-300)).max())
+        )
         shares.append(max(_ripple(each, inputs, stride, scale) for each in (row[0], ringing[-1])))
     rough = []
     for residual in found.residuals:
@@ -65,7 +77,11 @@ def _ripple(plant: Process, inputs: Array, stride: int, scale: Sequence[float] |
     fine = np.fft.fft(B * turn[: B.shape[1]], size) / np.fft.fft(A * turn[: len(A)], size)
     hold = np.fft.fft(turn[:phases], size)
     spectra = np.einsum("kf,fkr->rf", fine * hold, np.tile(inputs, (phases, 1, 1)))
-    answers = np.roll((np.fft.ifft(spectra) / turn).real, -1, axis=1).reshape(len(spectra), -1, phases)
+    answers = np.roll((np.fft.ifft(spectra) / turn).real, -1, axis=1).reshape(
+        len(spectra), -1, phases
+    )
     means = answers.mean(axis=2, keepdims=True)
-    parted, moved = (np.asarray(scale) @ np.abs(each).sum(axis=1) for each in (answers - means, means))
+    parted, moved = (
+        np.asarray(scale) @ np.abs(each).sum(axis=1) for each in (answers - means, means)
+    )
     return float(parted.max() / (moved.max() + 1e-300))

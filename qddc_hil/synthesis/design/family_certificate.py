@@ -21,7 +21,13 @@ from qddc_hil.digits import round_down, round_up
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.between_steps import room_for_means
 from qddc_hil.synthesis.design.response_surrogate import least_rate
-from qddc_hil.synthesis.design.tracking_setup import limits_of, listed, near_the_data, usual_span
+from qddc_hil.synthesis.design.tracking_setup import (
+    limits_of,
+    listed,
+    near_the_data,
+    out_of_reach,
+    usual_span,
+)
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.hull.hulls import hulls_of, sampled_rows, weighting
 from qddc_hil.synthesis.kernel.hull.proof import HullProof, Unseen, covered, hull_claims
@@ -42,7 +48,7 @@ PACE = 1.5
 _HULLS, _ROOMY = ((PACE, 1.7), (PACE, 1.25), (0.5, 1.25), (4.0, 1.25)), 0.7
 _MOST_HULLS = 8
 # How near the least provable rate the stated one is; see ``least_rate``.
-_RATE_SHARE = 0.6
+_RATE_SHARE = 0.8
 # A rehearsal lasts this many radians of the crossover, within these numbers of steps.
 _REHEARSED, _FEWEST_STEPS, _MOST_STEPS = 24.0, 60, 1500
 
@@ -83,13 +89,19 @@ class Proven:
         hulls = hulls_of(family, setpoint, law.stride, terms.pace, terms.parts, terms.noise)
         with np.errstate(all="ignore"):
             # The highest gains are the likeliest to fail, so they come first.
-            proofs = [HullProof(it, hardware, K, law.orders, law.shaping, terms.unseen) for it in hulls[::-1]]
+            proofs = [
+                HullProof(it, hardware, K, law.orders, law.shaping, terms.unseen)
+                for it in hulls[::-1]
+            ]
         return cls(family, law, terms, proofs)
 
     def certificate(self, span: Array, reach: Array, rate: float, padding: float) -> FamilyTracking:
         """Return all the claims, for a range of ``span``. Raises ``NoProof``."""
         family, law, terms = self.family, self.law, self.terms
-        claims, setpoint = hull_claims(self.proofs, span, rate, padding), self.proofs[0].hardware.setup.setpoint
+        claims, setpoint = (
+            hull_claims(self.proofs, span, rate, padding),
+            self.proofs[0].hardware.setup.setpoint,
+        )
         best = [[each] for each in family.best]
         rows, orders = sampled_rows(best, law.stride, setpoint, family.resting_input(setpoint))
         return FamilyTracking(
@@ -117,7 +129,9 @@ class Proven:
 class Certifier:
     """Proves laws on what was ``found`` in the ``evidence``, in a loop whose setpoint is settled."""
 
-    def __init__(self, evidence: Evidence, found: Identified, rho: Array, setup: SizedSetup) -> None:
+    def __init__(
+        self, evidence: Evidence, found: Identified, rho: Array, setup: SizedSetup
+    ) -> None:
         self.evidence, self.found, self.rho, self.setup = evidence, found, rho, setup
         self.family: ProcessFamily = family_near(found, setup.setpoint, setup.actuators)
         self.hardware = Hardware.of(setup, rho, evidence.series.outputs)
@@ -136,13 +150,27 @@ class Certifier:
         setup, limits = self.setup, limits_of(self.setup)
         asked = setup.setpoint[:, None] + setup.operating_range[:, None] * [-1, 1]
         ends = np.hstack([near_data(self.evidence.series.logged), asked])
-        box = np.column_stack([ends.min(axis=1), ends.max(axis=1)]).clip(limits[:, :1], limits[:, 1:])
+        box = np.column_stack([ends.min(axis=1), ends.max(axis=1)]).clip(
+            limits[:, :1], limits[:, 1:]
+        )
         return self.holdable_within(box)
 
     def holdable_within(self, box: Array) -> Array:
         """Return the part of ``box`` that the inputs can hold."""
         setup = self.setup
         return holdable(partial(headroom, self.found, setup.actuators), setup.setpoint, box)
+
+    def check_setpoint(self) -> None:
+        """Refuse a setpoint that the inputs cannot hold."""
+        setup = self.setup
+        if headroom(self.found, setup.actuators, setup.setpoint[None])[0] > 0:
+            return
+        resting = self.family.resting_input(setup.setpoint)
+        if all(it.headroom(u) > 0 for it, u in zip(setup.actuators, resting, strict=True)):
+            # The best fit would hold it, but a good many of the other plants would not.
+            others = self.plants(1).resting_inputs(setup.setpoint)
+            resting = others[np.argmax(np.abs(others - resting).sum(axis=1))]
+        raise out_of_reach(setup, self.evidence.series.inputs, resting)
 
     def crossover(self, law: Candidate) -> Array:
         """Return each loop's crossover on the best fit, per step."""
@@ -152,7 +180,9 @@ class Certifier:
     def stage(self, law: Candidate) -> Stage:
         """Return a stage on which ``law`` has time to settle."""
         steps = _REHEARSED / self.crossover(law).min() + self.plants(law.stride).orders[1]
-        return Stage(law.orders, self.setup.actuators, int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS)))
+        return Stage(
+            law.orders, self.setup.actuators, int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS))
+        )
 
     def cold(self, law: Candidate) -> Array:
         """Return where a start from cold begins."""
@@ -164,7 +194,10 @@ class Certifier:
 
     def proven(self, law: Candidate) -> Proven:
         """Prove ``law`` stable on the hulls of a good pace and parts. Raises ``NoProof``."""
-        widest, count = float(np.log(self.family.gains[:, 1] / self.family.gains[:, 0]).max()), len(self.span)
+        widest, count = (
+            float(np.log(self.family.gains[:, 1] / self.family.gains[:, 0]).max()),
+            len(self.span),
+        )
         tried: dict[tuple[float, int], Proven | None] = {}
         for multiple, ratio in _HULLS:
             parts = int(np.clip(math.ceil(widest / math.log(ratio)), 1, _MOST_HULLS ** (1 / count)))
@@ -192,7 +225,9 @@ class Certifier:
         """Return the multiple of ``span`` within which no setpoints clamp an input or pass a limit."""
         law, y = proven.law, proven.proofs[0].y
         best = self.plants(law.stride).some([0])
-        room = room_for_means(self.found, best, law.K, law.orders, law.shaping, law.stride, self.hardware.room)
+        room = room_for_means(
+            self.found, best, law.K, law.orders, law.shaping, law.stride, self.hardware.room
+        )
         shares = [(room - it.final[y]) / (it.moved[y] @ span + 1e-300) for it in proven.proofs]
         return max(min(covered(proven.proofs, span), float(np.min(shares))), 0.0)
 
@@ -214,7 +249,10 @@ class Certifier:
             rho=self.rho,
             setup=replace(setup, operating_input=checked("u", resting), operating_range=span),
             assumptions=self.evidence.resting_on(
-                Structure(law.stride, law.orders), proven.terms.noise, len(span) / (steps + 1), notes
+                Structure(law.stride, law.orders),
+                proven.terms.noise,
+                len(span) / (steps + 1),
+                notes,
             ),
             certificate=replace(certificate, cautions=cautions),
             request=request,
@@ -235,7 +273,9 @@ class Certifier:
         setup = self.setup
         within = np.abs(reach - setup.setpoint[:, None]).min(axis=1)
         if (setup.operating_range > within * (1 + 1e-9)).any():
-            offered = np.array([round_down(0.98 * each, 3) for each in np.minimum(within, setup.operating_range)])
+            offered = np.array(
+                [round_down(0.98 * each, 3) for each in np.minimum(within, setup.operating_range)]
+            )
             ends = "; ".join(f"{low:.4g} to {high:.4g}" for low, high in reach.tolist())
             raise Refusal(
                 "region",
@@ -262,10 +302,14 @@ class Certifier:
         premises, residuals = self.evidence.premises, self.found.residuals
         radii = self.hardware.sensor_error
         if premises.estimated:
-            noise = [it.noise(stride, each) for it, each in zip(residuals, pace.tolist(), strict=True)]
+            noise = [
+                it.noise(stride, each) for it, each in zip(residuals, pace.tolist(), strict=True)
+            ]
             return np.array(noise), np.maximum([it.scatter(stride) for it in residuals], radii)
         stated = per_channel("noise", premises.noise, len(residuals), nonnegative=True)
-        for name, residual, bound in zip(self.evidence.series.outputs, residuals, stated, strict=True):
+        for name, residual, bound in zip(
+            self.evidence.series.outputs, residuals, stated, strict=True
+        ):
             largest, rounding = residual.in_one_step(stride)
             # A fit's largest residual is seldom half as large again as the true plant's.
             if largest > 1.5 * (bound + rounding):

@@ -21,7 +21,7 @@ from qddc_hil.synthesis.design.feedback_design import FeedbackDesigner, answer_t
 from qddc_hil.synthesis.design.margin_search import SPEEDS, Design, Task, tightened
 from qddc_hil.synthesis.design.pid_shape import ORDERS
 from qddc_hil.synthesis.design.setpoint_path import Path, paths_for
-from qddc_hil.synthesis.design.tracking_setup import limits_of, middle_of, out_of_reach
+from qddc_hil.synthesis.design.tracking_setup import limits_of, middle_of
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.loop.frequency import Grid, fine_loops
@@ -58,16 +58,20 @@ class FamilyDesigner:
         self.setup = setup = replace(setup, setpoint=checked("setpoint", setpoint))
         self.certifier = certifier = Certifier(evidence, found, rho, setup)
         resting = certifier.family.resting_input(setpoint)
-        headroom = np.array([it.headroom(u) for it, u in zip(setup.actuators, resting, strict=True)])
-        if (headroom <= 0).any():
-            raise out_of_reach(setup, series.inputs, resting)
+        headroom = np.array(
+            [it.headroom(u) for it, u in zip(setup.actuators, resting, strict=True)]
+        )
+        certifier.check_setpoint()
         self._check_steps()
         certifier.check_range(certifier.holdable)
         # Slower noise is a disturbance, which the input is there to answer.
         quick = [answer_time(row, j, len(series)) for j, row in enumerate(found.best)]
         task = Task(
             limits=SPEEDS[request.speed],
-            noise=[it.spectrum.level_below(1 / at) for it, at in zip(found.residuals, quick, strict=True)],
+            noise=[
+                it.spectrum.level_below(1 / at)
+                for it, at in zip(found.residuals, quick, strict=True)
+            ],
             spans=np.array([each.high - each.low for each in setup.actuators]),
             headroom=headroom,
             scales=np.ptp(series.logged, axis=1),
@@ -76,9 +80,7 @@ class FamilyDesigner:
         )
         # A stated bound is for one control step, so it fixes the stride as it does in `synth`.
         stride = premises.stride or (None if premises.estimated else 1)
-        self.feedback = FeedbackDesigner(
-            certifier, task, premises.orders or ORDERS, stride
-        )
+        self.feedback = FeedbackDesigner(certifier, task, premises.orders or ORDERS, stride)
 
     def controller(self, progress: Callable[[str], None]) -> Controller:
         """Return the best design that can be proven."""
@@ -91,7 +93,9 @@ class FamilyDesigner:
         with np.errstate(all="ignore"):
             design = self.feedback.design()
             old = self.feedback.search(design.shape, float(design.crossover.min())).cost_of(K)
-            return self._finished(design, lambda doing: None) if design.cost < old - margin else None
+            return (
+                self._finished(design, lambda doing: None) if design.cost < old - margin else None
+            )
 
     def _finished(self, design: Design, progress: Callable[[str], None]) -> Controller:
         """Prove ``design``, or else a more cautious one."""
@@ -100,7 +104,9 @@ class FamilyDesigner:
             with suppress(NoProof):
                 return self.certifier.controller(self._proven(design), self.request)
             if time.monotonic() > self.feedback.task.deadline:
-                raise Refusal("time-limit", "time ran out before any design was proven. Allow more of it.")
+                raise Refusal(
+                    "time-limit", "time ran out before any design was proven. Allow more of it."
+                )
             design = self.feedback.again(design, tightened(self.feedback.task.limits))
         raise self._unproven(design)
 
@@ -128,11 +134,17 @@ class FamilyDesigner:
             if not enough or enough[0].cost > paths[0].cost + math.log(_SLOWER):
                 break
             path = enough[0]
-            proven = self.certifier.proven_at(replace(first.law, K=path.K, shaping=path.shaping), first.terms.pace, first.terms.parts)
+            proven = self.certifier.proven_at(
+                replace(first.law, K=path.K, shaping=path.shaping),
+                first.terms.pace,
+                first.terms.parts,
+            )
         return first
 
     def _check_steps(self) -> None:
-        for name, actuator in zip(self.certifier.evidence.series.inputs, self.setup.actuators, strict=True):
+        for name, actuator in zip(
+            self.certifier.evidence.series.inputs, self.setup.actuators, strict=True
+        ):
             least = max(actuator.step, actuator.dead_zone)
             if least > _COARSEST * (actuator.high - actuator.low):
                 raise Refusal(
@@ -147,9 +159,15 @@ class FamilyDesigner:
         certifier, premises = self.certifier, self.certifier.evidence.premises
         evidence, found = certifier.evidence, certifier.found
         if certifier.rho.min() < 0.8 and self._works(evidence, np.maximum(certifier.rho, 0.8)):
-            return Refusal("accuracy", "the levels are too coarse for this plant: --rho 0.8 certifies.")
+            return Refusal(
+                "accuracy", "the levels are too coarse for this plant: --rho 0.8 certifies."
+            )
         free = replace(evidence, premises=replace(premises, stride=None, orders=None))
-        if (premises.stride or premises.orders) and premises.estimated and self._works(free, certifier.rho):
+        if (
+            (premises.stride or premises.orders)
+            and premises.estimated
+            and self._works(free, certifier.rho)
+        ):
             return Refusal(
                 "no-gain",
                 "no law with the stride and the orders that you gave holds this plant. The same "
@@ -177,7 +195,9 @@ class FamilyDesigner:
 
     def _works(self, evidence: Evidence, rho: Array) -> bool:
         deadline = self.feedback.task.deadline
-        other = FamilyDesigner(evidence, self.certifier.found, rho, self.setup, self.request, deadline)
+        other = FamilyDesigner(
+            evidence, self.certifier.found, rho, self.setup, self.request, deadline
+        )
         try:
             other.controller(lambda doing: None)
         except Refusal:

@@ -20,7 +20,10 @@ _STRIDE_RATIO = 1.5
 _LONGER_IS_WORTH = 0.06
 # A stride is at most this many radians of the loop's crossover, and of any ringing of the plant.
 _OF_CROSSOVER, _OF_RINGING = 0.6, 1.2
+# The iterations of a first look at a design, and of its last.
 _GLANCE, _FINISH = 10, 30
+# A pole with less damping than this rings.
+_RINGS = 0.3
 
 
 class FeedbackDesigner:
@@ -44,7 +47,24 @@ class FeedbackDesigner:
         best = self._at(first, best, _FINISH)
         if self.stride is None:
             best = self._with_best_stride(best)
-        return self._at(best.shape.stride, best, _FINISH)
+        best = self._at(best.shape.stride, best, _FINISH)
+        return min([best, *self._notched(best)], key=lambda design: design.cost)
+
+    def _notched(self, plain: Design) -> list[Design]:
+        """Return designs whose whole history is free, for a plant that rings too much for a PID."""
+        poles = np.concatenate([row.poles for row in self.family.best])
+        if not (poles.imag * _RINGS > np.abs(poles.real)).any() or self.orders[0] < 3:
+            return []
+        # The history must span about a period of the ringing.
+        spanning = math.ceil(0.75 * 2 * math.pi / poles.imag.max() / self.orders[0])
+        found = []
+        for stride in sorted({self.stride or min(spanning, self._longest), plain.shape.stride}):
+            like = self._at(stride, plain, _GLANCE)
+            shape, point = like.shape.freed(like.point)
+            found.append(
+                self.search(shape, float(like.crossover.min())).improved(point, 2 * _FINISH)
+            )
+        return found
 
     def again(self, design: Design, limits: Limits) -> Design:
         """Return the best design near ``design`` under other limits, which hold from now on."""
@@ -112,7 +132,9 @@ class FeedbackDesigner:
 
     def _at(self, stride: int, like: Design, iterations: int) -> Design:
         search = self.search(replace(like.shape, stride=stride), float(like.crossover.min()))
-        return search.improved(search.best_of(like.shape.moved_to(stride, like.point)).point, iterations)
+        return search.improved(
+            search.best_of(like.shape.moved_to(stride, like.point)).point, iterations
+        )
 
 
 def answer_time(plant: Process, k: int, samples: int) -> float:

@@ -110,7 +110,10 @@ class MarginSearch:
         self._best = plants.some([0]).responses(self._even)
         top = self._all.some(plants.highest_gains)
         unlike = top.plants.some(top.most_different(near, _HULL_PLANTS))
-        self._top, self._scaled = unlike.responses(self._even), _drawn_in(unlike, self._even, PACE * near)
+        self._top, self._scaled = (
+            unlike.responses(self._even),
+            _drawn_in(unlike, self._even, PACE * near),
+        )
 
     def rated(self, points: Array) -> tuple[Array, Array]:
         """Return for each point its cost, and the logarithm of each figure over its limit."""
@@ -132,7 +135,10 @@ class MarginSearch:
             excesses += _UNSTABLE * (~loops.stable).mean(axis=1, keepdims=True) ** 0.25
             law = law_response(K, self.shape.orders, self._even)
             costs = self._error(law) + _FOR_JITTER * np.log(jitter + _CALM).mean(axis=1)
-            costs += _FOR_HULL * np.maximum(np.minimum(self._hull_gain(K, law), 3.0) - limits.hull, 0) ** 2
+            costs += (
+                _FOR_HULL
+                * np.maximum(np.minimum(self._hull_gain(K, law), 3.0) - limits.hull, 0) ** 2
+            )
             return np.nan_to_num(costs, nan=1e3), np.nan_to_num(excesses, nan=1e3)
 
     def best_of(self, points: Array) -> Design:
@@ -180,7 +186,10 @@ class MarginSearch:
         """Return the last points of a search whose extra unknown is the excess over the limits."""
         from scipy.optimize import minimize
 
-        nudges, known = np.vstack([0 * point, _NUDGE * np.eye(len(point))]), dict[bytes, tuple[Array, Array]]()
+        nudges, known = (
+            np.vstack([0 * point, _NUDGE * np.eye(len(point))]),
+            dict[bytes, tuple[Array, Array]](),
+        )
         bounds, path = self.shape.bounds(point), list[Array]()
 
         def at(x: Array, slopes: bool = False) -> tuple[Array, Array]:
@@ -229,7 +238,11 @@ class MarginSearch:
         """Return each input's deviation over its limit. It must also stay well clear of clamping."""
         task, gains = self.task, np.abs(product(loops.S[:, 0], loops.law[:, 0])) ** 2
         deviations = np.sqrt(np.einsum("gfkj,fj,f->gk", gains, self._noise, self._widths))
-        limits = np.clip(task.headroom / 4, 0.2 * task.limits.jitter * task.spans, task.limits.jitter * task.spans)
+        limits = np.clip(
+            task.headroom / 4,
+            0.2 * task.limits.jitter * task.spans,
+            task.limits.jitter * task.spans,
+        )
         return np.asarray(deviations / limits)
 
     def _hull_gain(self, K: Array, law: NDArray[Any]) -> Array:
@@ -242,7 +255,11 @@ class MarginSearch:
         mu = _sums(closed / closed.mean(axis=1, keepdims=True) - 1, 2).max(axis=1)
         blocks = Blocks.of(K, self.shape.orders)
         R = np.diagonal(at_frequencies(blocks.R, self._even), axis1=2, axis2=3)
-        carried = 1 - np.exp(-1j * self._even)[:, None] * np.diagonal(blocks.carry, axis1=1, axis2=2)[:, None]
+        carried = (
+            1
+            - np.exp(-1j * self._even)[:, None]
+            * np.diagonal(blocks.carry, axis1=1, axis2=2)[:, None]
+        )
         own = np.diagonal(S[:, 0], axis1=2, axis2=3) * carried / R
         added = (_sums(own, 1) - 1) / (1 - np.minimum(mu, 0.9))[:, None] ** 0.5
         return np.asarray(np.maximum(mu, 1.3 * (self.shape.delta * added).max(axis=1)))

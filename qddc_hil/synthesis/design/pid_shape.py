@@ -11,7 +11,7 @@ they were applied, and so magnify the quantizer's error; it only serves orders t
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,7 +35,8 @@ class PidShape:
     """The laws with these ``orders`` and ``stride``, for quantizers with the sectors ``delta``.
 
     ``mixing`` is inputs × outputs, and the parameters after the loops' own add to the entries off
-    its diagonal, in ``mixing_units``. With one past change there is no derivative.
+    its diagonal, in ``mixing_units``. With one past change there is no derivative. If the shape is
+    ``free``, the last parameters add to each loop's gain on each change, in units of its kp.
     """
 
     stride: int
@@ -43,6 +44,7 @@ class PidShape:
     delta: Array
     mixing: Array
     mixing_units: Array
+    free: bool = False
 
     def start(self, kp: Array, ki: Array, kd: Array) -> Array:
         """Return the parameters of loops with these gains and a short filter, for a stack of each."""
@@ -75,21 +77,34 @@ class PidShape:
         """Return K for each of a stack of points. The setpoint has this ``weight`` in kp's term."""
         (na, nb), count, stride = self.orders, len(self.delta), self.stride
         own = np.exp(points[:, : _EACH * count]).reshape(len(points), count, _EACH)
-        kp, ki, kd, delay = np.moveaxis(own, -1, 0) * np.reshape([1, stride, 1 / stride, 1 / stride], (4, 1, 1))
+        kp, ki, kd, delay = np.moveaxis(own, -1, 0) * np.reshape(
+            [1, stride, 1 / stride, 1 / stride], (4, 1, 1)
+        )
         mean, R = self._mean(np.minimum(delay, self._longest_delay)), self._recursion(delay)
         mixed = np.tile(self.mixing, (len(points), 1, 1))
         across = ~np.eye(count, dtype=bool)
-        mixed[:, across] += points[:, _EACH * count :] * self.mixing_units[across]
+        mixed[:, across] += points[:, _EACH * count : self._plain] * self.mixing_units[across]
         mixed *= R.sum(axis=0)[..., None]
         # The mean of the errors is the newest error less some of each change since.
-        changes = kp * mean - ki * (1 - mean.cumsum(axis=0))
+        changes = kp * mean - ki * (mean[::-1].cumsum(axis=0)[::-1] - mean)
         if na > 1:
             changes += kd * np.diff(mean, axis=0, prepend=0.0)
+        if self.free:
+            changes += kp * points[:, self._plain :].reshape(len(points), na, count).swapaxes(0, 1)
         moves = -R[1:nb, :, :, None] * np.eye(count)
         carry = 0 * mixed + np.diag(np.minimum(1, _CARRIED / (self.delta + 1e-9)))
         pull = mixed * (np.reshape(weight, (-1, 1)) * kp)[:, None]
         blocks = [-mixed * ki[:, None], *(-mixed * changes[:, :, None]), *moves, carry, pull]
         return np.concatenate(blocks, axis=2)
+
+    def freed(self, point: Array) -> tuple[PidShape, Array]:
+        """Return the free shape, and the same law as a point of it."""
+        return replace(self, free=True), np.r_[point, np.zeros(self.orders[0] * len(self.delta))]
+
+    @property
+    def _plain(self) -> int:
+        """The number of parameters of a shape that is not free."""
+        return len(self.delta) * (_EACH + len(self.delta) - 1)
 
     @property
     def _longest_delay(self) -> float:

@@ -25,16 +25,16 @@ _SMOOTHINGS = (0.0, 0.4, 0.9, 1.6, 2.6, 4.2)
 _NEARBY = tuple(itertools.product((-0.15, 0.0, 0.15), (0.65, 0.8, 1.0, 1.2)))
 # This much overshoot is free, on the best fit and on the other members. Each further 1% costs as
 # much as that many percent of error.
-_FREE, _FREE_FOR_OTHERS = 0.02, 0.1
+_FREE, _FREE_FOR_OTHERS = 0.035, 0.15
 _PRICE, _PRICE_FOR_OTHERS = 10.0, 2.0
 # A start from cold counts this much beside a usual step.
-_COLD = 0.5
+_COLD = 0.35
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """A gain with its ``shaping``. ``cost`` is the logarithm of its error after a step, with a price
-    on overshoot. ``travel`` is how far each input goes to and fro in that step, if nothing clamps.
+    """A gain with its ``shaping``. ``cost`` is the logarithm of its error after a step and of its
+    settling time, with a price on overshoot. ``travel`` is how far each input goes to and fro in that step, if nothing clamps.
     """
 
     K: Array
@@ -87,6 +87,7 @@ def _rated(
         np.tile(targets, (len(gains), 1)),
     )
     errors = np.log(np.abs(runs.errors).sum(axis=(1, 2)) + 1e-9).reshape(len(gains), -1)
+    errors = (errors + np.log(runs.settling + 1).reshape(errors.shape)) / 2
     overshoots = runs.overshoot.reshape(len(gains), -1)
     costs = (errors[:, 0] + _COLD * errors[:, -2]) / (1 + _COLD)
     costs += _PRICE * np.maximum(overshoots[:, [0, -2, -1]].max(axis=1) - _FREE, 0)
@@ -94,10 +95,14 @@ def _rated(
     tiny = runs.inputs[len(places) - 1 :: len(places)]
     resting = plants.some([0]).resting_inputs(setpoint[None])
     travels = 1e6 * np.abs(np.diff(tiny - resting, axis=1, prepend=0.0)).sum(axis=1)
-    return list(map(Path, gains, shapings.tolist(), np.nan_to_num(costs, nan=1e9).tolist(), travels))
+    return list(
+        map(Path, gains, shapings.tolist(), np.nan_to_num(costs, nan=1e9).tolist(), travels)
+    )
 
 
-def _within_horizon(stage: Stage, best: PlantStack, K: Array, cold: Array, setpoint: Array) -> Array:
+def _within_horizon(
+    stage: Stage, best: PlantStack, K: Array, cold: Array, setpoint: Array
+) -> Array:
     """Return a start on the way from ``cold``, from which the loop arrives in the stage's time.
 
     Until it leaves its limit, an input does the same whatever the law.

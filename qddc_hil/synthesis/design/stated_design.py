@@ -65,7 +65,9 @@ class StatedDesigner:
         """Return the design that is best for its worst case, or raise ``Unproven``."""
         hardware, logged = self._hardware, self.evidence.series.logged
         span, firm = usual_span(logged, self.setup), bool(self.setup.operating_range.any())
-        aim = Aim(span, firm, np.maximum(np.ptp(logged, axis=1), 1e-100), _SPEEDS[self.request.speed])
+        aim = Aim(
+            span, firm, np.maximum(np.ptp(logged, axis=1), 1e-100), _SPEEDS[self.request.speed]
+        )
         try:
             search = TrackingSearch(self.model.sets[0], hardware, aim)
         except NoProof:

@@ -84,7 +84,10 @@ class TrackingSearch:
         inputs = hardware.headroom(*self.plants.resting_input(hardware.setup.setpoint))
         # A rest that may be past the limits leaves no room, but the search needs a slope.
         inputs = np.maximum(inputs, 1e-6 * self._input_scale)
-        self.hardware, self._room = hardware, np.concatenate([hardware.reach, hardware.room, inputs])
+        self.hardware, self._room = (
+            hardware,
+            np.concatenate([hardware.reach, hardware.room, inputs]),
+        )
 
     def merit(self, K: Array, shaping: Array) -> Array:
         """Rate a stack of designs by one number each, with a penalty for what cannot be proven."""

@@ -63,7 +63,9 @@ def limits_of(setup: SizedSetup) -> Array:
 
 def out_of_reach(setup: SizedSetup, inputs: tuple[str, ...], resting: Array) -> Refusal:
     """Return the refusal of a setpoint that takes the ``resting`` inputs."""
-    rooms = [it.headroom(u) / (it.high - it.low) for it, u in zip(setup.actuators, resting, strict=True)]
+    rooms = [
+        it.headroom(u) / (it.high - it.low) for it, u in zip(setup.actuators, resting, strict=True)
+    ]
     k = int(np.argmin(rooms))
     actuator = setup.actuators[k]
     return Refusal(

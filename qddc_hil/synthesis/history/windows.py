@@ -64,7 +64,9 @@ class Windows:
 
     def held_for(self, steps: int) -> NDArray[np.bool_]:
         """Say of each window whether the inputs were held through each of its latest ``steps``."""
-        return np.asarray(np.all([earlier(self.held * 1.0, lag) == 1 for lag in range(steps)], axis=0))
+        return np.asarray(
+            np.all([earlier(self.held * 1.0, lag) == 1 for lag in range(steps)], axis=0)
+        )
 
     def table(self, orders: tuple[int, int], slope: bool) -> Table:
         """Return the regression for these orders. Each stretch after the first has its own load."""

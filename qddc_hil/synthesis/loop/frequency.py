@@ -54,7 +54,9 @@ class Grid:
         ringing = rates[-rates.real < _RINGS * rates.imag]
         if len(ringing):
             width = 4 * np.abs(ringing.real).min()
-            parts.append(np.linspace(ringing.imag.min() - width, ringing.imag.max() + width, count // 3))
+            parts.append(
+                np.linspace(ringing.imag.min() - width, ringing.imag.max() + width, count // 3)
+            )
         frequencies = np.unique(np.concatenate(parts).clip(slow[0], math.pi))
         return cls(plants, frequencies, plants.responses(frequencies))
 
@@ -79,7 +81,9 @@ class Grid:
         """By how much the phase of each plant's A, and of the integrators, turns along the grid."""
         poles, first = self.plants.poles, float(self.frequencies[0])
         outside = np.abs(poles) > 1
-        inner = np.where(outside, np.exp(1j * first) / np.where(outside, poles, 1), poles * np.exp(-1j * first))
+        inner = np.where(
+            outside, np.exp(1j * first) / np.where(outside, poles, 1), poles * np.exp(-1j * first)
+        )
         turns = (-np.angle(1 - inner) - outside * (math.pi - first)).sum(axis=1)
         return np.asarray(turns - self.plants.inputs * (math.pi - first) / 2)
 

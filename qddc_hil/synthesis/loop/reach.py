@@ -89,7 +89,9 @@ def rehearsed_reach(
             cold,
             np.repeat(targets, len(plants), axis=0),
         )
-        safe = _arrives(stage, runs, limits, np.ptp(box, axis=1)).reshape(len(targets), -1).all(axis=1)
+        safe = (
+            _arrives(stage, runs, limits, np.ptp(box, axis=1)).reshape(len(targets), -1).all(axis=1)
+        )
         # One output has two ends of its own. Several share their corners.
         passed = left & (safe if len(box) == 1 else safe.all())
         shares[passed], left = share, left & ~passed
@@ -108,5 +110,7 @@ def _arrives(stage: Stage, runs: Runs, limits: Array, widths: Array) -> Array:
     pinned = np.isclose(runs.inputs[:, -1, :, None], [(it.low, it.high) for it in stage.actuators])
     # A plant with too little gain for a setpoint waits short of it, at a limit.
     calm = closing & ((last < 0.7 * middle) | pinned.any(axis=(1, 2))[:, None])
-    waiting = pinned.any(axis=(1, 2))[:, None] & (last < 2 * widths) & (last - middle < middle - first)
+    waiting = (
+        pinned.any(axis=(1, 2))[:, None] & (last < 2 * widths) & (last - middle < middle - first)
+    )
     return np.asarray((inside & (calm | waiting | (last < 0.03 * widths))).all(axis=1))

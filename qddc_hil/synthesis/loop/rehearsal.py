@@ -77,7 +77,10 @@ class Stage:
         # The history holds y, the moves and the acting inputs, less their values at rest.
         depth = max(*plants.orders, self.orders[0] + 1, self.orders[1])
         history = np.zeros((count, depth + self.steps + 1, 3, p))
-        (A, B), moves = plants.terms, -law.R.swapaxes(0, 1) * (np.arange(len(law.R)) > 0)[:, None, None]
+        (A, B), moves = (
+            plants.terms,
+            -law.R.swapaxes(0, 1) * (np.arange(len(law.R)) > 0)[:, None, None],
+        )
         to_y = _on_history(depth, A, 0 * A, B)
         to_z = _on_history(depth, -law.S.swapaxes(0, 1), moves, 0 * moves)
         pushes = self._pushes(law, np.broadcast_to(shaping, count), last - first)
@@ -85,10 +88,14 @@ class Stage:
         for step in range(self.steps):
             now = history[:, step + depth - 1]
             window = history[:, step : step + depth].reshape(count, -1, 1)
-            inputs[:, step] = np.minimum(np.maximum(u + (to_z @ window)[..., 0] + pushes[step], low), high)
+            inputs[:, step] = np.minimum(
+                np.maximum(u + (to_z @ window)[..., 0] + pushes[step], low), high
+            )
             now[:, 1], u = inputs[:, step] - u, inputs[:, step]
             now[:, 2] = u + load
-            history[:, step + depth, 0] = np.minimum(np.maximum((to_y @ window)[..., 0], -1e60), 1e60)
+            history[:, step + depth, 0] = np.minimum(
+                np.maximum((to_y @ window)[..., 0], -1e60), 1e60
+            )
         outputs = history[:, depth - 1 : depth - 1 + self.steps, 0] + first[:, None]
         return Runs(first, last, outputs, inputs + resting[:, None])
 

@@ -61,7 +61,9 @@ def flat_tops(logs: Sequence[Log]) -> Array:
             continue
         starts, ends = _visits(column)
         for side, extreme in enumerate((np.nanmin(column), np.nanmax(column))):
-            arrived = (column[starts] == extreme) & np.isin(starts, np.cumsum([0, *map(len, logs)]), invert=True)
+            arrived = (column[starts] == extreme) & np.isin(
+                starts, np.cumsum([0, *map(len, logs)]), invert=True
+            )
             changes = np.diff(column)[(column[1:] != extreme) & np.isfinite(np.diff(column))]
             if (ends - starts)[arrived].max(initial=0) >= _STILL and len(changes) > 4 * _STILL:
                 turns = np.mean(changes[1:] * changes[:-1] < 0)

@@ -46,7 +46,9 @@ class Excerpt:
 
         As in a control step, a row has the mean of the readings so far and of the inputs to come.
         """
-        ends = [np.arange(it.start + averaged - 1, it.stop - averaged + 1, averaged) for it in spans]
+        ends = [
+            np.arange(it.start + averaged - 1, it.stop - averaged + 1, averaged) for it in spans
+        ]
         lengths = np.array([len(each) for each in ends])
         usual = float(lengths @ lengths / lengths.sum())
         lags = tuple(lag for lag in _LAGS if lag <= max(usual / 6, _UNPREDICTED))

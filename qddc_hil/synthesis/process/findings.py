@@ -62,5 +62,7 @@ def feedback_of(series: Series) -> list[Feedback]:
         each = [feedback_in(series, k, span[:_SAMPLES]) for span in moving] or [Feedback()]
         present = any(it.present for it in each)
         signs = {it.sign for it in each}
-        found.append(Feedback(present, all(it.alone for it in each), each[0].sign * (len(signs) == 1)))
+        found.append(
+            Feedback(present, all(it.alone for it in each), each[0].sign * (len(signs) == 1))
+        )
     return found

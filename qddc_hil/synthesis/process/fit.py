@@ -247,7 +247,9 @@ class Fit:
         data, count = self.problem.data, len(self.solution.gains)
         signals, others = np.split(self.solution.columns, [count])
         own = _least_squares(data, others, 0, signals)[1]
-        left = [signals[k] - _combined(data, others, np.zeros(0), own[..., k]) for k in range(count)]
+        left = [
+            signals[k] - _combined(data, others, np.zeros(0), own[..., k]) for k in range(count)
+        ]
         gram = np.array(left) @ np.array(left).T
         return self.variance * _solved(gram, np.eye(count))
 

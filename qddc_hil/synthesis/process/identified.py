@@ -73,6 +73,7 @@ def identified(
     for j, (name, search) in enumerate(zip(series.outputs, searches, strict=True)):
         progress(f"finding all the plants that {name} allows")
         _with_inputs(search, acting)
+        search.try_integrator()
         fits.append(tuple(search.fits))
         found = members_of([*search.fits, *search.contrary()], search.plain, closed)
         members.append(_with_loads(found, acting, j, search.problem.data.averaged))

@@ -174,13 +174,17 @@ class ShapeSearch:
 
         def tried(size: float, like: Fit) -> Fit:
             term = data.as_inputs(self.acting(_with(shape, effect, size)) - plain)
-            return fitted(problem.with_signals([term], self._k), like.kind, like.parameters, like.whitening)
+            return fitted(
+                problem.with_signals([term], self._k), like.kind, like.parameters, like.whitening
+            )
 
         def share(fit: Fit) -> float:
             return float(fit.solution.gains[-1] / (fit.solution.gains[self._k] or math.inf))
 
         sizes = [known] if known else [each * self._span for each in _FIRST_SIZES[effect]]
-        size, fit = min(((it, tried(it, self.fit)) for it in sizes), key=lambda pair: pair[1].deviance)
+        size, fit = min(
+            ((it, tried(it, self.fit)) for it in sizes), key=lambda pair: pair[1].deviance
+        )
         for _ in range(3):
             # Play and friction look much like a lag, so the poles must be free to give way.
             fit = polished(fit, 2)
@@ -212,7 +216,9 @@ class ShapeSearch:
         if mean * self.fit.solution.gains[self._k] <= 0:
             return None
         slopes = np.vstack([np.ones(len(inputs)), slopes]) / mean
-        variances = np.einsum("ai,ab,bi->i", slopes, fit.gain_covariance()[np.ix_(own, own)], slopes)
+        variances = np.einsum(
+            "ai,ab,bi->i", slopes, fit.gain_covariance()[np.ix_(own, own)], slopes
+        )
         doubt = np.sqrt(np.maximum(variances, 1e-12))
         bent = replace(shape, curve=inputs[0] + curve / mean, doubt=doubt)
         return Trial(fit.score, "curve", bent, fit) if bent.slopes.min() > _FALLING else None

@@ -19,6 +19,8 @@ from qddc_hil.synthesis.process.excerpt import Excerpt
 
 # A pole this slow, in units of one over the longest piece, cannot be told from an integrator.
 _SLOWEST = 0.02
+# An integrator is a lag of this rate, so that nothing divides by zero.
+_INTEGRATOR = 1e-10
 # Growth that is slower than this, in the same unit, is a drift and no unstable pole.
 SLOWEST_GROWTH = 10.0
 # Per sample, a faster pole is only a dead time, and faster ringing would be an alias.
@@ -26,13 +28,16 @@ _FASTEST, _FASTEST_PAIR = 5.0, 3.0
 _LEAST_DAMPING, _MOST_DAMPING = 0.005, 2000.0
 # Unless the log shows otherwise, damping is above this, to within this deviation of its logarithm.
 _USUAL_DAMPING, _DAMPING_DOUBT = 0.7, 0.5
+# And a lead is zero, to within this share of the time in which the plant answers.
+_LEAD_DOUBT = 0.25
 # A dead time is at most this share of the longest piece.
 _LONGEST_DELAY = 0.4
 
 
 @dataclass(frozen=True)
 class Kind:
-    """The poles are ``unstable`` ones, then ``pairs`` that may ring, then plain ``lags``.
+    """The poles are ``unstable`` ones, then ``pairs`` that may ring, then plain ``lags``. Any
+    ``integrators`` come on top of those, and have no parameter.
 
     A single pole has the logarithm of its rate as its parameter. A pair has those of its natural
     frequency and its damping; damping above 1 makes it two lags.
@@ -42,11 +47,12 @@ class Kind:
     lags: int = 0
     pairs: int = 0
     unstable: int = 0
+    integrators: int = 0
     zero: bool = False
 
     @property
     def order(self) -> int:
-        """The number of poles."""
+        """The number of poles that have a parameter."""
         return self.unstable + 2 * self.pairs + self.lags
 
     @property
@@ -62,6 +68,7 @@ class Kind:
             ratio = damping + cmath.sqrt(damping**2 - 1)
             poles += [-frequency / ratio, -frequency * ratio]
         poles += [-size for size in sizes[self.order - self.lags :]]
+        poles += [-_INTEGRATOR] * self.integrators
         return np.array([pole if abs(pole) < _FASTEST else -_FASTEST for pole in poles], complex)
 
     def timing(self, parameters: Array) -> tuple[Array, Array]:
@@ -79,7 +86,7 @@ class Kind:
         rates += [(slowest, _FASTEST)] * self.lags
         times = [(0.0, _LONGEST_DELAY * data.longest)] * inputs
         times += [(-data.longest, data.longest)] * inputs * self.zero
-        low, high = np.vstack([np.log(rates), times]).T
+        low, high = np.vstack([np.log(rates).reshape(-1, 2), times]).T
         return low, high
 
     def units(self, parameters: Array, quick: float) -> Array:
@@ -95,9 +102,12 @@ class Kind:
         slopes, usual = np.zeros((2, len(parameters)))
         usual[self._dampings] = math.log(_USUAL_DAMPING)
         slopes[self._dampings] = (parameters < usual)[self._dampings] / _DAMPING_DOUBT
+        surprise = slopes * (parameters - usual)
         if self.zero:
-            slopes[(len(parameters) + self.order) // 2 :] = 4 / quick
-        return slopes * (parameters - usual), slopes
+            leads = slice((len(parameters) + self.order) // 2, None)
+            surprise[leads] = np.arcsinh(parameters[leads] / quick) / _LEAD_DOUBT
+            slopes[leads] = 1 / np.hypot(parameters[leads], quick) / _LEAD_DOUBT
+        return surprise, slopes
 
 
 LAG = Kind("one lag", lags=1)
@@ -108,3 +118,9 @@ THREE_ZERO = Kind("three poles and a zero", pairs=1, lags=1, zero=True)
 FOUR = Kind("four poles", pairs=2)
 UNSTABLE = Kind("an unstable pole and a lag", unstable=1, lags=1)
 UNSTABLE_THREE = Kind("an unstable pole and two more", unstable=1, pairs=1)
+# By the number of their other poles.
+INTEGRATING = (
+    Kind("an integrator", integrators=1),
+    Kind("an integrator and a lag", integrators=1, lags=1),
+    Kind("an integrator and two poles", integrators=1, pairs=1),
+)

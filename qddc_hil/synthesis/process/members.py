@@ -12,10 +12,12 @@ from qddc_hil.arrays import Array
 from qddc_hil.data.process_model import Process
 from qddc_hil.filters import moving_mean
 from qddc_hil.synthesis.process.fit import Fit, fitted, polished
-from qddc_hil.synthesis.process.search import quickness
+from qddc_hil.synthesis.process.search import followed, quickness
 
 # A kind is ruled out if it has this much more deviance than the best fit.
 _RULED_OUT = 15.0
+# If the best fit follows this share of the log, so is one with that many times its error.
+_FOLLOWS_WELL, _FAR_WORSE = 0.8, 4.0
 # The ends of a confidence region are this many deviations from its middle.
 DEVIATIONS = 3.5
 # No end is farther than this many units of a parameter. An axis that is shorter than that share of
@@ -42,6 +44,11 @@ def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]
     """
     best = fits[0]
     rivals = [fit for fit in fits if fit.deviance < best.deviance + _RULED_OUT]
+    if followed(best) > _FOLLOWS_WELL:
+        # In a short log, the noise model can make up for a plant that follows none of it.
+        rivals = [
+            it for it in rivals if 1 - followed(it) < _FAR_WORSE * max(1 - followed(best), 0.05)
+        ]
     found = [*rivals, *_halves(best)]
     members = [fit.process() for fit in found]
     for fit in rivals:
@@ -55,7 +62,9 @@ def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]
     if not best.kind.unstable:
         unwhitened = replace(best.problem, whitened=False)
         own = fitted(unwhitened, best.kind, best.parameters)
-        plain = min(plain, polished(own, 4), key=lambda fit: fit.variance * 1.3 ** len(fit.parameters))
+        plain = min(
+            plain, polished(own, 4), key=lambda fit: fit.variance * 1.3 ** len(fit.parameters)
+        )
         if followed(plain) > (_FOLLOWS_UNDER_FEEDBACK if feedback else _FOLLOWS):
             far_better = followed(plain) > followed(own) + _FAR_BETTER
             members.insert(0 if far_better else len(members), plain.process())
@@ -78,13 +87,6 @@ def _thinned(members: Sequence[Process], best: Fit) -> list[Process]:
         kept.append(int(np.argmax(distances)))
         distances = np.minimum(distances, np.abs(relative - relative[kept[-1]]).max(axis=1))
     return [members[index] for index in sorted(kept)]
-
-
-def followed(fit: Fit) -> float:
-    """Return 1 less the deviation of the residual over that of the output."""
-    data = fit.problem.data
-    y = data.y[data.live > 0]
-    return 1 - float(fit.solution.residual[data.live > 0].std() / (y.std() + 1e-300))
 
 
 def _halves(fit: Fit) -> Iterator[Fit]:

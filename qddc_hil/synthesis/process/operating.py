@@ -18,7 +18,7 @@ from qddc_hil.synthesis.process.members import DEVIATIONS
 # still, the difference counts as slack.
 _LEAST_GAIN = 0.4
 # Inputs beyond this percentile of a log are rare.
-_RARE = 2
+_RARE = 5
 # A gap between logged levels is worth allowing for from this share of the input's span on.
 _WIDE_GAP = 0.15
 # A log with no more levels than this cannot show a valve's play, so that share of the input's span
@@ -93,7 +93,9 @@ def headroom(found: Identified, actuators: Sequence[Actuator], y: Array) -> Arra
     acting = np.empty((count, *y.shape))
     for index in range(count):
         plant = [row[index % len(row)] for row in found.members]
-        origin, *others = (resting_input(plant, at) for at in y[0] + np.eye(outputs + 1, outputs, -1))
+        origin, *others = (
+            resting_input(plant, at) for at in y[0] + np.eye(outputs + 1, outputs, -1)
+        )
         acting[index] = origin + (y - y[0]) @ (np.array(others) - origin)
     rooms, shares = np.ones(acting.shape[:2]), np.linspace(0, 1, _CANDIDATES)
     for k, (shape, actuator) in enumerate(zip(found.shapes, actuators, strict=True)):

@@ -26,7 +26,9 @@ def notes_on(found: Identified) -> list[str]:
 
 def _effects(shape: InputShape) -> Iterator[str]:
     if shape.dead_band:
-        low, high = np.clip(shape.neutral + shape.dead_band * np.array([-1, 1]), *shape.inputs[[0, -1]])
+        low, high = np.clip(
+            shape.neutral + shape.dead_band * np.array([-1, 1]), *shape.inputs[[0, -1]]
+        )
         yield f"has a dead band: from about {low:.3g} to {high:.3g} it does nothing"
     if shape.friction:
         yield f"works against dry friction, which takes about {shape.friction:.3g} of it"
@@ -36,7 +38,7 @@ def _effects(shape: InputShape) -> Iterator[str]:
     if slopes.max() > _CURVED * slopes.min():
         least, most = shape.inputs[[slopes.argmin(), slopes.argmax()]]
         yield (
-            f"acts along a curve: its effect is {slopes.min():.2g} times the average near "
+            f"acts along a curve: its effect is {round(slopes.min(), 2):.2g} times the average near "
             f"{least:.3g}, and {slopes.max():.2g} times near {most:.3g}"
         )
 

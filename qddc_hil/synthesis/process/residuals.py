@@ -25,6 +25,9 @@ _CARRIED_AWAY, _RESTARTS = 0.5, 8
 # A later peak may pass the log's largest by this share, and the bound is at least that many
 # deviations, which matters in a short log.
 _LATER_PEAK, _DEVIATIONS = 0.1, 4.0
+# An input leaps if it moves by this share of its logged span at once. What follows is left out of
+# the bounds if it is under that share of the log.
+_LEAP, _BRIEFLY = 0.05, 0.1
 # Frequencies beyond a control step's fold back onto it. This many of them count.
 _ALIASES = 16
 # A disturbance begins where the power is this many times the sensor's.
@@ -156,15 +159,33 @@ class Residual:
     @cached_property
     def parts(self) -> tuple[Array, Array]:
         """The residual as the sensor's scatter, and the disturbance that stands out above that."""
-        spectrum, disturbance = self.spectrum, np.zeros(len(self.values))
+        spectrum, values, disturbance = self.spectrum, self._at_rest(), np.zeros(len(self.values))
         shares = np.maximum(1 - _STANDS_OUT * spectrum.of_sensor.power / spectrum.power, 0.0)
         shares[0] = 1.0
         for piece in self.data.pieces:
-            mirrored = np.r_[self.values[piece], self.values[piece][::-1]]
+            mirrored = np.r_[values[piece], values[piece][::-1]]
             frequencies = 2 * math.pi * np.fft.rfftfreq(len(mirrored)) / self.averaged
             passed = np.fft.rfft(mirrored) * np.interp(frequencies, spectrum.frequencies, shares)
             disturbance[piece] = np.fft.irfft(passed)[: len(mirrored) // 2]
-        return self.values - disturbance, disturbance
+        return values - disturbance, disturbance
+
+    def _at_rest(self) -> Array:
+        """Return the residual without what a quick plant leaves just after its input leaps.
+
+        That is an error of timing, which the family covers, and no noise that a loop at rest sees.
+        """
+        data, plant = self.data, self.plant
+        lags = float((1 / np.abs(plant.poles)).sum())
+        rows = math.ceil(min((plant.delays.max() + 3 * lags) / self.averaged + 3, len(data.y)))
+        sizes = _LEAP * np.ptp(data.u[:, data.live > 0], axis=1, keepdims=True)
+        leaps = (np.abs(np.diff(data.u, prepend=0.0)) > sizes).any(axis=0) & (data.age > 0)
+        after = (moving_mean(leaps * 1.0, rows) > 0.5 / rows) & (data.age > 0)
+        if not after.any() or after.sum() > _BRIEFLY * data.count:
+            return self.values
+        kept = np.flatnonzero((data.live > 0) & ~after)
+        return np.where(
+            after, np.interp(np.arange(len(after)), kept, self.values[kept]), self.values
+        )
 
     def scatter(self, stride: int) -> float:
         """Estimate how far a mean of ``stride`` readings gets from the truth.

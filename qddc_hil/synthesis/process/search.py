@@ -24,6 +24,12 @@ _RUNS_AWAY = 8.0
 # The two fits disagree if the whitened one's simulation has this many times the plain one's error.
 _DISAGREE = 2.0
 _PLAIN_STEPS = 8
+# A fit is good if it follows this share of the output.
+_GOOD = 0.95
+# A slow mode must cut the errors' variance to this share.
+_CALLED_FOR = 0.85
+# A lag may be an integrator if the log lasts fewer than this many of its time constants.
+_MAY_INTEGRATE = 30.0
 # An input is periodic if this share of its power is at one frequency.
 _ONE_FREQUENCY = 0.6
 
@@ -64,7 +70,9 @@ class KindSearch:
 
     def contrary(self) -> list[Fit]:
         """Return the best fits with the other sign, where a periodic input makes that a real doubt."""
-        found = [polished(fitted(self.problem, it.kind, it.parameters), 8) for it in self._contrary[-2:]]
+        found = [
+            polished(fitted(self.problem, it.kind, it.parameters), 8) for it in self._contrary[-2:]
+        ]
         return [fit for fit in found if _sign(fit) != _sign(self.fits[0])]
 
     def enrich(self) -> None:
@@ -72,8 +80,10 @@ class KindSearch:
         self.problem = replace(self.problem, quick=quickness(self._agreed))
         self._grow(kinds.THREE, kinds.TWO)
         self._grow(kinds.TWO_ZERO, kinds.TWO)
+        self._add_mode(kinds.TWO_ZERO, kinds.LAG)
         if self._leads(kinds.THREE, kinds.TWO_ZERO) or self._disagree:
             self._grow(kinds.THREE_ZERO, kinds.THREE, kinds.TWO_ZERO)
+        self._add_mode(kinds.THREE_ZERO, kinds.TWO)
         if self._leads(kinds.THREE, kinds.THREE_ZERO) or self._disagree:
             self._grow(kinds.FOUR, kinds.THREE)
         if self._leads(kinds.UNSTABLE):
@@ -82,6 +92,15 @@ class KindSearch:
         best = self.fits[0]
         if best.kind.order > 1 and not best.kind.unstable:
             self._fit_whitened(kinds.LAG, _main_lag(best), again=True)
+
+    def try_integrator(self) -> None:
+        """Try the best fit with an integrator for its slowest pole, if that is slow and real."""
+        best = self.fits[0]
+        slowest, *others = sorted(best.poles.tolist(), key=abs)
+        slow = abs(slowest) * self.problem.data.longest < _MAY_INTEGRATE and not slowest.imag
+        if slow and not best.kind.unstable and len(others) < len(kinds.INTEGRATING):
+            own = _pair(*others) if len(others) == 2 else [math.log(abs(it)) for it in others]
+            self._fit_whitened(kinds.INTEGRATING[len(others)], [[*own, float(best.delays.min())]])
 
     def drive_by(self, problem: Problem) -> None:
         """Fit every kind again, to other inputs."""
@@ -123,13 +142,32 @@ class KindSearch:
             self._fit_plain(kind, starts(self._plain) or starts(self._whitened))
         self._fit_whitened(kind, starts(self._whitened))
 
+    def _add_mode(self, kind: Kind, simpler: Kind) -> None:
+        """If the best fit is poor, try ``simpler`` with a slow lag that a zero nearly cancels.
+
+        That is how heat comes by two ways, and how one input reaches another's output.
+        """
+        if not self._leads(simpler, kinds.TWO, kind) or followed(self.fits[0]) > _GOOD:
+            return
+        unwhitened = replace(self.problem, whitened=False)
+        for start in self._tried(unwhitened, kind, _slow_mode(self._whitened[simpler]), None):
+            fit = polished(fitted(self.problem, kind, polished(start, 5).parameters), 5)
+            # A mode that the log does not call for would only be a guess at what is slower than it.
+            if (
+                fit.variance < _CALLED_FOR * self.fits[0].variance
+                and fit.score < self.fits[0].score
+            ):
+                self._whitened[kind] = polished(fit)
+
     def _fit_plain(self, kind: Kind, starts: Sequence[Start]) -> None:
         tried = self._tried(replace(self.problem, whitened=False), kind, starts, None)
         ranked = sorted(tried, key=lambda fit: fit.deviance)
         found = [polished(ranked[0], _PLAIN_STEPS)]
         if self._period is not None:
             # Half a period of further dead time looks just like the other sign.
-            found += [polished(fit, _PLAIN_STEPS) for fit in _aliases(found[0], ranked, self._period)]
+            found += [
+                polished(fit, _PLAIN_STEPS) for fit in _aliases(found[0], ranked, self._period)
+            ]
         self._plain[kind] = min(found, key=lambda fit: fit.deviance)
         if len(found) > 1:
             others = [fit for fit in found if _sign(fit) != _sign(self._plain[kind])]
@@ -151,10 +189,14 @@ class KindSearch:
             self._whitened[kind] = polished(min(found, key=lambda fit: fit.deviance))
 
     @staticmethod
-    def _tried(problem: Problem, kind: Kind, starts: Iterable[Start], like: Fit | None) -> Iterable[Fit]:
+    def _tried(
+        problem: Problem, kind: Kind, starts: Iterable[Start], like: Fit | None
+    ) -> Iterable[Fit]:
         """Each start gives one dead time, and one lead, for all the inputs."""
         for start in starts:
-            parameters = np.r_[start[: kind.order], np.repeat(start[kind.order :], len(problem.data.u))]
+            parameters = np.r_[
+                start[: kind.order], np.repeat(start[kind.order :], len(problem.data.u))
+            ]
             yield fitted(problem, kind, parameters, like and like.whitening)
 
 
@@ -162,6 +204,13 @@ def quickness(fit: Fit) -> float:
     """Return about the rows in which the plant answers: its dead time and all but its main lag."""
     lags = np.minimum(np.sort(1 / np.abs(fit.poles)), fit.problem.data.longest / 20)
     return float(fit.delays.min() + lags[:-1].sum() + 0.05 * lags[-1] + 1)
+
+
+def followed(fit: Fit) -> float:
+    """Return 1 less the deviation of the residual over that of the output."""
+    data = fit.problem.data
+    y = data.y[data.live > 0]
+    return 1 - float(fit.solution.residual[data.live > 0].std() / (y.std() + 1e-300))
 
 
 def _sign(fit: Fit) -> float:
@@ -181,7 +230,9 @@ def _aliases(fit: Fit, ranked: Sequence[Fit], period: float) -> list[Fit]:
     """Return starts half a period from ``fit``, and the best of ``ranked`` with little dead time."""
     delay, unit = float(fit.delays[0]), np.eye(len(fit.parameters))[fit.kind.order]
     shifts = {delay % (period / 2) - delay, delay % (period / 2) + period / 2 - delay} - {0.0}
-    moved = [fitted(fit.problem, fit.kind, fit.parameters + shift * unit) for shift in sorted(shifts)]
+    moved = [
+        fitted(fit.problem, fit.kind, fit.parameters + shift * unit) for shift in sorted(shifts)
+    ]
     prompt = [each for each in ranked if each.delays[0] < max(period / 16, 0.5)][:1]
     return moved + [each for each in prompt if each is not ranked[0]]
 
@@ -189,12 +240,24 @@ def _aliases(fit: Fit, ranked: Sequence[Fit], period: float) -> list[Fit]:
 def _second_pole(lag: Fit) -> list[Start]:
     """Return starts that turn some dead time into a lag, that split the lag, or that ring."""
     delay, rate = float(lag.delays.min()), -float(lag.poles[0].real)
-    starts: list[Start] = [[*_pair(rate, 1 / (it * delay + 1)), (1 - it) * delay] for it in (0.3, 0.9)]
+    starts: list[Start] = [
+        [*_pair(rate, 1 / (it * delay + 1)), (1 - it) * delay] for it in (0.3, 0.9)
+    ]
     starts.append([*_pair(2 * rate, 2 * rate), 0.2 * delay])
     frequencies = np.geomspace(4 / lag.problem.data.longest, 0.7, 5).tolist()
     for frequency in [*frequencies, _ringing(lag)]:
         starts += [[math.log(frequency), -1.0, each] for each in sorted({0.4, max(delay / 2, 0.4)})]
     return starts
+
+
+def _slow_mode(fit: Fit) -> list[Start]:
+    """Return starts with a further lag on either side of the main one, and a zero on top of it."""
+    own, delay = fit.parameters[: fit.kind.order].tolist(), float(fit.delays.min())
+    rate = max(float(np.abs(fit.poles).min()), 4 / fit.problem.data.longest)
+    rates = (rate / 3, 2 * rate)
+    if fit.kind.pairs:
+        return [[*own, math.log(each), delay, 1 / each] for each in rates]
+    return [[*_pair(rate, each), delay, 1 / each] for each in rates]
 
 
 def _main_lag(fit: Fit) -> list[Start]:
@@ -206,7 +269,10 @@ def _main_lag(fit: Fit) -> list[Start]:
 def _unstable(two: Fit) -> list[Start]:
     """Return starts for an unstable pole, of which there are none if the inputs were held long."""
     data, delay = two.problem.data, float(two.delays.min())
-    slowest, fastest = kinds.SLOWEST_GROWTH / data.longest, min(_RUNS_AWAY / _longest_hold(data), 0.5)
+    slowest, fastest = (
+        kinds.SLOWEST_GROWTH / data.longest,
+        min(_RUNS_AWAY / _longest_hold(data), 0.5),
+    )
     growths = np.log(np.geomspace(slowest, fastest, 4)).tolist() if fastest > slowest else []
     shapes = ((0.0, delay), (2.0, delay), (1.0, 0.4))
     return [[growth, growth + faster, late] for growth in growths for faster, late in shapes]
@@ -220,10 +286,10 @@ def _richer(fit: Fit, kind: Kind) -> Sequence[Start]:
     return [[*start, *lead] for start in _one_more_pole(fit)]
 
 
-def _pair(first: float, second: float) -> list[float]:
-    """Return the parameters of a pair that is two lags with these rates."""
-    frequency = math.sqrt(first * second)
-    return [math.log(frequency), math.log((first + second) / 2 / frequency)]
+def _pair(first: complex, second: complex) -> list[float]:
+    """Return the parameters of a pair with these poles, or of two lags with these rates."""
+    frequency = math.sqrt(abs(first * second))
+    return [math.log(frequency), math.log(abs(first + second) / 2 / frequency)]
 
 
 def _one_more_pole(fit: Fit) -> list[list[float]]:
@@ -255,7 +321,9 @@ def _delays(problem: Problem) -> list[float]:
     """Return dead times to start from: a coarse ladder, and where moves of the input show most."""
     data = problem.data
     longest = max(data.longest // 5, 2)
-    moves, changes = (np.diff(each) * data.weights[1:] for each in (problem.signals[0], data.centred))
+    moves, changes = (
+        np.diff(each) * data.weights[1:] for each in (problem.signals[0], data.centred)
+    )
     size = 2 * len(moves)
     echo = np.fft.irfft(np.fft.rfft(changes, size) * np.fft.rfft(moves, size).conj(), size)
     ladder = [delay for delay in (0.4, 2.4, 6.4, 15.4, 36.4, 85.4, 200.4, 450.4) if delay < longest]

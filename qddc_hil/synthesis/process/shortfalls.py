@@ -42,7 +42,9 @@ def check_moves(series: Series) -> None:
             )
     for name, (low, high) in zip(series.outputs, series.logged, strict=True):
         if low == high:
-            raise Refusal("unexciting", f"{name} never moves. Check the sensor, or use larger steps.")
+            raise Refusal(
+                "unexciting", f"{name} never moves. Check the sensor, or use larger steps."
+            )
 
 
 def check_length(series: Series) -> None:
@@ -99,7 +101,8 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
             if len(feedback) > 1:
                 doubt = "that the inputs can set the outputs apart from each other"
             raise Refusal(
-                "unexciting", f"the log does not show {doubt}. {lacking(series, found.best[j])} {KEEP}"
+                "unexciting",
+                f"the log does not show {doubt}. {lacking(series, found.best[j])} {KEEP}",
             )
 
 

@@ -47,7 +47,9 @@ def slack_at_rest(shapes: Sequence[InputShape], resting: Array) -> Array:
     """Return how far each input can move about its rest with no effect."""
     return np.array(
         [
-            shape.play + shape.friction + shape.dead_band * (abs(u - shape.neutral) < 1.5 * shape.dead_band)
+            shape.play
+            + shape.friction
+            + shape.dead_band * (abs(u - shape.neutral) < 1.5 * shape.dead_band)
             for shape, u in zip(shapes, resting.tolist(), strict=True)
         ]
     )

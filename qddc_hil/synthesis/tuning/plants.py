@@ -167,8 +167,13 @@ class StatedPlants(Plants):
 
         limits = limits_of(setup)
         box = with_range(near_data(self.evidence.series.logged)).clip(limits[:, :1], limits[:, 1:])
-        cold, held = cold_start(stage, best, setup.setpoint, box), holdable(headroom, setup.setpoint, box)
-        return with_range(rehearsed_reach(stage, self.stack, c.K, c.shaping, setup.setpoint, cold, held, limits))
+        cold, held = (
+            cold_start(stage, best, setup.setpoint, box),
+            holdable(headroom, setup.setpoint, box),
+        )
+        return with_range(
+            rehearsed_reach(stage, self.stack, c.K, c.shaping, setup.setpoint, cold, held, limits)
+        )
 
     def doubt(self, controller: Controller, loops: Loops) -> float:
         c = controller

@@ -26,7 +26,7 @@ from qddc_hil.synthesis.design.family_certificate import (
     Terms,
     from_stated,
 )
-from qddc_hil.synthesis.design.tracking_setup import out_of_reach, sized_for
+from qddc_hil.synthesis.design.tracking_setup import sized_for
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.hull.proof import Unseen
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
@@ -44,7 +44,9 @@ _SAME_FIT = 0.03
 _SAME_NUMBER = 1e-6
 
 
-def confirm_on_family(claimed: Controller, file: Mapping[str, Any] | None, evidence: Evidence) -> Controller:
+def confirm_on_family(
+    claimed: Controller, file: Mapping[str, Any] | None, evidence: Evidence
+) -> Controller:
     """Return the controller as proven on ``evidence``, or raise ``Refusal``."""
     stated, setup = claimed.assumptions, claimed.setup
     _check_stored(claimed)
@@ -74,9 +76,7 @@ def judge_on_family(
 ) -> Controller:
     """Return the law of ``claimed`` with a certificate for this loop, or raise ``Refusal``."""
     certifier = Certifier(evidence, plants_in(evidence), rho, setup)
-    resting = certifier.family.resting_input(setup.setpoint)
-    if any(it.headroom(u) <= 0 for it, u in zip(setup.actuators, resting.tolist(), strict=True)):
-        raise out_of_reach(setup, evidence.series.inputs, resting)
+    certifier.check_setpoint()
     try:
         with np.errstate(all="ignore"):
             return certifier.controller(certifier.proven(_law_of(claimed)), request)
@@ -101,9 +101,13 @@ def check_against_family(claimed: Controller, evidence: Evidence) -> None:
             return
         raise Refusal("false-claim", f"these data do not show the plant: {refusal}") from None
     law, setup = _law_of(claimed), claimed.setup
-    family = replace(family_near(found, setup.setpoint, setup.actuators), gains=np.ones((len(law.K), 2)))
+    family = replace(
+        family_near(found, setup.setpoint, setup.actuators), gains=np.ones((len(law.K), 2))
+    )
     with np.errstate(all="ignore"):
-        loops = fine_loops(PlantStack.of_family(family, setup.setpoint, law.stride), law.K, law.orders)
+        loops = fine_loops(
+            PlantStack.of_family(family, setup.setpoint, law.stride), law.K, law.orders
+        )
     if loops.stable.mean() < 0.2:
         raise Refusal(
             "false-claim",
@@ -116,14 +120,24 @@ def _check_stored(claimed: Controller) -> None:
     """Prove each claim on the stored family."""
     stored, setup, law = claimed.certificate, claimed.setup, _law_of(claimed)
     assert isinstance(stored, FamilyTracking)
-    given, hardware = claimed.assumptions, Hardware.of(setup, claimed.rho, claimed.assumptions.states)
+    given, hardware = (
+        claimed.assumptions,
+        Hardware.of(setup, claimed.rho, claimed.assumptions.states),
+    )
     noise = given.noise
     if not given.noise_estimated:
         noise = from_stated(stored.family, noise, law.stride, stored.pace)
     if (stored.scatter < hardware.sensor_error * (1 - _SAME_NUMBER)).any():
         raise false_claim("scatter", stored.scatter, hardware.sensor_error, None)
-    needed = tracking_arithmetic(hardware, law.K, law.orders, np.abs(stored.reach).max(axis=1) + stored.accuracy)
-    terms = Terms(stored.pace, stored.parts, noise, Unseen(stored.scatter, stored.family.slack, np.maximum(stored.arithmetic, needed)))
+    needed = tracking_arithmetic(
+        hardware, law.K, law.orders, np.abs(stored.reach).max(axis=1) + stored.accuracy
+    )
+    terms = Terms(
+        stored.pace,
+        stored.parts,
+        noise,
+        Unseen(stored.scatter, stored.family.slack, np.maximum(stored.arithmetic, needed)),
+    )
     try:
         proven = Proven.of(stored.family, hardware, law, terms)
         true = proven.certificate(setup.operating_range, stored.reach, stored.rate, padding=0.0)
@@ -134,7 +148,9 @@ def _check_stored(claimed: Controller) -> None:
     wider = float((stored.accuracy / true.accuracy).min())
     if stored.recall.shape != true.recall.shape:
         raise false_claim("the rows of recall", len(stored.recall), len(true.recall), None)
-    scaled = replace(true, weights=true.weights / wider, recall=true.recall / wider, blur=true.blur / wider)
+    scaled = replace(
+        true, weights=true.weights / wider, recall=true.recall / wider, blur=true.blur / wider
+    )
     check_bounds(claimed, scaled, ("weights", "recall", "blur"))
     check_sources(claimed, true)
     for name, said, right in (
@@ -152,13 +168,19 @@ def _check_estimates(claimed: Controller, fresh: Controller, certifier: Certifie
     spans = np.array([each.high - each.low for each in setup.actuators])
     off = np.abs(setup.operating_input - fresh.setup.operating_input)
     if (off > _SAME_FIT / 10 * spans).any():
-        raise false_claim("operating_input", setup.operating_input, fresh.setup.operating_input, None)
+        raise false_claim(
+            "operating_input", setup.operating_input, fresh.setup.operating_input, None
+        )
     if (given.exceedance or 0.0) < (found.exceedance or 0.0) * (1 - _SAME_FIT):
         raise false_claim("exceedance", given.exceedance, found.exceedance, None)
     held = certifier.holdable_within(claimed.reach)
-    if (np.abs(held - claimed.reach) > _SAME_FIT * np.ptp(claimed.reach, axis=1, keepdims=True)).any():
+    if (
+        np.abs(held - claimed.reach) > _SAME_FIT * np.ptp(claimed.reach, axis=1, keepdims=True)
+    ).any():
         raise false_claim("reach", claimed.reach, held, None)
-    if missing := [it for it in fresh.cautions if it[:24] not in (own[:24] for own in claimed.cautions)]:
+    if missing := [
+        it for it in fresh.cautions if it[:24] not in (own[:24] for own in claimed.cautions)
+    ]:
         raise false_claim("cautions", list(claimed.cautions), missing, None)
 
 

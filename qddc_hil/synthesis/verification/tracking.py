@@ -14,8 +14,8 @@ from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
-from qddc_hil.controllers.shortcomings import MEANS_ONLY
 from qddc_hil.controllers.setup import Setup, overridden
+from qddc_hil.controllers.shortcomings import MEANS_ONLY
 from qddc_hil.data.assumptions import Premises
 from qddc_hil.data.quantizer import densities
 from qddc_hil.data.series import digest_of
@@ -106,7 +106,9 @@ def _model(claimed: Controller, evidence: Evidence) -> HistoryModel:
     return evidence.model(evidence.windows(structure.stride, structure.stated), structure)
 
 
-def _confirmed(claimed: Controller, file: Mapping[str, Any] | None, evidence: Evidence) -> Controller:
+def _confirmed(
+    claimed: Controller, file: Mapping[str, Any] | None, evidence: Evidence
+) -> Controller:
     """Prove each claim. Only the law, the structure and the centre are taken from ``claimed``."""
     stated, setup = claimed.assumptions, claimed.setup
     model = _model(claimed, evidence)

@@ -22,7 +22,7 @@ from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.spread import Vertices
 
 # W ends once what is left of it would change A·W by less than this, or after that many lags.
-_NEGLIGIBLE, _MOST_LAGS = 0.02, 400
+_NEGLIGIBLE, _MOST_LAGS = 0.05, 400
 # Per step, no root of Λ decays more slowly than this.
 _LEAST_PACE = 0.025
 
@@ -60,7 +60,9 @@ def hulls_of(
     na = max(len(A) for row in weighted for A, _, _ in row) - 1
     nb = max(B.shape[1] for row in weighted for _, B, _ in row) - 1
     found = []
-    for box in itertools.product(*(_parts(low, high, parts) for low, high in family.gains.tolist())):
+    for box in itertools.product(
+        *(_parts(low, high, parts) for low, high in family.gains.tolist())
+    ):
         corners = np.array(list(dict.fromkeys(itertools.product(*box))))
         rows = []
         for j, row in enumerate(weighted):

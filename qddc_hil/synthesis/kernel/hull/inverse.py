@@ -77,7 +77,9 @@ class Inverse:
         """For each of the first rows s, |X[o, s]·E[s, c]| at each vertex, and a bound on its error."""
         found = []
         for s, left in enumerate(self._sharp):
-            sizes = np.outer(np.abs(self._X[..., s]).sum(axis=0), np.abs(left).sum(axis=1).max(axis=0))
+            sizes = np.outer(
+                np.abs(self._X[..., s]).sum(axis=0), np.abs(left).sum(axis=1).max(axis=0)
+            )
             found.append((_through(self._X[..., s], left), _FFT_ERROR * sizes))
         return found
 
@@ -100,7 +102,9 @@ class Inverse:
         more = 1 + rounding(4 * len(weights) + n * n)
         G = fixed_point(self._errors(weights, _summed)[:, :n] * more, np.eye(n))
         own = measure(weights, self._outputs.swapaxes(0, 1))
-        return np.asarray((own + np.einsum("rs,orsc->oc", G, self._products(weights, measure))) * more**2)
+        return np.asarray(
+            (own + np.einsum("rs,orsc->oc", G, self._products(weights, measure))) * more**2
+        )
 
     def _weights(self, rate: float) -> Array:
         longest = len(self._guess) + max(each.shape[1] for each in self._left)

@@ -118,7 +118,9 @@ class HullProof:
     @cached_property
     def free(self) -> Inverse:
         """The loop in differences."""
-        return self._inverse(in_differences(self.plants, self._law, self._shaping), (1, 0), less=(3,), sharp=(3,))
+        return self._inverse(
+            in_differences(self.plants, self._law, self._shaping), (1, 0), less=(3,), sharp=(3,)
+        )
 
     def decay(self, rate: float) -> Array:
         """Return the gains from d to z and y at ``rate``. Raises ``NoProof`` if it is too fast."""
@@ -154,14 +156,22 @@ class HullProof:
         return Envelope(np.hstack(state) * more, past * more, blur * more)
 
     def _inverse(
-        self, rows: Sequence[Array], watched: Sequence[int], less: Sequence[int], sharp: Sequence[int]
+        self,
+        rows: Sequence[Array],
+        watched: Sequence[int],
+        less: Sequence[int],
+        sharp: Sequence[int],
     ) -> Inverse:
         """Watch these blocks of the unknowns, the first few of them ``less`` those of signals."""
         count = len(self.hardware.delta)
-        unknowns, columns = ([at * count + k for at in it for k in range(count)] for it in (watched, sharp))
+        unknowns, columns = (
+            [at * count + k for at in it for k in range(count)] for it in (watched, sharp)
+        )
         direct = np.zeros((len(watched), rows[0].shape[2] // count))
         direct[np.arange(len(less)), less] = 1.0
-        return Inverse(rows, self._weights, Watched(unknowns, np.kron(direct, np.eye(count)), columns))
+        return Inverse(
+            rows, self._weights, Watched(unknowns, np.kron(direct, np.eye(count)), columns)
+        )
 
     def _to_d(self, outputs: int) -> Array:
         return np.diag(self.hardware.delta) @ np.eye(len(self.hardware.delta), outputs)
