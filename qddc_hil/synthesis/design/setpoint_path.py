@@ -21,11 +21,14 @@ from qddc_hil.synthesis.loop.stack import PlantStack
 _WEIGHTS = (0.0, 0.3, 0.55, 0.8, 1.1, 1.6)
 # The shaping's time constants, over that of the loop's crossover.
 _SMOOTHINGS = (0.0, 0.4, 0.9, 1.6, 2.6, 4.2)
-# Then the best of those is varied, by adding to its weight and multiplying its smoothing.
-_NEARBY = tuple(itertools.product((-0.15, 0.0, 0.15), (0.65, 0.8, 1.0, 1.2)))
+# The best so far is then varied twice, by adding to its weight and multiplying its smoothing.
+_NEARBY = (
+    tuple(itertools.product((-0.25, 0.0, 0.25), (0.7, 0.85, 1.0, 1.15))),
+    tuple(itertools.product((-0.12, 0.0, 0.12), (0.93, 1.0, 1.07))),
+)
 # This much overshoot is free, on the best fit and on the other members. Each further 1% costs as
 # much as that many percent of error.
-_FREE, _FREE_FOR_OTHERS = 0.035, 0.15
+_FREE, _FREE_FOR_OTHERS = 0.045, 0.15
 _PRICE, _PRICE_FOR_OTHERS = 10.0, 2.0
 # A start from cold counts this much beside a usual step.
 _COLD = 0.35
@@ -34,7 +37,8 @@ _COLD = 0.35
 @dataclass(frozen=True, eq=False)
 class Path:
     """A gain with its ``shaping``. ``cost`` is the logarithm of its error after a step and of its
-    settling time, with a price on overshoot. ``travel`` is how far each input goes to and fro in that step, if nothing clamps.
+    settling time, with a price on overshoot. ``travel`` is how far each input goes to and fro in
+    that step, if nothing clamps.
     """
 
     K: Array
@@ -53,9 +57,11 @@ def paths_for(
     start = _within_horizon(stage, plants.some([0]), design.K, cold, setpoint)
     ways = list(itertools.product(_WEIGHTS, _SMOOTHINGS))
     paths = _rated(design, stage, plants, setpoint, move, start, ways)
-    weight, smoothing = ways[int(np.argmin([path.cost for path in paths]))]
-    nearby = [(max(weight + more, 0.0), (smoothing + 0.1) * times) for more, times in _NEARBY]
-    paths += _rated(design, stage, plants, setpoint, move, start, nearby)
+    for changes in _NEARBY:
+        weight, smoothing = ways[int(np.argmin([path.cost for path in paths]))]
+        nearby = [(max(weight + more, 0.0), max(smoothing, 0.2) * times) for more, times in changes]
+        paths += _rated(design, stage, plants, setpoint, move, start, nearby)
+        ways += nearby
     return sorted(paths, key=lambda path: path.cost)
 
 

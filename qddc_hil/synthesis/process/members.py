@@ -16,8 +16,6 @@ from qddc_hil.synthesis.process.search import followed, quickness
 
 # A kind is ruled out if it has this much more deviance than the best fit.
 _RULED_OUT = 15.0
-# If the best fit follows this share of the log, so is one with that many times its error.
-_FOLLOWS_WELL, _FAR_WORSE = 0.8, 4.0
 # The ends of a confidence region are this many deviations from its middle.
 DEVIATIONS = 3.5
 # No end is farther than this many units of a parameter. An axis that is shorter than that share of
@@ -44,11 +42,6 @@ def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]
     """
     best = fits[0]
     rivals = [fit for fit in fits if fit.deviance < best.deviance + _RULED_OUT]
-    if followed(best) > _FOLLOWS_WELL:
-        # In a short log, the noise model can make up for a plant that follows none of it.
-        rivals = [
-            it for it in rivals if 1 - followed(it) < _FAR_WORSE * max(1 - followed(best), 0.05)
-        ]
     found = [*rivals, *_halves(best)]
     members = [fit.process() for fit in found]
     for fit in rivals:

@@ -49,6 +49,14 @@ class Spectrum:
         """The part that a sensor adds: the least power from each frequency upwards."""
         return replace(self, power=np.minimum.accumulate(self.power[::-1])[::-1])
 
+    @property
+    def counted(self) -> bool:
+        """Whether it is a counter's, whose rounding is made up for in the next reading. That
+        leaves little slow power.
+        """
+        slow = np.interp(0.1 * self.frequencies[-1], self.frequencies, self.power)
+        return bool(slow < 0.3 * self.power[-1])
+
     def level_below(self, frequency: float) -> Spectrum:
         """Return the spectrum with no more power below ``frequency`` than it has there."""
         most = np.interp(frequency, self.frequencies, self.power)
@@ -154,7 +162,11 @@ class Residual:
         variance = max(variance, self.data.rounding**2 / 2)
         # The log shows nothing slower than itself.
         power = self.averaged * variance / np.maximum(gains, self.data.longest**-2.0)
-        return Spectrum(frequencies / self.averaged, power)
+        found = Spectrum(frequencies / self.averaged, power)
+        if found.counted:  # its slow power is only the floor that the fit gives to rounding
+            differenced = power[-1] * np.sin(frequencies / 2) ** 2
+            return replace(found, power=np.maximum(power - power.min(), differenced) + 1e-300)
+        return found
 
     @cached_property
     def parts(self) -> tuple[Array, Array]:

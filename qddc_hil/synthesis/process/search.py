@@ -94,13 +94,19 @@ class KindSearch:
             self._fit_whitened(kinds.LAG, _main_lag(best), again=True)
 
     def try_integrator(self) -> None:
-        """Try the best fit with an integrator for its slowest pole, if that is slow and real."""
+        """Try the best fit with an integrator for its slowest pole, if that is slow and real.
+
+        It is kept only if it is the better. As a rival, it is among the ends of the slow lag.
+        """
         best = self.fits[0]
         slowest, *others = sorted(best.poles.tolist(), key=abs)
         slow = abs(slowest) * self.problem.data.longest < _MAY_INTEGRATE and not slowest.imag
         if slow and not best.kind.unstable and len(others) < len(kinds.INTEGRATING):
             own = _pair(*others) if len(others) == 2 else [math.log(abs(it)) for it in others]
-            self._fit_whitened(kinds.INTEGRATING[len(others)], [[*own, float(best.delays.min())]])
+            kind = kinds.INTEGRATING[len(others)]
+            self._fit_whitened(kind, [[*own, float(best.delays.min())]])
+            if not self._leads(kind):
+                del self._whitened[kind]
 
     def drive_by(self, problem: Problem) -> None:
         """Fit every kind again, to other inputs."""

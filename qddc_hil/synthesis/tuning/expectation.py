@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
@@ -55,18 +57,17 @@ def slack_at_rest(shapes: Sequence[InputShape], resting: Array) -> Array:
     )
 
 
-def _passed(responses: np.ndarray, power: Array) -> Array:  # type: ignore[type-arg]
+def _passed(responses: NDArray[Any], power: Array) -> Array:
     return np.asarray(np.einsum("fij,fj->fi", np.abs(responses) ** 2, power))
 
 
 def _unseen(radius: float, noise: Spectrum) -> float:
     """Return how far the output may rest from a reading that is exactly its setpoint.
 
-    Scatter makes a mean of readings see within a step of the sensor. So does a counter, whose
-    rounding is made up for in the next reading, and whose noise therefore has little slow power.
+    Scatter makes a mean of readings see within a step of the sensor. So does a counter.
     """
     level, step = float(noise.power[-1]), 2 * radius
-    if not radius or np.interp(0.3, noise.frequencies, noise.power) < 0.3 * level:
+    if not radius or noise.counted:
         return 0.0
     scatter = max(level - step**2 / 12, 0.0)
     return radius * math.exp(-(math.pi**2) * scatter / step**2)
