@@ -20,7 +20,7 @@ RIVALS = ("SIMC", *(f"Relay, {rule}" for rule in rivals.RELAY_RULES), "VRFT")
 
 @dataclass
 class Trial:
-    """``errors`` has each tuner's load error over ours. ``jitter`` is a share of the input's span."""
+    """``errors`` has each tuner's load error over ours. ``jitter`` is over the input's span."""
 
     group: str
     name: str
@@ -41,7 +41,8 @@ def trial(task: tuple[int, int, bool]) -> Trial:
     except qddc.Refusal:
         return found
     c, structure = tuning.controller, tuning.controller.assumptions.structure
-    ours, law = yardstick.Judge(rig, structure.stride), true_loops.law_of(c.K[0], structure.orders)
+    ours = yardstick.Judge(rig, structure.stride)
+    law = true_loops.law_of(c.K[0], structure.orders)
     found.sensitivity, jitter = ours.limits(law)
     found.jitter = jitter * rig.resolution * np.sqrt(rig.scatter**2 + 1 / 12) / np.ptp(rig.limits)
     y, _ = true_runs.run(rig, true_runs.starter(c), [(round(20 * duration), rig.step, 0.0)], seed)
@@ -81,32 +82,33 @@ def measure(quick: bool) -> harness.Result:
     ]
     with harness.executor() as executor:
         trials = list(executor.map(trial, tasks))
-    groups = {t.group: [it for it in trials if it.group == t.group] for t in trials} | {
-        "all": trials
-    }
+    groups = {t.group: [it for it in trials if it.group == t.group] for t in trials}
+    groups["all"] = trials
     header = ["Plants", "Certified", "True peak sensitivity: most"]
     header += ["Load error ÷ the best PID's: median, most", "Jitter: median", "Overshoot: median"]
     own = harness.table(header, [_group(*each) for each in groups.items()])
     header = ["Tuner", "Load error ÷ ours: median", "Plants on which it has less", "No such PID"]
     beside = harness.table(header, [_rival(name, trials) for name in (BEST, *RIVALS)])
     markdown = f"""
-The {len(trials)} plants are after the test batch of Åström and Hägglund (J. Process Control 14, 2004).
-Each is sampled about {batch_plants.PER_PERIOD} times in the period at which it lags by half a turn, and logged for
-{batch_plants.SAMPLES:,} samples of random steps. The sensor has about 1,000 steps over the log, and scatters by one.
-`tune` gets the log, the limits and the setpoint, at the speed `normal`.
+The {len(trials)} plants are after the test batch of Åström and Hägglund (J. Process Control 14,
+2004). Each is sampled about {batch_plants.PER_PERIOD} times in the period at which it lags by half
+a turn, and logged for {batch_plants.SAMPLES:,} samples of random steps. The sensor has about 1,000
+steps over the log, and scatters by one. `tune` gets the log, the limits and the setpoint, at the
+speed `normal`.
 
 Every other PID is then held to our own true peak sensitivity and our own jitter, which is the
-deviation that the sensor's scatter gives the input. Each runs at every sample, behind a second-order
-filter. The best PID has its three gains and its filter optimized on the true plant. The load error is
-the integrated absolute error of the linear loop after a step at the input. The overshoot is from a run
-with the real law, after a step of about a sixth of the logged span.
+deviation that the sensor's scatter gives the input. Each runs at every sample, behind a second-
+order filter. The best PID has its three gains and its filter optimized on the true plant. The load
+error is the integrated absolute error of the linear loop after a step at the input. The overshoot
+is from a run with the real law, after a step of about a sixth of the logged span.
 
 {own}
 
-A rule keeps the ratios of its gains. It gets the one common factor, and the filter, that give it the
-least error on the true plant within the same two limits, which is more help than a user could give it.
-SIMC has a model fitted to the log by output error, with the half rule and τc = θ. The relay rules get
-an experiment of their own. VRFT is pyvrft's, with a reference model from the same θ and τc.
+A rule keeps the ratios of its gains. It gets the one common factor, and the filter, that give it
+the least error on the true plant within the same two limits, which is more help than a user could
+give it. SIMC has a model fitted to the log by output error, with the half rule and τc = θ. The
+relay rules get an experiment of their own. VRFT is pyvrft's, with a reference model from the same θ
+and τc.
 
 {beside}
 """

@@ -118,7 +118,8 @@ def _open(kind, family, rig, gain, duration, rng):
     if kind == "two levels":
         steps = policy_for("random steps", family, rig, gain, duration, rng)
         return lambda sample, error: np.copysign(rig.amplitude, steps(sample, error))
-    start, size = int(rng.integers(20, 200)), rng.choice([-1, 1]) * rig.amplitude
+    start = int(rng.integers(20, 200))
+    size = rng.choice([-1, 1]) * rig.amplitude
     # An integrator would run away, so its step is taken back.
     end = start + 2 * duration if family == "integrating" else np.inf
     return lambda sample, error: size * (start <= sample < end)
@@ -145,16 +146,15 @@ def _loop(kind, rig, family, gain, duration, resting, rng):
 
 def _rough_pid(rig, law, gain, duration, rng):
     """The gains on a coarse grid with the most integral action, or gain, under a random Ms."""
-    plant, delay = true_loops.response(rig, 1), np.exp(-1j * true_loops.FREQUENCIES)
+    plant = true_loops.response(rig, 1)
+    delay = np.exp(-1j * true_loops.FREQUENCIES)
     most, found = rng.uniform(1.3, 1.8), []
     times = {"P": [(np.inf, 0)], "PI": itertools.product((0.3, 0.7, 2, 6), [0])}
     times = times.get(law, itertools.product((0.7, 2, 6), (0.03, 0.1, 0.25, 0.5)))
     for (reset, rate), kp in itertools.product(times, np.geomspace(0.03, 6, 14) / gain):
-        ki, kd, pole = (
-            kp / (reset * duration),
-            kp * rate * duration,
-            np.exp(-1 / (1 + rate * duration / 8)),
-        )
+        ki = kp / (reset * duration)
+        kd = kp * rate * duration
+        pole = np.exp(-1 / (1 + rate * duration / 8))
         pid = (
             kp
             + (ki + 1e-3 * kp * (not ki) / duration) / (1 - delay)

@@ -115,7 +115,7 @@ class Simulation:
             aim = rig.numerator[0] * (u - way * rig.friction)
             speed = aim + (self.speed - aim) * math.exp(-rig.dt / parts / lag)
             speed *= speed * way > 0
-            self.x = self.x + [0, (self.speed + speed) / 2 * rig.dt / parts / self.C[1]]
+            self.x = self.x + np.array([0, (self.speed + speed) / 2 * rig.dt / parts / self.C[1]])
             self.speed = speed
 
     def _bent(self, u):

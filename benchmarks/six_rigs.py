@@ -43,8 +43,8 @@ def measure(quick: bool) -> harness.Result:
         held = [each for each in varied if each]
         kept = sum(each["error"] <= each["promise"] for each in held)
         rows.append([name, *figures, f"{len(held)} of {len(varied)}", f"{kept} of {len(held)}"])
-    header = ["Rig", "Promise", "Expected", "Seen", "Step, and time to a tenth of it"]
-    header += ["Varied: certified", "Varied: promise kept"]
+    header = ["Rig", "Worst case", "Expected", "Seen", "Step, and time to a tenth of it"]
+    header += ["Varied: certified", "Varied: worst case kept"]
     markdown = f"""
 Each rig of `benchmarks/sensor_rigs.py` is logged for 1,500 to 2,500 samples of random steps, the
 last three under a rough P or PD loop, with Gaussian scatter of half its resolution. `tune` gets the

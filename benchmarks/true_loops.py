@@ -20,7 +20,7 @@ def polynomials(rig: SensorRig) -> tuple[np.ndarray, np.ndarray]:
 
 
 def response(rig: SensorRig, stride: int, frequencies: np.ndarray = FREQUENCIES) -> np.ndarray:
-    """From an input held for ``stride`` samples to the mean of as many readings, with its aliases."""
+    """From an input held for ``stride`` samples to the mean of as many readings, with aliases."""
     A, B, C, *_ = signal.cont2discrete(signal.tf2ss(rig.numerator, rig.denominator), rig.dt)
     z = np.exp(1j * (frequencies + 2 * np.pi * np.arange(stride)[:, None]) / stride)
     plain = (C @ np.linalg.solve(z[..., None, None] * np.eye(len(A)) - A, B))[..., 0, 0]
@@ -30,7 +30,9 @@ def response(rig: SensorRig, stride: int, frequencies: np.ndarray = FREQUENCIES)
 
 def law_of(K: np.ndarray, orders: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """The feedback of Δu = Kx, for u = −law·y, with x as docs/response.md lays it out."""
-    error, changes, moves = K[0], K[1 : 1 + orders[0]], K[1 + orders[0] : -2]
+    error = K[0]
+    changes = K[1 : 1 + orders[0]]
+    moves = K[1 + orders[0] : -2]
     numerator = -np.convolve(changes, [1, -1])
     numerator[0] -= error
     return numerator, np.convolve(np.r_[1, -moves], [1, -1])
@@ -42,7 +44,7 @@ def at(law, frequencies: np.ndarray = FREQUENCIES) -> np.ndarray:
 
 
 def is_stable(rig: SensorRig, loop: np.ndarray) -> bool:
-    """Nyquist's criterion, for the gain around a loop that has an integrator, at ``FREQUENCIES``."""
+    """Nyquist's criterion, for the gain around a loop with an integrator, at ``FREQUENCIES``."""
     poles = np.roots(rig.denominator)
     turn = np.diff(np.unwrap(np.angle(1 + loop))[[0, -1]])[0]
     wanted = np.pi * (poles.real > 1e-9).sum() + np.pi / 2 * (1 + (np.abs(poles) < 1e-9).sum())

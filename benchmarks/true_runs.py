@@ -40,8 +40,8 @@ class Promise:
 @dataclass(frozen=True)
 class Seen:
     """The largest settled ``error`` at the middle setpoint, and the ``worst`` at any with no input
-    clamped. ``excursion`` is the farthest from the middle in moves within the range, and ``clamped``
-    says that one of those met a limit. An ``unstable`` loop swings on.
+    clamped. ``excursion`` is the farthest from the middle in moves within the range, and
+    ``clamped`` says that one of those met a limit. An ``unstable`` loop swings on.
     """
 
     error: float
@@ -86,7 +86,8 @@ def checked(rig: SensorRig, start, promise: Promise, seed: int) -> Seen:
     """Go to both edges of the range, back to the middle, on under a load, and towards both ends of
     the reach.
 
-    Each has settled once the promised rate has shrunk an error a thousandfold, or after 1,500 steps.
+    Each has settled once the promised rate has shrunk an error a thousandfold, or after 1,500
+    steps.
     """
     steps = int(np.clip(math.ceil(math.log(1e-3) / math.log(promise.rate)), 30, 1500)) + WATCHED
     samples, middle = steps * promise.stride, promise.middle

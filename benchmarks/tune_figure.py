@@ -9,21 +9,17 @@ import qddc_hil as qddc
 from benchmarks.harness import figure_path
 from benchmarks.sensor_rigs import SIX, Simulation, logged
 from qddc_hil.digits import at_most
-from qddc_hil.report import held_out
-from qddc_hil.report.panels import BLUE, GREEN, GREY, INK
+from qddc_hil.report.panels import BLUE, GREEN, INK
 from qddc_hil.report.plots import plot_style
 
 RIG, ORANGE, SECONDS = SIX["oven"], "#d9700a", 300
 
 
 def draw_log(output, driven, tuning) -> None:
-    series = tuning.evidence.series
-    found = held_out.over_history(series, tuning.model.sets[0].structure)
-    # A mean belongs to the middle of its control step.
-    middles = found.samples - (tuning.controller.tracking_law.stride - 1) / 2
-    output.axvspan(middles[0], middles[-1], color=GREY, alpha=0.16, lw=0)
+    series, fit = tuning.evidence.series, tuning.plants.found.residuals[0].simulated
+    live = fit.data.live > 0
     output.plot(series.y[:, 0], color=BLUE, lw=1.6, label="logged")
-    output.plot(middles, found.predicted[:, 0], "--", color=ORANGE, label="held-out prediction")
+    output.plot(fit.data.rows[live], fit.y[live], "--", color=ORANGE, label="the fit, running free")
     output.set(title="A simulated oven's log, and the fit", ylabel="temperature (°C)")
     output.legend(loc="upper right")
     driven.plot(series.u[:, 0], color=INK, lw=0.8)
@@ -40,7 +36,7 @@ def draw_step(output, driven, tuning) -> None:
         y = plant.read()
         rows.append((y, law(y, target)[0]))
         plant.apply(rows[-1][1])
-    label = f"promise ±{at_most(promise, 2)} °C (statistical)"
+    label = f"worst case ±{at_most(promise, 2)} °C"
     output.axhspan(target - promise, target + promise, color=GREEN, alpha=0.3, lw=0, label=label)
     output.axhline(target, color=INK, ls="--", lw=0.8, label="setpoint")
     readings, inputs = np.transpose(rows)

@@ -32,7 +32,7 @@ def measure(quick: bool) -> Result:
 The whole `qddc tune LOG --outputs y --inputs u --limits 0:100` process on logs of the oven above,
 with the reading of the CSV file and the writing of the page.
 
-{table(["Samples", "Seconds", "Peak MB", "Promise"], rows)}
+{table(["Samples", "Seconds", "Peak MB", "Worst case"], rows)}
 """
     return Result({"runs": runs}, markdown)
 

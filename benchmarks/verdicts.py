@@ -1,21 +1,22 @@
-"""One tuning of a logged rig, judged on its true plant."""
+"""Tunings of logged rigs, each judged on its true plant."""
 
 from __future__ import annotations
 
 import time
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 import qddc_hil as qddc
-from benchmarks import true_loops, true_runs
+from benchmarks import harness, true_loops, true_runs
 from benchmarks.logged_rigs import BITS, LoggedRig
 from benchmarks.true_runs import Promise, Seen
 
 
 @dataclass
 class Trial:
-    """``sensitivity`` is the true peak of a linear rig, beside the ``stated`` worst of the family."""
+    """``sensitivity`` is a linear rig's true peak, beside the ``stated`` worst of the family."""
 
     seed: int
     kind: str
@@ -69,7 +70,8 @@ def judged(seed: int, made: LoggedRig, flaw: str, setpoint: float | None) -> Tri
         return found
     finally:
         found.seconds = time.process_time() - began
-    found.promise, found.expected = Promise.of(tuning), float(tuning.expected[0])
+    found.promise = Promise.of(tuning)
+    found.expected = float(tuning.expected[0])
     found.stated = tuning.margins.sensitivity
     if flaw in ("none", "drift"):
         found.sensitivity = true_loops.peak_sensitivity(rig, tuning.controller)
@@ -79,3 +81,38 @@ def judged(seed: int, made: LoggedRig, flaw: str, setpoint: float | None) -> Tri
 
 def median(values, form: str = ".2f") -> str:
     return format(np.median(values), form) if len(values) else "none"
+
+
+def campaign(trial, seeds: range) -> list[Trial]:
+    """Run ``trial`` of each seed on every core, and print a line for each."""
+    trials = []
+    with harness.executor() as executor:
+        for found in executor.map(trial, seeds):
+            trials.append(found)
+            print(found.line(), flush=True)
+    return trials
+
+
+def table_by(title: str, groups: dict[str, list[Trial]]) -> str:
+    """What was promised and what was seen, with one row for each group."""
+    header = [title, "Certified", "Unstable, or worst case broken", "Worst case ÷ step"]
+    header += ["Seen ÷ worst case: most", "Expected ÷ seen", "Seen within twice the expected"]
+    return harness.table(header, [_row(*group) for group in groups.items()])
+
+
+def _row(label: str, trials: list[Trial]) -> list[object]:
+    held = [t for t in trials if t.promise]
+    return [
+        label,
+        f"{len(held)} of {len(trials)}",
+        sum(t.broken or t.unstable for t in held),
+        median([t.promise.accuracy / t.step for t in held], ".1%"),
+        f"{max((t.seen.worst / t.promise.accuracy for t in held), default=0):.2f}",
+        median([t.expected / t.seen.error for t in held], ".1f"),
+        f"{sum(t.seen.error <= 2 * t.expected for t in held) / max(len(held), 1):.0%}",
+    ]
+
+
+def refusals(trials: list[Trial]) -> str:
+    verdicts = Counter(t.verdict.split(":")[0] for t in trials if not t.promise)
+    return ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common()) or "none"

@@ -32,20 +32,29 @@ MEANS_ONLY = "the outputs' limits are proven for their means over control steps 
 
 def shortcomings(controller: Controller) -> tuple[str, ...]:
     """Return what the owner of ``controller`` should know before relying on it."""
-    checks = (_odd_period, _of_family, _wider_than_range, _idle, _unaided, _far_from_data)
-    checks += (_often_exceeded, _earlier_release)  # type: ignore[assignment]
+    checks = (
+        _odd_period,
+        _of_family,
+        _wider_than_range,
+        _idle,
+        _unaided,
+        _far_from_data,
+        _often_exceeded,
+        _earlier_release,
+    )
     return tuple(sentence for check in checks for sentence in check(controller))
 
 
 def _odd_period(c: Controller) -> Iterator[str]:
-    """A file's time column with no unit is read as seconds, and often is in milli- or microseconds."""
+    """A file's time column with no unit is read as seconds, but may be in a smaller unit."""
     given, period = c.assumptions, c.assumptions.sample_period
     if not (c.tracks and period and "states" in given.reading) or "dt" in given.reading:
         return
     minutes = abs(period / 60 - round(period / 60)) < 1e-3 * period / 60
     if (period >= _LONG_PERIOD and not minutes) or period * given.samples > _LONG_LOG:
         yield (
-            f"Check the unit of the log's time: read as seconds, its samples are {period:g} s apart, "
+            f"Check the unit of the log's time: read as seconds, its samples are {period:g} s "
+            "apart, "
             f"and it lasts {period * given.samples / 86400:.3g} days. If it counts milliseconds, "
             f"give --dt {period / 1e3:g}, and if microseconds, --dt {period / 1e6:g}."
         )

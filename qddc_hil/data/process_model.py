@@ -129,7 +129,8 @@ def held(poles: NDArray[Any], leads: Array, delays: Array) -> tuple[Array, Array
     one_sample = expm(flow)
     B = np.empty((len(delays), order + 1))
     for k, (lead, delay) in enumerate(zip(leads.tolist(), delays.tolist(), strict=True)):
-        state, before = expm(flow * (math.floor(delay) + 1 - delay))[:, order], 0.0
+        state = expm(flow * (math.floor(delay) + 1 - delay))[:, order]
+        before = 0.0
         for lag in range(order + 1):
             now = state[order - 1] + (lead * state[order - 2] if order > 1 else 0.0)
             B[k, lag], before, state = now - before, now, one_sample @ state

@@ -88,8 +88,8 @@ def response_section(axes: Axes, family: Family, dt: float | None, logged: int) 
     text = "The model was given, so there is one plant."
     if varied := bool(np.ptp(family.rows, axis=0).any()):
         text = (
-            f"Each band spans {len(family.rows) - 1} plants from the edges of the set that the data "
-            "allow. It is a sample, not a bound."
+            f"Each band spans {len(family.rows) - 1} plants from the edges of the set that the "
+            "data allow. It is a sample, not a bound."
         )
     if hidden := len(axes.inputs) * len(axes.outputs) - len(pairs):
         text += f" Not drawn: {counted(hidden, 'more pair')} of an input and an output."

@@ -1,4 +1,4 @@
-"""The logs of a tuning on one clock, with the fit on them, what was set aside, and the residuals."""
+"""The logs of a tuning on one clock, with their fit, what was set aside, and the residuals."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def axes_of(evidence: Evidence, units: Units) -> Axes:
 
 
 def log_section(tuning: Tuning, axes: Axes) -> Iterator[str]:
-    """Yield the logs as they were read, with the best fit and each thing that was set aside marked."""
+    """Yield the logs as they were read, with the best fit, and marks on what was set aside."""
     evidence, logs = tuning.evidence, tuning.evidence.logs
     t = np.concatenate(_row_times(evidence))
     y, u = np.vstack([readings_of(log) for log in logs]), np.vstack([log.u for log in logs])
@@ -75,7 +75,7 @@ def log_section(tuning: Tuning, axes: Axes) -> Iterator[str]:
 
 
 def residuals(tuning: Tuning, axes: Axes) -> Iterator[str]:
-    """Yield what the best fit misses; for a stated set, in each control step and inside the bound."""
+    """Yield what the best fit misses; for a stated set, in each step and inside the bound."""
     plants = tuning.plants
     if isinstance(plants, StatedPlants):
         whole, stride = plants.whole, plants.stride
@@ -129,8 +129,8 @@ def _how_it_ran(tuning: Tuning, fit: Simulated) -> str:
         )
     if len(fit.data.pieces) > 1:
         return (
-            f"The model runs on the inputs alone, in {len(fit.data.pieces)} stretches. Each has its "
-            "own starting state and its own load."
+            f"The model runs on the inputs alone, in {len(fit.data.pieces)} stretches. Each has "
+            "its own starting state and its own load."
         )
     return "The model runs on the inputs alone, from a fitted starting state and with one load."
 

@@ -1,4 +1,4 @@
-"""A tuning in a few plain lines: the plant, what to expect, the margins, and then the worst case."""
+"""A tuning in a few plain lines: the plant, what to expect, the margins, and the worst case."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.summary import basis
 from qddc_hil.digits import at_least, at_most, duration, written
@@ -19,6 +20,7 @@ from qddc_hil.synthesis.tuning.tuning import Tuning
 _LISTED = 12
 # A richer log is worth a word once doubt of the plant costs this share of the margins.
 _DOUBT = 0.25
+_NO_RANGE = "none is proven in which no input ever touches a limit. The law does not wind up at one"
 
 
 def plain_lines(tuning: Tuning, units: Units | None = None) -> list[tuple[str, str]]:
@@ -42,17 +44,14 @@ def plain_lines(tuning: Tuning, units: Units | None = None) -> list[tuple[str, s
     if c is not None and isinstance(tuning.plants, FittedPlants) and tuning.doubt > _DOUBT:
         advice = experiment(tuning.evidence.series, tuning.plants.found.best[0])
         if not any(shape.curved for shape in tuning.plants.found.shapes):
-            lines.append(
-                (
-                    "Note",
-                    f"the log leaves the plant in some doubt, which slows the loop. For a quicker one, {advice}",
-                )
-            )
+            doubt = "the log leaves the plant in some doubt, which slows the loop."
+            lines.append(("Note", f"{doubt} For a quicker one, {advice}"))
     return lines
 
 
 def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, str]]:
     names, dt, stride = c.assumptions.states, tuning.evidence.series.dt, c.tracking_law.stride
+    several = len(names) > 1
 
     def each(form: str, *columns: Sequence[object]) -> str:
         rows = zip(names, *columns, strict=True)
@@ -60,64 +59,51 @@ def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, 
             form.format(name, *rest, unit=quantity("", name, units)) for name, *rest in rows
         )
 
-    middles = [
-        written(value, 1e-5 * near)
-        for value, near in zip(c.setup.setpoint, c.accuracy, strict=True)
-    ]
-    yield (
-        "Expected",
-        each("{} stays within about ±{:.2g}{unit} of its setpoint", tuning.expected.tolist()),
-    )
-    moves = each(
-        "{1:.3g}{unit}" + " of {0}" * (len(names) > 1),
-        np.abs(tuning.step.target - tuning.step.start)[0].tolist(),
-    )
-    yield (
-        "Step",
-        (
-            f"a step of {moves} settles to a tenth in {duration(tuning.settling / (dt or 1), dt)}, with "
-            f"{tuning.overshoot:.0%} overshoot"
-        ),
-    )
+    errors = tuning.expected.tolist()
+    yield "Expected", each("{} stays within about ±{:.2g}{unit} of its setpoint", errors)
+
+    sizes = np.abs(tuning.step.target - tuning.step.start)[0].tolist()
+    moves = each("{1:.3g}{unit}" + " of {0}" * several, sizes)
+    settles = f"settles to a tenth in {duration(tuning.settling / (dt or 1), dt)}"
+    yield "Step", f"a step of {moves} {settles}, with {tuning.overshoot:.0%} overshoot"
     yield "Margins", _margins(tuning, dt)
-    digits = [
-        max(math.ceil(math.log10(np.abs(ends).max() / (np.ptp(ends) or 1) + 1)) + 2, 3)
-        for ends in tuning.reach
-    ]
-    lows = [at_most(low, count) for (low, _), count in zip(tuning.reach, digits, strict=True)]
-    highs = [at_least(high, count) for (_, high), count in zip(tuning.reach, digits, strict=True)]
-    yield (
-        "Reach",
-        each("{} can be set from {} to {}{unit}, and is tuned for {}", lows, highs, middles),
-    )
+
+    middles = list(map(written, c.setup.setpoint, 1e-5 * c.accuracy))
+    reach = [_inwards(ends) for ends in tuning.reach]
+    yield "Reach", each("{} can be set from {}{unit}, and is tuned for {}", reach, middles)
+
     mean = f", as its mean over each {duration(stride, dt)}" * (stride > 1)
     worst = each("{} ends within ±{}{unit}", [at_most(it, 3) for it in c.accuracy.tolist()])
     yield "Worst case", f"{worst}{mean}, under the worst noise and while no input is at a limit"
-    if c.region.any():
-        spans = [at_least(it, 3) for it in c.region.tolist()]
-        yield (
-            "Range",
-            each("{1} ±{2}{unit}" + " for {0}" * (len(names) > 1), middles, spans)
-            + ": no move of the setpoint in there takes an input to a limit",
-        )
-    else:
-        yield (
-            "Range",
-            "none is proven in which no input ever touches a limit. The law does not wind up when one does",
-        )
+
+    spans = [at_least(it, 3) for it in c.region.tolist()]
+    proven = each("{1} ±{2}{unit}" + " for {0}" * several, middles, spans)
+    free = f"{proven}: no move of the setpoint in there takes an input to a limit"
+    yield "Range", free if c.region.any() else _NO_RANGE
     yield "Basis", basis(c)
     yield "Law", _law(c, dt)
 
 
+def _inwards(ends: Array) -> str:
+    """Write an interval with its ends rounded inwards, in enough digits to tell them apart."""
+    digits = max(math.ceil(math.log10(np.abs(ends).max() / (np.ptp(ends) or 1) + 1)) + 2, 3)
+    return f"{at_most(ends[0], digits)} to {at_least(ends[1], digits)}"
+
+
 def _margins(tuning: Tuning, dt: float | None) -> str:
-    margins = tuning.margins
-    parts = [f"peak sensitivity {at_most(margins.sensitivity, 3)}"]
+    margins, allowed = tuning.margins, []
     if math.isfinite(margins.gain):
-        parts.append(f"the gain may grow {at_least(margins.gain, 2)} times")
+        allowed.append(f"the gain may grow {at_least(margins.gain, 2)} times")
     if math.isfinite(margins.delay):
-        parts.append(f"or the delay by {at_least(margins.delay, 2)} {'s' if dt else 'samples'}")
+        allowed.append(
+            f"the delay may grow by {at_least(margins.delay, 2)} {'s' if dt else 'samples'}"
+        )
+    peak = f"peak sensitivity {at_most(margins.sensitivity, 3)}"
     best = float(tuning.loops.sensitivity[0, 0].max())
-    return f"{parts[0]}; {', '.join(parts[1:])}. That is on the worst plant that the log allows; on the best fit the peak is {best:.2f}"
+    return (
+        f"{peak}{'; ' * bool(allowed)}{', or '.join(allowed)}. That is on the worst plant that the "
+        f"log allows; on the best fit the peak is {best:.2f}"
+    )
 
 
 def _law(c: Controller, dt: float | None) -> str:

@@ -126,7 +126,7 @@ class Session:
         self.started = time.perf_counter()
 
     def record(self, step: Step, late: bool) -> None:
-        """Record and count a step, whose sample may be ``late``. Raises ``Ended`` after the last."""
+        """Record and count a step, which may be ``late``. Raises ``Ended`` after the last."""
         if late:
             self._late.append(self.recorder.count)
         if step.phase is not self._phase:
@@ -153,7 +153,7 @@ class Session:
             self.recorder.event("health", "link health", **health)
 
     def note_late_ticks(self) -> None:
-        """Record which steps' ticks count one more than passed, so that their true time is known."""
+        """Record which steps' ticks count one more than passed, so that their time is known."""
         if self._late:
             self.recorder.event("late", f"{len(self._late)} ticks were late", steps=self._late)
 

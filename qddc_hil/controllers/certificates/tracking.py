@@ -58,7 +58,7 @@ class Tracking(Certificate):
         return np.array([sensor.radius for sensor in setup.sensors])
 
     def setpoints(self, setup: SizedSetup) -> tuple[Array, Array]:
-        """Return the middle of the setpoints that a run may be certified at, and their half-width."""
+        """Return the middle of the setpoints at which a run is certified, and their half-width."""
         return setup.setpoint, setup.operating_range
 
     def bound_of_move(self, move: Array, shaping: float) -> float:

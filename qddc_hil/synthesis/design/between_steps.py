@@ -43,7 +43,8 @@ def room_for_means(
     frequencies = 2 * math.pi * (np.arange(_STEPS) + 0.5) / _STEPS
     law = law_response(K[None], orders, frequencies)[0]
     S = inverse(np.eye(len(K)) + product(law, best.responses(frequencies)[0]))[0]
-    blocks, delay = Blocks.of(K[None], orders), np.exp(-1j * frequencies)[:, None, None]
+    blocks = Blocks.of(K[None], orders)
+    delay = np.exp(-1j * frequencies)[:, None, None]
     R, T = (at_frequencies(each, frequencies)[0] for each in (blocks.R, blocks.T))
     inputs = (
         product(S, product(inverse(R)[0], T)) * shaping / (1 - (1 - shaping) * delay) / (1 - delay)

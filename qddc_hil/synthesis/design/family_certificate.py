@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from qddc_hil.arrays import Array, checked, per_channel
-from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup
@@ -20,6 +18,7 @@ from qddc_hil.data.process_model import ProcessFamily
 from qddc_hil.digits import round_down, round_up
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.between_steps import room_for_means
+from qddc_hil.synthesis.design.family_proof import Candidate, Proven, Terms, from_stated
 from qddc_hil.synthesis.design.response_surrogate import least_rate
 from qddc_hil.synthesis.design.tracking_setup import (
     limits_of,
@@ -29,8 +28,7 @@ from qddc_hil.synthesis.design.tracking_setup import (
     usual_span,
 )
 from qddc_hil.synthesis.history.evidence import Evidence
-from qddc_hil.synthesis.kernel.hull.hulls import hulls_of, sampled_rows, weighting
-from qddc_hil.synthesis.kernel.hull.proof import HullProof, Unseen, covered, hull_claims
+from qddc_hil.synthesis.kernel.hull.proof import Unseen, covered
 from qddc_hil.synthesis.kernel.one_step.bound import PADDING
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.kernel.response.tracking import Hardware, tracking_arithmetic
@@ -45,7 +43,8 @@ from qddc_hil.synthesis.process.remarks import cautions_on, notes_on
 # These are tried in turn until the gain around the hulls leaves room: a pace, as a multiple of the
 # loop's crossover, and the ratio of the gains within one part.
 PACE = 1.5
-_HULLS, _ROOMY = ((PACE, 1.7), (PACE, 1.25), (0.5, 1.25), (4.0, 1.25)), 0.7
+_HULLS = ((PACE, 1.7), (PACE, 1.25), (0.5, 1.25), (4.0, 1.25))
+_ROOMY = 0.7
 _MOST_HULLS = 8
 # How near the least provable rate the stated one is; see ``least_rate``.
 _RATE_SHARE = 0.8
@@ -53,81 +52,8 @@ _RATE_SHARE = 0.8
 _REHEARSED, _FEWEST_STEPS, _MOST_STEPS = 24.0, 60, 1500
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A gain and its ``shaping``, for a law with this ``stride`` and these ``orders``."""
-
-    K: Array
-    shaping: float
-    stride: int
-    orders: tuple[int, int]
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """How a family becomes hulls, and the bounds on their ``noise`` and on what else is ``unseen``."""
-
-    pace: Array
-    parts: int
-    noise: Array
-    unseen: Unseen
-
-
-@dataclass(frozen=True, eq=False)
-class Proven:
-    """A candidate's ``proofs`` on ``family``, one for each hull."""
-
-    family: ProcessFamily
-    law: Candidate
-    terms: Terms
-    proofs: Sequence[HullProof]
-
-    @classmethod
-    def of(cls, family: ProcessFamily, hardware: Hardware, law: Candidate, terms: Terms) -> Proven:
-        """Put ``law`` through the kernel. Raises ``NoProof``."""
-        setpoint, K = hardware.setup.setpoint, law.K
-        hulls = hulls_of(family, setpoint, law.stride, terms.pace, terms.parts, terms.noise)
-        with np.errstate(all="ignore"):
-            # The highest gains are the likeliest to fail, so they come first.
-            proofs = [
-                HullProof(it, hardware, K, law.orders, law.shaping, terms.unseen)
-                for it in hulls[::-1]
-            ]
-        return cls(family, law, terms, proofs)
-
-    def certificate(self, span: Array, reach: Array, rate: float, padding: float) -> FamilyTracking:
-        """Return all the claims, for a range of ``span``. Raises ``NoProof``."""
-        family, law, terms = self.family, self.law, self.terms
-        claims, setpoint = (
-            hull_claims(self.proofs, span, rate, padding),
-            self.proofs[0].hardware.setup.setpoint,
-        )
-        best = [[each] for each in family.best]
-        rows, orders = sampled_rows(best, law.stride, setpoint, family.resting_input(setpoint))
-        return FamilyTracking(
-            **claims,
-            rate_lower=min(1 - law.shaping, rate),
-            level=max(float((np.ptp(reach, axis=1) / 2 / claims["accuracy"]).min()), 1.0),
-            arithmetic=checked("arithmetic", terms.unseen.arithmetic),
-            mode="response",
-            method="exact",
-            center=checked("center", np.vstack(rows)),
-            center_orders=orders,
-            family=family,
-            pace=checked("pace", terms.pace),
-            parts=terms.parts,
-            scatter=checked("scatter", terms.unseen.scatter),
-            reach=reach,
-        )
-
-    @property
-    def mu(self) -> float:
-        """The largest gain around a hull."""
-        return max(proof.mu for proof in self.proofs)
-
-
 class Certifier:
-    """Proves laws on what was ``found`` in the ``evidence``, in a loop whose setpoint is settled."""
+    """Proves laws on what was ``found`` in the ``evidence``, for a setpoint that is settled."""
 
     def __init__(
         self, evidence: Evidence, found: Identified, rho: Array, setup: SizedSetup
@@ -194,10 +120,8 @@ class Certifier:
 
     def proven(self, law: Candidate) -> Proven:
         """Prove ``law`` stable on the hulls of a good pace and parts. Raises ``NoProof``."""
-        widest, count = (
-            float(np.log(self.family.gains[:, 1] / self.family.gains[:, 0]).max()),
-            len(self.span),
-        )
+        widest = float(np.log(self.family.gains[:, 1] / self.family.gains[:, 0]).max())
+        count = len(self.span)
         tried: dict[tuple[float, int], Proven | None] = {}
         for multiple, ratio in _HULLS:
             parts = int(np.clip(math.ceil(widest / math.log(ratio)), 1, _MOST_HULLS ** (1 / count)))
@@ -222,7 +146,7 @@ class Certifier:
         return Proven.of(self.family, self.hardware, law, Terms(pace, parts, noise, unseen))
 
     def cover(self, proven: Proven, span: Array) -> float:
-        """Return the multiple of ``span`` within which no setpoints clamp an input or pass a limit."""
+        """Return the multiple of ``span`` within which no input clamps and no limit is passed."""
         law, y = proven.law, proven.proofs[0].y
         best = self.plants(law.stride).some([0])
         room = room_for_means(
@@ -232,7 +156,7 @@ class Certifier:
         return max(min(covered(proven.proofs, span), float(np.min(shares))), 0.0)
 
     def controller(self, proven: Proven, request: Request | None) -> Controller:
-        """Return the controller with all its claims. Raises ``NoProof`` if its rate is too near 1."""
+        """Return the controller with all its claims. Raises ``NoProof`` if it is too slow."""
         law, setup, proofs = proven.law, self.setup, proven.proofs
         reach = self.reach(law)
         self.check_range(reach)
@@ -279,15 +203,17 @@ class Certifier:
             ends = "; ".join(f"{low:.4g} to {high:.4g}" for low, high in reach.tolist())
             raise Refusal(
                 "region",
-                f"the range ±{listed(setup.operating_range)} around {listed(setup.setpoint)} is out "
+                f"the range ±{listed(setup.operating_range)} around {listed(setup.setpoint)} is "
+                "out "
                 f"of reach: within the limits, the rig gets to {ends}. The same data certify "
                 f"±{listed(offered)}, so ask for that (--range, or operating_range in the "
                 "scenario), or leave the range out.",
             )
 
     def _range(self, proven: Proven, reach: Array) -> Array:
-        """Return the range that was asked for if that is proven, and otherwise the widest that is."""
-        setup, cover = self.setup, self.cover(proven, self.span) * (1 - 3 * PADDING)
+        """Return the range that was asked for if that is proven, or else the widest that is."""
+        setup = self.setup
+        cover = self.cover(proven, self.span) * (1 - 3 * PADDING)
         within = np.abs(reach - setup.setpoint[:, None]).min(axis=1) * (1 + 1e-9)
         if setup.operating_range.any() and cover > 1 and (self.span <= within).all():
             return self.span
@@ -319,10 +245,3 @@ class Certifier:
                     f"to {largest:.3g}. State a larger one, or leave it out.",
                 )
         return from_stated(self.family, stated, stride, pace), radii
-
-
-def from_stated(family: ProcessFamily, noise: Array, stride: int, pace: Array) -> Array:
-    """Return the bound on each row's w in a hull, given that on the ``noise`` in one step."""
-    rows = zip(family.members, pace.tolist(), strict=True)
-    gains = [max(np.abs(weighting(it, stride, speed)).sum() for it in row) for row, speed in rows]
-    return np.asarray(noise * gains * (1 + PADDING))

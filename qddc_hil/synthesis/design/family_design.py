@@ -16,7 +16,8 @@ from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.digits import duration
 from qddc_hil.errors import Refusal
-from qddc_hil.synthesis.design.family_certificate import Candidate, Certifier, Proven
+from qddc_hil.synthesis.design.family_certificate import Certifier
+from qddc_hil.synthesis.design.family_proof import Candidate, Proven
 from qddc_hil.synthesis.design.feedback_design import FeedbackDesigner, answer_time
 from qddc_hil.synthesis.design.margin_search import SPEEDS, Design, Task, tightened
 from qddc_hil.synthesis.design.pid_shape import ORDERS
@@ -112,7 +113,8 @@ class FamilyDesigner:
 
     def _proven(self, design: Design) -> Proven:
         certifier, stride, orders = self.certifier, design.shape.stride, design.shape.orders
-        plants, plain = certifier.plants(stride), Candidate(design.K, 1.0, stride, orders)
+        plants = certifier.plants(stride)
+        plain = Candidate(design.K, 1.0, stride, orders)
         if not fine_loops(plants, design.K, orders).stable.all():
             raise NoProof
         unlike = Grid.of(plants, 0.1, 80).most_different(float(certifier.crossover(plain).min()), 4)
@@ -179,13 +181,13 @@ class FamilyDesigner:
             how = ""
             if (growth := row.poles.real.max()) > 0:
                 how = (
-                    f": it runs away twice as far every {duration(math.log(2) / growth, dt, 2)}, and "
-                    f"its dead time is {duration(row.delays.min() + 0.5, dt, 2)}"
+                    f": it runs away twice as far every {duration(math.log(2) / growth, dt, 2)}, "
+                    f"and its dead time is {duration(row.delays.min() + 0.5, dt, 2)}"
                 )
             return Refusal(
                 "no-gain",
-                f"no law was found that holds even the best fit{how}. A shorter period, or a sensor "
-                "or an actuator with less delay, would help.",
+                f"no law was found that holds even the best fit{how}. A shorter period, or a "
+                "sensor or an actuator with less delay, would help.",
             )
         return Refusal(
             "unexciting",

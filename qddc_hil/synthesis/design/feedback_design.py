@@ -36,7 +36,8 @@ class FeedbackDesigner:
         self, certifier: Certifier, task: Task, orders: tuple[int, int], stride: int | None
     ) -> None:
         self.family, self.plants = certifier.family, certifier.plants
-        self.samples, self.delta = len(certifier.evidence.series), certifier.hardware.delta
+        self.samples = len(certifier.evidence.series)
+        self.delta = certifier.hardware.delta
         self.task, self.orders, self.stride = task, orders, stride
 
     def design(self) -> Design:

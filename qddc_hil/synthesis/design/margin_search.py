@@ -27,8 +27,8 @@ from qddc_hil.synthesis.process.residuals import Spectrum
 _FIRM, _FOR_UNSTABLE = 30.0, 3.5
 # The search looks at this many frequencies, and at that many plants until others prove worse.
 _FREQUENCIES, _FIRST_PLANTS = 130, 10
-# Doubling an input's jitter must save about a fifth of the error, once it is above that share of its
-# limit. The price of the gain around the hull is on the square of its excess.
+# Doubling an input's jitter must save about a fifth of the error, once it is above that share of
+# its limit. The price of the gain around the hull is on the square of its excess.
 _FOR_JITTER, _CALM, _FOR_HULL = 0.35, 0.1, 12.0
 _HULL_PLANTS = 7
 _NUDGE, _UNSTABLE = 1e-5, 5.0
@@ -100,7 +100,8 @@ class MarginSearch:
         near = min(crossover * shape.stride, 1.0)
         self._all = Grid.of(plants, near, _FREQUENCIES)
         self._chosen = self._all.most_different(near, _FIRST_PLANTS)
-        self._grid, frequencies = self._all.some(self._chosen), self._all.frequencies
+        self._grid = self._all.some(self._chosen)
+        frequencies = self._all.frequencies
         self._noise = np.array([each.of_means(frequencies, shape.stride) for each in task.noise]).T
         self._widths = np.gradient(frequencies) / math.pi
         # The answer to a load is followed for so many steps.
@@ -110,10 +111,8 @@ class MarginSearch:
         self._best = plants.some([0]).responses(self._even)
         top = self._all.some(plants.highest_gains)
         unlike = top.plants.some(top.most_different(near, _HULL_PLANTS))
-        self._top, self._scaled = (
-            unlike.responses(self._even),
-            _drawn_in(unlike, self._even, PACE * near),
-        )
+        self._top = unlike.responses(self._even)
+        self._scaled = _drawn_in(unlike, self._even, PACE * near)
 
     def rated(self, points: Array) -> tuple[Array, Array]:
         """Return for each point its cost, and the logarithm of each figure over its limit."""
@@ -170,7 +169,8 @@ class MarginSearch:
         places = np.searchsorted(self._all.frequencies, crossovers * self.shape.stride)
         mixed = product(self._all.responses[0], self.shape.mixing + 0j)
         sizes = np.abs(np.diagonal(mixed, axis1=1, axis2=2))
-        gain, speed = 1 / (sizes[places.clip(max=len(sizes) - 1)] + 1e-300), crossovers[:, None]
+        gain = 1 / (sizes[places.clip(max=len(sizes) - 1)] + 1e-300)
+        speed = crossovers[:, None]
         return np.vstack(
             [
                 self.shape.start(kp * gain, ki * gain * speed, kd * gain / speed)
@@ -186,10 +186,8 @@ class MarginSearch:
         """Return the last points of a search whose extra unknown is the excess over the limits."""
         from scipy.optimize import minimize
 
-        nudges, known = (
-            np.vstack([0 * point, _NUDGE * np.eye(len(point))]),
-            dict[bytes, tuple[Array, Array]](),
-        )
+        nudges = np.vstack([0 * point, _NUDGE * np.eye(len(point))])
+        known = dict[bytes, tuple[Array, Array]]()
         bounds, path = self.shape.bounds(point), list[Array]()
 
         def at(x: Array, slopes: bool = False) -> tuple[Array, Array]:
@@ -235,8 +233,9 @@ class MarginSearch:
         return np.asarray(np.log((sums @ self.task.spans) / self.task.scales).mean(axis=1))
 
     def _jitter(self, loops: Loops) -> Array:
-        """Return each input's deviation over its limit. It must also stay well clear of clamping."""
-        task, gains = self.task, np.abs(product(loops.S[:, 0], loops.law[:, 0])) ** 2
+        """Return each input's deviation over its limit. It must also stay clear of clamping."""
+        task = self.task
+        gains = np.abs(product(loops.S[:, 0], loops.law[:, 0])) ** 2
         deviations = np.sqrt(np.einsum("gfkj,fj,f->gk", gains, self._noise, self._widths))
         limits = np.clip(
             task.headroom / 4,
@@ -272,7 +271,8 @@ def _sums(spectra: NDArray[Any], axis: int) -> Array:
 
 def _drawn_in(plants: PlantStack, frequencies: Array, pace: float) -> NDArray[Any]:
     """Return each plant's A over the same with its slow roots drawn in to ``pace``."""
-    poles, delay = plants.poles[:, None], np.exp(-1j * frequencies)[:, None]
+    poles = plants.poles[:, None]
+    delay = np.exp(-1j * frequencies)[:, None]
     rates = np.log(poles + 1e-30)
     drawn = np.exp(-decays_for(rates, pace) + 1j * rates.imag)
     return np.asarray(((1 - poles * delay) / (1 - drawn * delay)).prod(axis=2))

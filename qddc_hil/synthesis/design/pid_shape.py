@@ -47,9 +47,10 @@ class PidShape:
     free: bool = False
 
     def start(self, kp: Array, ki: Array, kd: Array) -> Array:
-        """Return the parameters of loops with these gains and a short filter, for a stack of each."""
+        """Return the parameters of loops with each of these gains, and a short filter."""
         delay = np.full(kp.shape, self.stride * self._longest_delay / 3)
-        own, count = np.log(np.stack([kp, ki, kd, delay], axis=-1)), len(self.delta)
+        own = np.log(np.stack([kp, ki, kd, delay], axis=-1))
+        count = len(self.delta)
         return np.pad(own.reshape(len(own), -1), ((0, 0), (0, count * (count - 1))))
 
     def bounds(self, near: Array) -> Array:
@@ -80,7 +81,8 @@ class PidShape:
         kp, ki, kd, delay = np.moveaxis(own, -1, 0) * np.reshape(
             [1, stride, 1 / stride, 1 / stride], (4, 1, 1)
         )
-        mean, R = self._mean(np.minimum(delay, self._longest_delay)), self._recursion(delay)
+        mean = self._mean(np.minimum(delay, self._longest_delay))
+        R = self._recursion(delay)
         mixed = np.tile(self.mixing, (len(points), 1, 1))
         across = ~np.eye(count, dtype=bool)
         mixed[:, across] += points[:, _EACH * count : self._plain] * self.mixing_units[across]
@@ -113,11 +115,12 @@ class PidShape:
         if na >= _FOR_A_MEAN:
             return (na - 2) // 2
         # Each of the poles has the gain 1 + its delay at rest.
-        poles, gain = min(nb - 1, 2), 1 + min(_MAGNIFIED / (self.delta.max() + 1e-9), 3.0)
+        poles = min(nb - 1, 2)
+        gain = 1 + min(_MAGNIFIED / (self.delta.max() + 1e-9), 3.0)
         return float(poles * (gain ** (1 / poles) - 1)) if poles else 2 * _NO_FILTER
 
     def _mean(self, delay: Array) -> Array:
-        """Return the weights of the readings, as ages × points × outputs: two plain means in a row."""
+        """Return the readings' weights, as ages × points × outputs: two plain means in a row."""
         na = self.orders[0]
         weights = np.zeros((na, *delay.shape))
         if na < _FOR_A_MEAN:
@@ -132,7 +135,8 @@ class PidShape:
     def _recursion(self, delay: Array) -> Array:
         """Return the denominator of the recursive filter, as lags × points × inputs."""
         na, nb = self.orders
-        R, poles = np.zeros((nb, *delay.shape)), 0 if na >= _FOR_A_MEAN else min(nb - 1, 2)
+        R = np.zeros((nb, *delay.shape))
+        poles = 0 if na >= _FOR_A_MEAN else min(nb - 1, 2)
         R[0] = 1.0
         for _ in range(poles):
             R[1:] = R[1:] - delay / (poles + delay) * R[:-1]

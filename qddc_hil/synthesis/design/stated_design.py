@@ -48,7 +48,7 @@ class NoRoom(Unproven):
 
 @dataclass(frozen=True, eq=False)
 class StatedDesigner:
-    """Designs for ``model``, in a loop whose setpoint is settled.
+    """Designs for ``model``, for a setpoint that is settled.
 
     ``fine`` is the plant at the log's own rate, where an output has limits to keep between steps.
     """
@@ -64,7 +64,8 @@ class StatedDesigner:
     def controller(self) -> Controller:
         """Return the design that is best for its worst case, or raise ``Unproven``."""
         hardware, logged = self._hardware, self.evidence.series.logged
-        span, firm = usual_span(logged, self.setup), bool(self.setup.operating_range.any())
+        span = usual_span(logged, self.setup)
+        firm = bool(self.setup.operating_range.any())
         aim = Aim(
             span, firm, np.maximum(np.ptp(logged, axis=1), 1e-100), _SPEEDS[self.request.speed]
         )
@@ -85,7 +86,9 @@ class StatedDesigner:
 
     def proven(self, K: Array, shaping: float) -> Controller:
         """Put a gain through the kernel, or raise ``Unproven``."""
-        K, setup, logged = checked("K", K), self.setup, self.evidence.series.logged
+        K = checked("K", K)
+        setup = self.setup
+        logged = self.evidence.series.logged
         hardware = replace(self._hardware, room=self.room(K, shaping))
         largest = np.abs(setup.setpoint) + 1e3 * np.maximum(np.ptp(logged, axis=1), 1e-100)
         arithmetic = tracking_arithmetic(hardware, K, self.model.sets[0].structure.orders, largest)

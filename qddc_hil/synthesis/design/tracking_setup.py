@@ -17,7 +17,7 @@ _USUAL_MOVE = 0.1
 
 
 def sized_for(evidence: Evidence, setup: Setup) -> SizedSetup:
-    """Return ``setup`` with the data's sensors and stops. A setpoint that is not given stays NaN."""
+    """Return ``setup`` with the data's sensors and stops. A missing setpoint stays NaN."""
     count = len(evidence.sensors)
     sized = setup.like(evidence.sensors, evidence.delay).sized(count, count)
     if sized.probe.any():
@@ -49,13 +49,13 @@ def usual_span(logged: Array, setup: SizedSetup) -> Array:
 
 
 def near_the_data(logged: Array, setpoint: Array, span: Array) -> Array:
-    """Return the widest range to offer unasked: the data say nothing of setpoints far beyond them."""
+    """Return the widest range to offer unasked: the data say nothing far beyond them."""
     inside = np.minimum(setpoint - logged[:, 0], logged[:, 1] - setpoint)
     return np.asarray(np.maximum(inside + span, span))
 
 
 def limits_of(setup: SizedSetup) -> Array:
-    """Return each output's (low, high): its limits, or the ends of its sensor if those come first."""
+    """Return each output's (low, high): its limits, or its sensor's ends if those come first."""
     spans = np.array([sensor.span for sensor in setup.sensors])
     low, high = np.stack([spans, setup.state_limits]).transpose(2, 0, 1)
     return np.column_stack([low.max(axis=0), high.min(axis=0)])

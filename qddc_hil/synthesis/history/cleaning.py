@@ -102,7 +102,7 @@ def _spikes(y: Array, radius: float) -> NDArray[np.bool_]:
 
 
 def _kinks(y: Array, radius: float) -> NDArray[np.bool_]:
-    """Return the readings that stand far further than most from a cubic through their neighbours."""
+    """Return the readings that stand unusually far from a cubic through their neighbours."""
     distances = np.nan_to_num(np.abs(np.pad(np.diff(y, 4), 2))) / 6
     return np.asarray(distances > _SPIKE / 4 * max(float(np.percentile(distances, 95)), radius))
 

@@ -157,12 +157,13 @@ class Evidence:
             notes.append(
                 f"{share:.1%} of the windows miss by far more than the rest, and are set aside"
             )
-        return self.resting_on(own.structure, own.noise, estimate and estimate.exceedance, notes)
+        exceedance = estimate.exceedance if estimate else None
+        return self.resting_on(own.structure, own.noise, exceedance, notes)
 
     def resting_on(
         self, structure: Structure, noise: Array, exceedance: float | None, notes: Sequence[str]
     ) -> Assumptions:
-        """Return the assumptions of a law with this ``structure``, and this estimate of the noise."""
+        """Return the assumptions of a law with this ``structure``, and this estimated noise."""
         series, estimated = self.series, self.premises.estimated
         own = stop_notes(series.outputs, self.stops)
         if mended := sum(map(len, self.glitches)):

@@ -29,7 +29,7 @@ def rough_stretches(log: Log) -> NDArray[np.intp]:
             rough |= _rough(y, log.u, log.sensors[j].radius if log.sensors else 0.0)
     if rough.mean() > _MOST_SHARE:
         rough[:] = False
-    return _runs(rough) - [0, 1]
+    return np.asarray(_runs(rough) - [0, 1], np.intp)
 
 
 def without_rows(log: Log, stretches: NDArray[np.intp]) -> Log:

@@ -65,12 +65,13 @@ class Grid:
         return Grid(self.plants.some(chosen), self.frequencies, self.responses[chosen])
 
     def most_different(self, crossover: float, count: int) -> list[int]:
-        """Return the first plant, and then those that differ most from all before near ``crossover``."""
+        """Return the first plant, and then those that differ most near ``crossover``."""
         band = (self.frequencies > crossover / 4) & (self.frequencies < 6 * crossover)
         answers = self.responses[:, band][:, ::2]
         sizes = np.abs(answers[0]).max(axis=-1, keepdims=True) + 1e-300
         relative = (answers / sizes).reshape(len(answers), -1)
-        chosen, distances = [0], np.abs(relative - relative[0]).max(axis=1, initial=0.0)
+        chosen = [0]
+        distances = np.abs(relative - relative[0]).max(axis=1, initial=0.0)
         while len(chosen) < count and distances.max() > _ALIKE:
             chosen.append(int(np.argmax(distances)))
             distances = np.minimum(distances, np.abs(relative - relative[chosen[-1]]).max(axis=1))
@@ -129,7 +130,8 @@ class Loops:
 def law_response(K: Array, orders: tuple[int, int], frequencies: Array) -> NDArray[Any]:
     """Return C of u = −C·y for a stack of gains, as gains × frequencies × inputs × outputs."""
     blocks = Blocks.of(K, orders)
-    R, S = at_frequencies(blocks.R, frequencies), at_frequencies(blocks.S, frequencies)
+    R = at_frequencies(blocks.R, frequencies)
+    S = at_frequencies(blocks.S, frequencies)
     return np.asarray(product(inverse(R)[0], S) / -np.expm1(-1j * frequencies)[:, None, None])
 
 

@@ -37,7 +37,7 @@ def corners_of(box: Array) -> Array:
 
 
 def holdable(headroom: Headroom, setpoint: Array, box: Array) -> Array:
-    """Return the part of ``box`` around ``setpoint`` at all of whose corners the inputs can rest."""
+    """Return the part of ``box`` around ``setpoint`` at whose corners the inputs can rest."""
     spare = min(_SPARE_INPUT, float(headroom(setpoint[None])[0])) - 1e-9
 
     def share_to(ends: Array) -> Array:
@@ -101,16 +101,16 @@ def rehearsed_reach(
 
 
 def _arrives(stage: Stage, runs: Runs, limits: Array, widths: Array) -> Array:
-    """Say of each run whether it stays inside the limits, and has arrived or is still closing in."""
-    low, high = np.minimum(limits[:, 0], runs.start), np.maximum(limits[:, 1], runs.start)
+    """Say of each run whether it stays inside the limits, and has arrived or is closing in."""
+    low = np.minimum(limits[:, 0], runs.start)
+    high = np.maximum(limits[:, 1], runs.start)
     inside = (runs.outputs.min(axis=1) >= low) & (runs.outputs.max(axis=1) <= high)
     errors = np.abs(runs.outputs - runs.target[:, None])
     first, middle, last = (part.max(axis=1) for part in np.array_split(errors, 3, axis=1))
     closing = (last <= middle * (1 + 1e-6)) & (middle <= first * (1 + 1e-6))
-    pinned = np.isclose(runs.inputs[:, -1, :, None], [(it.low, it.high) for it in stage.actuators])
+    at_ends = np.isclose(runs.inputs[:, -1, :, None], [(it.low, it.high) for it in stage.actuators])
+    pinned = at_ends.sum(axis=(1, 2))[:, None] > 0
     # A plant with too little gain for a setpoint waits short of it, at a limit.
-    calm = closing & ((last < 0.7 * middle) | pinned.any(axis=(1, 2))[:, None])
-    waiting = (
-        pinned.any(axis=(1, 2))[:, None] & (last < 2 * widths) & (last - middle < middle - first)
-    )
+    calm = closing & ((last < 0.7 * middle) | pinned)
+    waiting = pinned & (last < 2 * widths) & (last - middle < middle - first)
     return np.asarray((inside & (calm | waiting | (last < 0.03 * widths))).all(axis=1))

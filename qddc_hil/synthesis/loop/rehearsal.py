@@ -43,7 +43,7 @@ class Runs:
     @property
     def settling(self) -> Array:
         """The control steps after which each run stays within a tenth of its move."""
-        away = (np.abs(self.errors) > _SETTLED).any(axis=2)
+        away = np.abs(self.errors).max(axis=2) > _SETTLED
         return np.where(away.any(axis=1), away.shape[1] - away[:, ::-1].argmax(axis=1), 0) * 1.0
 
 
@@ -62,7 +62,7 @@ class Stage:
         shaping: ArrayLike,
         start: ArrayLike,
         target: ArrayLike,
-        load: ArrayLike = 0.0,
+        load: Array | float = 0.0,
     ) -> Runs:
         """Run each plant once. The other arguments are one for all, or one for each plant.
 
@@ -77,10 +77,8 @@ class Stage:
         # The history holds y, the moves and the acting inputs, less their values at rest.
         depth = max(*plants.orders, self.orders[0] + 1, self.orders[1])
         history = np.zeros((count, depth + self.steps + 1, 3, p))
-        (A, B), moves = (
-            plants.terms,
-            -law.R.swapaxes(0, 1) * (np.arange(len(law.R)) > 0)[:, None, None],
-        )
+        (A, B) = plants.terms
+        moves = -law.R.swapaxes(0, 1) * (np.arange(len(law.R)) > 0)[:, None, None]
         to_y = _on_history(depth, A, 0 * A, B)
         to_z = _on_history(depth, -law.S.swapaxes(0, 1), moves, 0 * moves)
         pushes = self._pushes(law, np.broadcast_to(shaping, count), last - first)
@@ -118,4 +116,6 @@ def _on_history(depth: int, *parts: Array) -> Array:
 def usual_move(reach: Array, setpoint: Array, span: Array) -> Array:
     """Return a move of each setpoint by ``span``: upwards, unless there is more room downwards."""
     down, up = np.abs(reach - setpoint[:, None]).T
-    return np.where(up >= np.minimum(down, span), np.minimum(up, span), -np.minimum(down, span))
+    return np.asarray(
+        np.where(up >= np.minimum(down, span), np.minimum(up, span), -np.minimum(down, span))
+    )

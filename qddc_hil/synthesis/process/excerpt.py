@@ -84,7 +84,7 @@ class Excerpt:
     @cached_property
     def longest(self) -> int:
         """The rows of the longest piece."""
-        return max(piece.stop - piece.start for piece in self.pieces)
+        return int(max(piece.stop - piece.start for piece in self.pieces))
 
     @cached_property
     def age(self) -> NDArray[np.intp]:
@@ -124,7 +124,7 @@ def unbroken(series: Series, shortest: int = SHORTEST_PIECE) -> list[range]:
 
 def chopped(spans: Sequence[range], longest: int) -> list[range]:
     """Cut each span into equal parts of at most ``longest`` samples."""
-    parts = []
+    parts: list[range] = []
     for span in spans:
         cuts = np.linspace(span.start, span.stop, -(-len(span) // longest) + 1).astype(int).tolist()
         parts += map(range, cuts[:-1], cuts[1:])
@@ -135,7 +135,8 @@ def liveliest(series: Series, spans: Sequence[range], most: int) -> list[range]:
     """Return about ``most`` samples of the spans, from all through them, where the inputs move."""
     if sum(map(len, spans)) <= most:
         return list(spans)
-    parts, scale = chopped(spans, most // 6), np.nanstd(series.u, axis=0) + 1e-300
+    parts = chopped(spans, most // 6)
+    scale = np.nanstd(series.u, axis=0) + 1e-300
     groups = max(round(most * len(parts) / sum(map(len, parts))), 1)
 
     def motion(index: int) -> float:

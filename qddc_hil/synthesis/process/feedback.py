@@ -43,7 +43,8 @@ class Feedback:
 
 def feedback_in(series: Series, k: int, span: range) -> Feedback:
     """Examine input ``k`` over an unbroken ``span`` of the series."""
-    y, u = series.y[span.start : span.stop], series.u[span.start : span.stop, k]
+    y = series.y[span.start : span.stop]
+    u = series.u[span.start : span.stop, k]
     limited = (u == u.min()) | (u == u.max())
     free = np.convolve(limited, np.ones(_MEMORY + 2))[: len(u)] == 0
     free[: _MEMORY + 1] = False
@@ -76,7 +77,8 @@ def _left(columns: Array, target: Array) -> tuple[Array, Array]:
 
     A step of the setpoint is a few wild rows, which must not bend the fit.
     """
-    scale, weights = np.abs(columns).max(axis=0) + 1e-300, np.ones(len(target))
+    scale = np.abs(columns).max(axis=0) + 1e-300
+    weights = np.ones(len(target))
     for _ in range(4):
         terms = np.linalg.lstsq(columns / scale * weights[:, None], target * weights, 1e-10)[0]
         left = target - columns / scale @ terms

@@ -53,7 +53,7 @@ class Problem:
         """Return the problem whose signals are the inputs."""
         return cls(data, data.from_start(data.u), tuple(range(len(data.u))), quick)
 
-    def with_signals(self, signals: Sequence[Array], path: int) -> Problem:
+    def with_signals(self, signals: Array | Sequence[Array], path: int) -> Problem:
         """Return the problem with further signals, which act as the input ``path`` does."""
         more = self.data.from_start(np.reshape(signals, (-1, len(self.data.y))))
         paths = self.paths + (path,) * len(more)
@@ -113,7 +113,9 @@ class Filters:
             self._driven(problem.data.live * (delay < problem.patience[k]), k)
             for k, delay in enumerate(self._delays)
         ]
-        return np.vstack([*rows, *earlier, problem.starts[: len(self._A)]]) + problem.dust
+        return np.asarray(
+            np.vstack([*rows, *earlier, problem.starts[: len(self._A)]]) + problem.dust
+        )
 
     def answers(self, forcing: Array) -> Array:
         """Return forcing/A*."""
@@ -129,7 +131,7 @@ class Filters:
     def _driven(self, signal: Array, path: int) -> Array:
         lag, late = self._delays[path] + 1, np.zeros(len(signal))
         late[lag:] = np.convolve(signal, self._B[path])[: len(signal) - lag]
-        return late * (self._problem.data.age >= lag)
+        return np.asarray(late * (self._problem.data.age >= lag))
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,9 +188,24 @@ class Fit:
         """In rows of the data."""
         return self.kind.timing(self.parameters)[1]
 
+    @property
+    def quickness(self) -> float:
+        """About the rows in which the plant answers: its dead time and all but its main lag."""
+        lags = np.minimum(np.sort(1 / np.abs(self.poles)), self.problem.data.longest / 20)
+        return float(self.delays.min() + lags[:-1].sum() + 0.05 * lags[-1] + 1)
+
+    @property
+    def followed(self) -> float:
+        """1 less the deviation of the residual over that of the output."""
+        live = self.problem.data.live > 0
+        left = self.solution.residual[live].std()
+        whole = self.problem.data.y[live].std()
+        return 1 - float(left / (whole + 1e-300))
+
     def process(self) -> Process:
         """Return the model in samples of the series, for the first signal of each input."""
-        (leads, delays), averaged = self.kind.timing(self.parameters), self.problem.data.averaged
+        (leads, delays) = self.kind.timing(self.parameters)
+        averaged = self.problem.data.averaged
         gains = self.solution.gains[: len(delays)]
         fine = Process(with_roots(self.poles), gains, leads, delays).in_units_of(1 / averaged)
         # A mean of readings is as old as the middle one of them.
@@ -289,7 +306,9 @@ def polished(fit: Fit, steps: int = 15, fixed: int | None = None) -> Fit:
             if damping > 1 or -gradient @ step < _SETTLED:
                 return fit
             damping = max(10 * damping, 1e-3)
-        gained, fit, damping = fit.deviance - trial.deviance, trial, damping / 20
+        gained = fit.deviance - trial.deviance
+        fit = trial
+        damping = damping / 20
         if gained < _SETTLED + _SETTLED_SHARE * fit.problem.data.count:
             break
     return fit

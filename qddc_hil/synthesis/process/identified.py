@@ -22,7 +22,7 @@ from qddc_hil.synthesis.process.fit import Fit, Problem
 from qddc_hil.synthesis.process.input_shape import InputShape, ShapeSearch
 from qddc_hil.synthesis.process.members import members_of
 from qddc_hil.synthesis.process.residuals import Residual
-from qddc_hil.synthesis.process.search import KindSearch, quickness
+from qddc_hil.synthesis.process.search import KindSearch
 
 # A log is averaged down towards this many rows, and no fit takes more than that many.
 _ENOUGH_ROWS, _MOST_ROWS = 3000, 12_000
@@ -98,7 +98,7 @@ def _at_its_own_rate(series: Series, output: int, radius: float) -> KindSearch:
             continue
         spans = liveliest(series, spans, _MOST_ROWS * averaged)
         search = KindSearch(Problem.of(Excerpt.of(series, output, radius, spans, averaged)))
-        rows = min(quickness(search.fits[0]), quickness(search.plain)) - 1
+        rows = min(search.fits[0].quickness, search.plain.quickness) - 1
         if averaged == 1 or rows >= _RESOLVING:
             return search
         averaged = max(int(averaged * rows / _RESOLVING / 1.5), 1)
@@ -139,4 +139,4 @@ def _with_loads(
 
 
 def _window(count: int, skipped: int) -> Array:
-    return np.r_[np.zeros(skipped), np.hanning(count - skipped) ** 2]
+    return np.asarray(np.r_[np.zeros(skipped), np.hanning(count - skipped) ** 2])

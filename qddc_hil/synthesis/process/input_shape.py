@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -47,8 +47,8 @@ class InputShape:
     ``friction``. All three are half-widths in the input's units.
 
     ``curve`` is tabulated at ``inputs``, which span the log, and goes on straight past them.
-    ``doubt`` is the deviation of its slope there. Friction opposes the output's speed, averaged over
-    ``smoothing`` samples, or with none the output itself, which is then a speed.
+    ``doubt`` is the deviation of its slope there. Friction opposes the output's speed, averaged
+    over ``smoothing`` samples, or with none the output itself, which is then a speed.
     """
 
     inputs: Array
@@ -113,9 +113,13 @@ class ShapeSearch:
     """Finds the shape of input ``k`` from ``fit``, which is of the output with the same number."""
 
     def __init__(self, series: Series, k: int, fit: Fit) -> None:
-        self._u, self._y, self._k = _filled(series.u[:, k]), _filled(series.y[:, k]), k
+        self._u = _filled(series.u[:, k])
+        self._y = _filled(series.y[:, k])
+        self._k = k
         self.shape, self.fit = InputShape.plain(self._u), fit
-        self._span, self._levels, self._first = float(np.ptp(self._u)), len(levels_of(self._u)), fit
+        self._span = float(np.ptp(self._u))
+        self._levels = len(levels_of(self._u))
+        self._first = fit
         self._motions: dict[int, Array] = {}
 
     def found(self) -> InputShape:
@@ -161,7 +165,8 @@ class ShapeSearch:
 
     def _smoothings(self) -> list[int]:
         """Friction is looked for where the output is a speed that turns, or is a position."""
-        data, slowest = self.fit.problem.data, float(np.abs(self.fit.poles).min())
+        data = self.fit.problem.data
+        slowest = float(np.abs(self.fit.poles).min())
         turns = self._y.min() < -0.1 * np.ptp(self._y) and self._y.max() > 0.1 * np.ptp(self._y)
         position = slowest * data.longest < 20 or self.fit.kind.unstable or self._u.min() < 0
         return [0] * bool(turns) + [each * data.averaged for each in _SMOOTHINGS if position]
@@ -203,7 +208,8 @@ class ShapeSearch:
     def _curved(self, points: int) -> Trial | None:
         """Fit a curve whose slope is a straight line between so many points, and 1 on average."""
         shape = replace(self.shape, curve=self.shape.inputs)
-        inputs, knots = shape.inputs, np.linspace(shape.inputs[0], shape.inputs[-1], points)
+        inputs = shape.inputs
+        knots = np.linspace(shape.inputs[0], shape.inputs[-1], points)
         slopes = np.array([np.interp(inputs, knots, row) for row in np.eye(points)[1:]])
         steps = (slopes[:, 1:] + slopes[:, :-1]) / 2 * np.diff(inputs)
         bends = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0)))
@@ -270,7 +276,8 @@ def levels_of(u: Array) -> Array:
 
 
 def _with(shape: InputShape, effect: Effect, size: float) -> InputShape:
-    return replace(shape, **{str(effect): size})  # type: ignore[arg-type]
+    changes: dict[str, Any] = {effect: size}
+    return replace(shape, **changes)
 
 
 def _after_play(u: Array, play: float) -> Array:

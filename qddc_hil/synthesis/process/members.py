@@ -12,7 +12,6 @@ from qddc_hil.arrays import Array
 from qddc_hil.data.process_model import Process
 from qddc_hil.filters import moving_mean
 from qddc_hil.synthesis.process.fit import Fit, fitted, polished
-from qddc_hil.synthesis.process.search import followed, quickness
 
 # A kind is ruled out if it has this much more deviance than the best fit.
 _RULED_OUT = 15.0
@@ -21,7 +20,8 @@ DEVIATIONS = 3.5
 # No end is farther than this many units of a parameter. An axis that is shorter than that share of
 # a unit has no ends of its own: it only adds to the doubt of the gain.
 _FARTHEST, _NEGLIGIBLE = 2.5, 0.004
-# A parameter is wide open if its end is this many units away. It is then followed for so many steps.
+# A parameter is wide open if its end is this many units away. It is then followed for so many
+# steps.
 _WIDE_OPEN, _FAR_STEPS = 1.0, 5
 # Members are alike if their answers differ by this share, or by more in a family that is wide.
 _ALIKE = 0.015
@@ -58,8 +58,8 @@ def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]
         plain = min(
             plain, polished(own, 4), key=lambda fit: fit.variance * 1.3 ** len(fit.parameters)
         )
-        if followed(plain) > (_FOLLOWS_UNDER_FEEDBACK if feedback else _FOLLOWS):
-            far_better = followed(plain) > followed(own) + _FAR_BETTER
+        if plain.followed > (_FOLLOWS_UNDER_FEEDBACK if feedback else _FOLLOWS):
+            far_better = plain.followed > own.followed + _FAR_BETTER
             members.insert(0 if far_better else len(members), plain.process())
     return _thinned(members, best)
 
@@ -67,11 +67,11 @@ def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]
 def _thinned(members: Sequence[Process], best: Fit) -> list[Process]:
     """Leave out each member that answers almost as another does, wherever a loop could tell."""
     data = best.problem.data
-    frequencies = np.geomspace(1 / data.longest, min(20 / quickness(best), 3.0), 40) / data.averaged
+    frequencies = np.geomspace(1 / data.longest, min(20 / best.quickness, 3.0), 40) / data.averaged
     answers = np.array([member.response(frequencies) for member in members])
     sizes = np.abs(answers[0]).max(axis=1)
     # Below this share of its size at the plant's own speed, an answer is out of any loop's reach.
-    least = 0.1 * np.interp(1 / quickness(best) / data.averaged, frequencies, sizes)
+    least = 0.1 * np.interp(1 / best.quickness / data.averaged, frequencies, sizes)
     relative = (answers / np.maximum(sizes, least)[:, None]).reshape(len(members), -1)
     kept, distances = [0], np.abs(relative - relative[0]).max(axis=1)
     while distances.max() > _ALIKE * max(1.0, np.abs(relative[kept] - relative[0]).max() / 0.15):

@@ -1,4 +1,4 @@
-"""The identified plants near one setpoint: as a linear family, and as far as an input holds them."""
+"""The plants near one setpoint: as a linear family, and as far as an input holds them."""
 
 from __future__ import annotations
 
@@ -34,7 +34,9 @@ _CANDIDATES = 201
 def family_near(found: Identified, setpoint: Array, actuators: Sequence[Actuator]) -> ProcessFamily:
     """Return the members as they act on the commanded inputs, at the gain that they have there."""
     resting = commanded(found.shapes, resting_input(found.best, setpoint), actuators)
-    slopes, gains, slack = np.ones(len(resting)), np.ones((len(resting), 2)), np.zeros(len(resting))
+    slopes = np.ones(len(resting))
+    gains = np.ones((len(resting), 2))
+    slack = np.zeros(len(resting))
     for k, (shape, actuator) in enumerate(zip(found.shapes, actuators, strict=True)):
         u, span = float(resting[k]), actuator.high - actuator.low
         slopes[k], gains[k], slack[k] = _around(shape, u, found.series.u[:, k])
@@ -65,7 +67,8 @@ def _around(shape: InputShape, u: float, logged: Array) -> tuple[float, tuple[fl
     doubt = DEVIATIONS * float(np.interp(u, shape.inputs, shape.doubt))
     low = max(min(shape.slopes.min(), own - doubt) / own, _LEAST_GAIN)
     # The ends of a curve may rest on a few samples.
-    seen = np.linspace(*np.nanpercentile(logged, [_RARE, 100 - _RARE]), len(shape.inputs))
+    least, most = np.nanpercentile(logged, [_RARE, 100 - _RARE])
+    seen = np.linspace(least, most, len(shape.inputs))
     high = max(np.interp(seen, shape.inputs, shape.slopes).max(), own + doubt) / own
     flatter = np.trapezoid(np.maximum(low - shape.slopes / own, 0.0), shape.inputs) / 2
     return own, (low, high), float(flatter + shape.play + (shape.dead_band + shape.friction) / own)
@@ -97,7 +100,8 @@ def headroom(found: Identified, actuators: Sequence[Actuator], y: Array) -> Arra
             resting_input(plant, at) for at in y[0] + np.eye(outputs + 1, outputs, -1)
         )
         acting[index] = origin + (y - y[0]) @ (np.array(others) - origin)
-    rooms, shares = np.ones(acting.shape[:2]), np.linspace(0, 1, _CANDIDATES)
+    rooms = np.ones(acting.shape[:2])
+    shares = np.linspace(0, 1, _CANDIDATES)
     for k, (shape, actuator) in enumerate(zip(found.shapes, actuators, strict=True)):
         inputs = np.linspace(actuator.low, actuator.high, _CANDIDATES)
         rising = np.maximum.accumulate(shape.steady(inputs))
@@ -114,7 +118,8 @@ def default_setpoint(
     """
     y, logged = found.series.y, found.series.logged
     known = y[np.isfinite(y[:, 0])]
-    tried = np.vstack([usual, known[:: max(len(known) // 500, 1)], np.linspace(*logged.T, 100)])
+    between = np.linspace(logged[:, 0], logged[:, 1], 100)
+    tried = np.vstack([usual, known[:: max(len(known) // 500, 1)], between])
     tried = np.where(np.isnan(given), tried, given)
     margin = 0.05 * np.ptp(logged, axis=1)
     inside = (tried > limits[:, 0] + margin) & (tried < limits[:, 1] - margin) | ~np.isnan(given)

@@ -38,8 +38,8 @@ def _effects(shape: InputShape) -> Iterator[str]:
     if slopes.max() > _CURVED * slopes.min():
         least, most = shape.inputs[[slopes.argmin(), slopes.argmax()]]
         yield (
-            f"acts along a curve: its effect is {round(slopes.min(), 2):.2g} times the average near "
-            f"{least:.3g}, and {slopes.max():.2g} times near {most:.3g}"
+            f"acts along a curve: its effect is {round(slopes.min(), 2):.2g} times the average "
+            f"near {least:.3g}, and {slopes.max():.2g} times near {most:.3g}"
         )
 
 
@@ -54,8 +54,8 @@ def cautions_on(
                 f"The log has only two levels of {name}, {levels[0]:.4g} and {levels[1]:.4g}, and "
                 "shows nothing of what lies between them. The design allows for a gain there of "
                 f"{family.gains[k, 0]:.2g} to {family.gains[k, 1]:.2g} times the logged one, and "
-                f"for {family.slack[k]:.2g} of play. If {name} drives a valve or anything else that "
-                "may be far from linear, log some levels in between."
+                f"for {family.slack[k]:.2g} of play. If {name} drives a valve or anything else "
+                "that may be far from linear, log some levels in between."
             )
     if count := sum(map(len, evidence.rough)):
         cautions.append(

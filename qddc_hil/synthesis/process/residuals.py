@@ -171,7 +171,9 @@ class Residual:
     @cached_property
     def parts(self) -> tuple[Array, Array]:
         """The residual as the sensor's scatter, and the disturbance that stands out above that."""
-        spectrum, values, disturbance = self.spectrum, self._at_rest(), np.zeros(len(self.values))
+        spectrum = self.spectrum
+        values = self._at_rest()
+        disturbance = np.zeros(len(self.values))
         shares = np.maximum(1 - _STANDS_OUT * spectrum.of_sensor.power / spectrum.power, 0.0)
         shares[0] = 1.0
         for piece in self.data.pieces:
@@ -229,8 +231,9 @@ class Residual:
         return with_roots(np.exp((1j * poles.imag - np.abs(poles.real)) * stride))
 
     def _at_steps(self, values: Array, stride: int, taps: Array) -> Array:
-        """Filter the means of the control steps that end at each row, less each piece's own mean."""
-        rows, found = max(round(stride / self.averaged), 1), np.full(len(values), np.nan)
+        """Filter the means of the control steps that end at each row, less each piece's mean."""
+        rows = max(round(stride / self.averaged), 1)
+        found = np.full(len(values), np.nan)
         for piece in self.data.pieces:
             # Before a piece begins, its residual is taken to be as it is at first.
             own = values[piece] - values[piece][: max(4 * rows, 8)].mean()
@@ -242,5 +245,6 @@ class Residual:
 
 
 def _later_peak(values: Array) -> float:
-    largest, deviation = float(np.nanmax(np.abs(values))), float(np.nanstd(values))
+    largest = float(np.nanmax(np.abs(values)))
+    deviation = float(np.nanstd(values))
     return max((1 + _LATER_PEAK) * largest, _DEVIATIONS * deviation)

@@ -1,8 +1,8 @@
 """Find the best model of each kind. A richer kind starts from the simpler ones.
 
 The whitened fit is the right one, but from a poor start its noise model explains the whole log, and
-the search stalls. The plain fit has wide valleys, but drift and feedback move them. So the plain fit
-goes first, and the whitened one starts from both.
+the search stalls. The plain fit has wide valleys, but drift and feedback move them. So the plain
+fit goes first, and the whitened one starts from both.
 """
 
 from __future__ import annotations
@@ -13,14 +13,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from qddc_hil.filters import moving_mean
-from qddc_hil.synthesis.process import kinds
-from qddc_hil.synthesis.process.excerpt import Excerpt
+from qddc_hil.synthesis.process import guess, kinds
 from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
+from qddc_hil.synthesis.process.guess import Start
 from qddc_hil.synthesis.process.kinds import Kind
 
-# An unstable plant runs away within this many of its time constants if its input is held.
-_RUNS_AWAY = 8.0
 # The two fits disagree if the whitened one's simulation has this many times the plain one's error.
 _DISAGREE = 2.0
 _PLAIN_STEPS = 8
@@ -33,11 +30,9 @@ _MAY_INTEGRATE = 30.0
 # An input is periodic if this share of its power is at one frequency.
 _ONE_FREQUENCY = 0.6
 
-Start = Sequence[float]
-
 
 class KindSearch:
-    """Finds the fits with one pole, with two, and with an unstable one. ``enrich`` adds the rest."""
+    """Finds the fits with one pole, two, or an unstable one. ``enrich`` adds the rest."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = replace(problem, quick=max(problem.data.longest / 200, 1.0))
@@ -46,13 +41,13 @@ class KindSearch:
         self._contrary: list[Fit] = []
         self._period = _period_of(problem)
         rates = np.log(np.geomspace(2 / problem.data.longest, 0.5, 4))
-        grid = [[rate, delay] for rate in rates for delay in _delays(problem)]
+        grid = [[rate, delay] for rate in rates for delay in guess.delays(problem)]
         self._fit_plain(kinds.LAG, grid)
         self._fit_whitened(kinds.LAG, grid[1::2] + grid[2::8])
-        self.problem = replace(problem, quick=quickness(self._plain[kinds.LAG]))
-        self._fit_plain(kinds.TWO, _second_pole(self._plain[kinds.LAG]))
-        self._fit_whitened(kinds.TWO, _second_pole(self._whitened[kinds.LAG]))
-        self._fit_whitened(kinds.UNSTABLE, _unstable(self._whitened[kinds.TWO]))
+        self.problem = replace(problem, quick=self._plain[kinds.LAG].quickness)
+        self._fit_plain(kinds.TWO, guess.second_pole(self._plain[kinds.LAG]))
+        self._fit_whitened(kinds.TWO, guess.second_pole(self._whitened[kinds.LAG]))
+        self._fit_whitened(kinds.UNSTABLE, guess.unstable(self._whitened[kinds.TWO]))
 
     @property
     def fits(self) -> list[Fit]:
@@ -69,7 +64,7 @@ class KindSearch:
         return min(self._plain.values(), key=lambda fit: fit.variance * 1.3 ** len(fit.parameters))
 
     def contrary(self) -> list[Fit]:
-        """Return the best fits with the other sign, where a periodic input makes that a real doubt."""
+        """Return the best fits with the other sign, where a periodic input leaves that in doubt."""
         found = [
             polished(fitted(self.problem, it.kind, it.parameters), 8) for it in self._contrary[-2:]
         ]
@@ -77,7 +72,7 @@ class KindSearch:
 
     def enrich(self) -> None:
         """Try richer kinds, for as long as they go on helping."""
-        self.problem = replace(self.problem, quick=quickness(self._agreed))
+        self.problem = replace(self.problem, quick=self._agreed.quickness)
         self._grow(kinds.THREE, kinds.TWO)
         self._grow(kinds.TWO_ZERO, kinds.TWO)
         self._add_mode(kinds.TWO_ZERO, kinds.LAG)
@@ -91,7 +86,7 @@ class KindSearch:
         # A simpler kind may have stalled where a richer one did not.
         best = self.fits[0]
         if best.kind.order > 1 and not best.kind.unstable:
-            self._fit_whitened(kinds.LAG, _main_lag(best), again=True)
+            self._fit_whitened(kinds.LAG, guess.main_lag(best), again=True)
 
     def try_integrator(self) -> None:
         """Try the best fit with an integrator for its slowest pole, if that is slow and real.
@@ -102,7 +97,7 @@ class KindSearch:
         slowest, *others = sorted(best.poles.tolist(), key=abs)
         slow = abs(slowest) * self.problem.data.longest < _MAY_INTEGRATE and not slowest.imag
         if slow and not best.kind.unstable and len(others) < len(kinds.INTEGRATING):
-            own = _pair(*others) if len(others) == 2 else [math.log(abs(it)) for it in others]
+            own = guess.pair(*others) if len(others) == 2 else [math.log(abs(it)) for it in others]
             kind = kinds.INTEGRATING[len(others)]
             self._fit_whitened(kind, [[*own, float(best.delays.min())]])
             if not self._leads(kind):
@@ -142,7 +137,7 @@ class KindSearch:
     def _grow(self, kind: Kind, *simpler: Kind) -> None:
         def starts(found: dict[Kind, Fit]) -> list[Start]:
             fits = [found[each] for each in simpler if each in found]
-            return [start for fit in fits for start in _richer(fit, kind)]
+            return [start for fit in fits for start in guess.richer(fit, kind)]
 
         if self._disagree:
             self._fit_plain(kind, starts(self._plain) or starts(self._whitened))
@@ -153,10 +148,10 @@ class KindSearch:
 
         That is how heat comes by two ways, and how one input reaches another's output.
         """
-        if not self._leads(simpler, kinds.TWO, kind) or followed(self.fits[0]) > _GOOD:
+        if not self._leads(simpler, kinds.TWO, kind) or self.fits[0].followed > _GOOD:
             return
         unwhitened = replace(self.problem, whitened=False)
-        for start in self._tried(unwhitened, kind, _slow_mode(self._whitened[simpler]), None):
+        for start in self._tried(unwhitened, kind, guess.slow_mode(self._whitened[simpler]), None):
             fit = polished(fitted(self.problem, kind, polished(start, 5).parameters), 5)
             # A mode that the log does not call for would only be a guess at what is slower than it.
             if (
@@ -203,20 +198,7 @@ class KindSearch:
             parameters = np.r_[
                 start[: kind.order], np.repeat(start[kind.order :], len(problem.data.u))
             ]
-            yield fitted(problem, kind, parameters, like and like.whitening)
-
-
-def quickness(fit: Fit) -> float:
-    """Return about the rows in which the plant answers: its dead time and all but its main lag."""
-    lags = np.minimum(np.sort(1 / np.abs(fit.poles)), fit.problem.data.longest / 20)
-    return float(fit.delays.min() + lags[:-1].sum() + 0.05 * lags[-1] + 1)
-
-
-def followed(fit: Fit) -> float:
-    """Return 1 less the deviation of the residual over that of the output."""
-    data = fit.problem.data
-    y = data.y[data.live > 0]
-    return 1 - float(fit.solution.residual[data.live > 0].std() / (y.std() + 1e-300))
+            yield fitted(problem, kind, parameters, like.whitening if like else None)
 
 
 def _sign(fit: Fit) -> float:
@@ -233,124 +215,12 @@ def _period_of(problem: Problem) -> float | None:
 
 
 def _aliases(fit: Fit, ranked: Sequence[Fit], period: float) -> list[Fit]:
-    """Return starts half a period from ``fit``, and the best of ``ranked`` with little dead time."""
-    delay, unit = float(fit.delays[0]), np.eye(len(fit.parameters))[fit.kind.order]
+    """Return starts half a period from ``fit``, and the best of ``ranked`` with little delay."""
+    delay = float(fit.delays[0])
+    unit = np.eye(len(fit.parameters))[fit.kind.order]
     shifts = {delay % (period / 2) - delay, delay % (period / 2) + period / 2 - delay} - {0.0}
     moved = [
         fitted(fit.problem, fit.kind, fit.parameters + shift * unit) for shift in sorted(shifts)
     ]
     prompt = [each for each in ranked if each.delays[0] < max(period / 16, 0.5)][:1]
     return moved + [each for each in prompt if each is not ranked[0]]
-
-
-def _second_pole(lag: Fit) -> list[Start]:
-    """Return starts that turn some dead time into a lag, that split the lag, or that ring."""
-    delay, rate = float(lag.delays.min()), -float(lag.poles[0].real)
-    starts: list[Start] = [
-        [*_pair(rate, 1 / (it * delay + 1)), (1 - it) * delay] for it in (0.3, 0.9)
-    ]
-    starts.append([*_pair(2 * rate, 2 * rate), 0.2 * delay])
-    frequencies = np.geomspace(4 / lag.problem.data.longest, 0.7, 5).tolist()
-    for frequency in [*frequencies, _ringing(lag)]:
-        starts += [[math.log(frequency), -1.0, each] for each in sorted({0.4, max(delay / 2, 0.4)})]
-    return starts
-
-
-def _slow_mode(fit: Fit) -> list[Start]:
-    """Return starts with a further lag on either side of the main one, and a zero on top of it."""
-    own, delay = fit.parameters[: fit.kind.order].tolist(), float(fit.delays.min())
-    rate = max(float(np.abs(fit.poles).min()), 4 / fit.problem.data.longest)
-    rates = (rate / 3, 2 * rate)
-    if fit.kind.pairs:
-        return [[*own, math.log(each), delay, 1 / each] for each in rates]
-    return [[*_pair(rate, each), delay, 1 / each] for each in rates]
-
-
-def _main_lag(fit: Fit) -> list[Start]:
-    """Return the start that keeps the slowest lag, and takes the rest for dead time."""
-    lags = np.sort(1 / np.abs(fit.poles))
-    return [[-math.log(lags[-1] + lags[-2] / 2), fit.delays.min() + lags[:-1].sum() - lags[-2] / 2]]
-
-
-def _unstable(two: Fit) -> list[Start]:
-    """Return starts for an unstable pole, of which there are none if the inputs were held long."""
-    data, delay = two.problem.data, float(two.delays.min())
-    slowest, fastest = (
-        kinds.SLOWEST_GROWTH / data.longest,
-        min(_RUNS_AWAY / _longest_hold(data), 0.5),
-    )
-    growths = np.log(np.geomspace(slowest, fastest, 4)).tolist() if fastest > slowest else []
-    shapes = ((0.0, delay), (2.0, delay), (1.0, 0.4))
-    return [[growth, growth + faster, late] for growth in growths for faster, late in shapes]
-
-
-def _richer(fit: Fit, kind: Kind) -> Sequence[Start]:
-    """Return starts for ``kind``, which has a zero or a pole more than ``fit``."""
-    if kind.order == fit.kind.order:
-        return _with_zero(fit)
-    lead = fit.kind.timing(fit.parameters)[0][:1].tolist() * kind.zero
-    return [[*start, *lead] for start in _one_more_pole(fit)]
-
-
-def _pair(first: complex, second: complex) -> list[float]:
-    """Return the parameters of a pair with these poles, or of two lags with these rates."""
-    frequency = math.sqrt(abs(first * second))
-    return [math.log(frequency), math.log(abs(first + second) / 2 / frequency)]
-
-
-def _one_more_pole(fit: Fit) -> list[list[float]]:
-    """Return starts that turn some dead time into a lag, or that add a resonance."""
-    own, delay = fit.parameters[: fit.kind.order].tolist(), float(fit.delays.min())
-    rates, starts = np.sort(np.abs(fit.poles)).tolist(), []
-    for lag, left in ((0.3 * delay + 0.4, 0.7 * delay), (delay + 1, 0.2 * delay)):
-        added = [*own[:-1], *_pair(math.exp(own[-1]), 1 / lag)]
-        starts.append([*added, left] if fit.kind.lags else [*own, -math.log(lag), left])
-    ringing = [math.log(_ringing(fit)), -2.0]
-    if fit.kind.pairs and not fit.kind.lags:
-        starts.append([*own, math.log(2 / fit.problem.data.longest), delay])
-        starts.append([*_pair(2 * rates[1], 2 * rates[1]), math.log(rates[0]), delay / 2])
-        starts.append([*_pair(rates[0], 1.3 * rates[1]), math.log(3 * rates[1]), delay / 2])
-        starts += [[*ringing, math.log(rates[0]), share * delay] for share in (0.1, 0.6)]
-    elif fit.kind.pairs:
-        starts.append([*_pair(*rates[:2]), *ringing, delay / 2])
-    return starts
-
-
-def _with_zero(fit: Fit) -> list[list[float]]:
-    """Return starts with no lead, with a lead for more dead time, and with an inverse response."""
-    own, delay = fit.parameters[: fit.kind.order].tolist(), float(fit.delays.min())
-    leads = (0.0, 0.3 * quickness(fit), -0.3 * delay, -0.7 * delay)
-    return [[*own, delay + lead, lead] for lead in leads]
-
-
-def _delays(problem: Problem) -> list[float]:
-    """Return dead times to start from: a coarse ladder, and where moves of the input show most."""
-    data = problem.data
-    longest = max(data.longest // 5, 2)
-    moves, changes = (
-        np.diff(each) * data.weights[1:] for each in (problem.signals[0], data.centred)
-    )
-    size = 2 * len(moves)
-    echo = np.fft.irfft(np.fft.rfft(changes, size) * np.fft.rfft(moves, size).conj(), size)
-    ladder = [delay for delay in (0.4, 2.4, 6.4, 15.4, 36.4, 85.4, 200.4, 450.4) if delay < longest]
-    return [*ladder, max(float(np.argmax(np.abs(echo[:longest]))) - 0.5, 0.0)]
-
-
-def _ringing(fit: Fit) -> float:
-    """Return the frequency, in radians per row, at which the residual's motion stands out most."""
-    changes = np.diff(fit.solution.residual) * fit.problem.data.weights[1:]
-    power = moving_mean(np.abs(np.fft.rfft(changes)) ** 2, max(len(changes) // 300, 1))
-    frequencies = np.linspace(0, math.pi, len(power))
-    # White scatter has the power of these differences, and is the least that is left at the top.
-    scatter = np.median(power[len(power) // 2 :]) * np.sin(frequencies / 2) ** 2
-    peak = float(frequencies[np.argmax(power / (scatter + np.median(power) + 1e-300))])
-    return max(peak, 2 / len(power))
-
-
-def _longest_hold(data: Excerpt) -> int:
-    """Return the most rows through which the inputs stood still while the output moved."""
-    moved = np.flatnonzero(np.diff(data.u).any(axis=0) | (data.live[1:] == 0))
-    ends = np.r_[moved, len(data.y) - 1]
-    changes = np.cumsum(np.r_[0, np.diff(data.y) != 0])
-    lengths = np.diff(ends)[changes[ends[1:]] - changes[ends[:-1] + 1] > 2]
-    return int(lengths.max(initial=1))

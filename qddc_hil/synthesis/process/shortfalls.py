@@ -15,7 +15,6 @@ from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.feedback import Feedback
 from qddc_hil.synthesis.process.fit import Fit
 from qddc_hil.synthesis.process.identified import Identified
-from qddc_hil.synthesis.process.search import quickness
 
 KEEP = "The data so far can be used again: give both logs to tune."
 _FEWEST_SAMPLES = 40
@@ -49,7 +48,8 @@ def check_moves(series: Series) -> None:
 
 def check_length(series: Series) -> None:
     """Refuse a series with too few unbroken samples for any model."""
-    usable, known = sum(map(len, unbroken(series))), int(np.isfinite(series.y[:, 0]).sum())
+    usable = sum(map(len, unbroken(series)))
+    known = int(np.isfinite(series.y[:, 0]).sum())
     if usable >= _FEWEST_SAMPLES * len(series.outputs):
         return
     cause = f"the log is too short: it has {known} usable samples"
@@ -79,17 +79,19 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
                 "unexciting",
                 f"the log does not show {name} answering {inputs}: what it does is within its "
                 "noise, or would be the same without them. Check that these are the right columns. "
-                f"If they are, {experiment(series)} Make the steps as large as the rig allows. {KEEP}",
+                f"If they are, {experiment(series)} Make the steps as large as the rig allows. "
+                f"{KEEP}",
             )
         if (share := _followed(fits[0])) < _FOLLOWED:
             raise Refusal(
                 "no-gain",
-                f"{inputs} explains little of {name}: the best model follows {max(share, 0):.0%} of "
+                f"{inputs} explains little of {name}: the best model follows {max(share, 0):.0%} "
+                "of "
                 f"its motion, and misses it by {residual.simulated.error:.2g} in the mean. Check "
                 "that these are the right columns, and leave out any part in which the rig "
                 "saturated or was disturbed (--span, --saturation). Larger steps would help too.",
             )
-    at_once = quickness(found.fits[0][0]) < _AT_ONCE and len(feedback) == 1
+    at_once = found.fits[0][0].quickness < _AT_ONCE and len(feedback) == 1
     if at_once and feedback[0].sign * found.best[0].gains[0] > 0:
         # That controller would have driven such a plant away, so the fit is its inverse.
         raise _only_a_controller(series.inputs[0])
@@ -109,7 +111,8 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
 def lacking(series: Series, plant: Process | None = None) -> str:
     """Name what the log's inputs lack, if that is plain, and the experiment that has it."""
     rows = np.isfinite(series.u).all(axis=1)
-    (frequencies, powers), advice = series.spectrum, experiment(series, plant)
+    (frequencies, powers) = series.spectrum
+    advice = experiment(series, plant)
     for name, column, power in zip(series.inputs, series.u[rows].T, powers.T, strict=True):
         if (changes := np.count_nonzero(np.diff(column))) < 4:
             times = "once" if changes == 1 else f"{changes} times"
@@ -150,12 +153,13 @@ def _only_a_controller(name: str) -> Refusal:
 
 def _evidence(fit: Fit) -> float:
     """Return how many deviations the gains are from zero, taken together."""
-    gains, scale = fit.solution.gains, np.sqrt(np.abs(fit.gain_covariance().diagonal())) + 1e-300
+    gains = fit.solution.gains
+    scale = np.sqrt(np.abs(fit.gain_covariance().diagonal())) + 1e-300
     return float(np.linalg.norm(gains / scale))
 
 
 def _followed(fit: Fit) -> float:
-    """Return the share of the output's changes that the model follows, over the best length of time.
+    """Return the share of the output's changes that the model follows, over its best time span.
 
     Over short times scatter hides the plant, and over long ones drift does.
     """

@@ -38,12 +38,15 @@ class Whitening:
         sums = past_sums(residual, data.lags) * data.weights
         gram = sums @ sums.T
         gram += np.diag(floor_of(data) * np.diff(data.lags, prepend=0) + 1e-13 * gram.diagonal())
-        return cls(data.lags, np.linalg.solve(gram, sums @ (residual * data.weights)))
+        shares = np.linalg.solve(gram, sums @ (residual * data.weights))
+        return cls(data.lags, np.asarray(shares))
 
     @property
     def taps(self) -> Array:
         """The filter, by lag."""
-        return np.r_[1.0, -np.repeat(self.shares, np.diff(np.r_[0, self.lags]).astype(int))]
+        return np.asarray(
+            np.r_[1.0, -np.repeat(self.shares, np.diff(np.r_[0, self.lags]).astype(int))]
+        )
 
     def __call__(self, signals: Array) -> Array:
         """Return what the filter leaves of each row."""
@@ -58,7 +61,8 @@ class Whitening:
 
 def past_sums(signal: Array, lags: tuple[int, ...]) -> Array:
     """Return one row for each of ``lags``: the sum of the signal from the lag before to it."""
-    totals, far = np.concatenate([np.zeros(lags[-1] + 1), np.cumsum(signal)]), lags[-1]
+    totals = np.concatenate([np.zeros(lags[-1] + 1), np.cumsum(signal)])
+    far = lags[-1]
     shifted = np.array([totals[far - lag : far - lag + len(signal)] for lag in (0, *lags)])
     return np.asarray(shifted[:-1] - shifted[1:])
 

@@ -31,7 +31,8 @@ class PlantFacts:
     outputs. ``zero`` is the T of a factor 1 + T·s, which is negative for an inverse response.
 
     The rest is known of a fitted plant only. ``fit`` is the share of each output's motion that it
-    follows when it runs free. Each input's ``dead_band``, ``friction`` and ``play`` are half-widths.
+    follows when it runs free. Each input's ``dead_band``, ``friction`` and ``play`` are
+    half-widths.
     """
 
     gain: Array

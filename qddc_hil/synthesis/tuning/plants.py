@@ -60,7 +60,7 @@ class Plants(ABC):
 
     @abstractmethod
     def doubt(self, controller: Controller, loops: Loops) -> float:
-        """Return the share of the result that is lost to not knowing which plant is the true one."""
+        """Return the share of the result that is lost to not knowing the true plant."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +130,8 @@ class StatedPlants(Plants):
     @cached_property
     def residuals(self) -> Array:
         """The central plant's w at each control step, and NaN where the log does not show it."""
-        windows, orders = self.evidence.windows(self.stride, False), self.whole.structure.orders
+        windows = self.evidence.windows(self.stride, False)
+        orders = self.whole.structure.orders
         table = windows.table(orders, False)
         columns = np.roll(table.columns[:, 0, table.nuisance :], -1, axis=1)
         left = table.targets[:, 0] - columns @ self.whole.center.T
@@ -143,7 +144,8 @@ class StatedPlants(Plants):
         frequencies = np.geomspace(1e-4, math.pi, 200)
         A = at_frequencies(self.stack.terms[0][:1].swapaxes(0, 1), frequencies, 1)[0]
         known = self.residuals[np.isfinite(self.residuals[:, 0])]
-        variances, found = np.square(known).sum(axis=0) / max(len(known), 1), []
+        variances = np.square(known).sum(axis=0) / max(len(known), 1)
+        found = []
         for j, sensor in enumerate(self.evidence.sensors):
             gains, rounding = np.abs(1 - A[:, j, j]) ** 2, sensor.radius**2 / 3
             own = max(variances[j] - rounding * np.trapezoid(gains, frequencies) / math.pi, 0.0)
@@ -167,10 +169,8 @@ class StatedPlants(Plants):
 
         limits = limits_of(setup)
         box = with_range(near_data(self.evidence.series.logged)).clip(limits[:, :1], limits[:, 1:])
-        cold, held = (
-            cold_start(stage, best, setup.setpoint, box),
-            holdable(headroom, setup.setpoint, box),
-        )
+        cold = cold_start(stage, best, setup.setpoint, box)
+        held = holdable(headroom, setup.setpoint, box)
         return with_range(
             rehearsed_reach(stage, self.stack, c.K, c.shaping, setup.setpoint, cold, held, limits)
         )

@@ -88,7 +88,8 @@ def _between_steps(evidence: Evidence, setup: SizedSetup, stride: int) -> Identi
         raise Refusal(
             refusal.kind,
             "the stated bound is on the means of control steps, and keeping the outputs' limits "
-            f"between those takes a model at the log's own rate. Use a stride of 1, since {refusal}",
+            "between those takes a model at the log's own rate. Use a stride of 1, since "
+            f"{refusal}",
         ) from None
 
 
@@ -112,13 +113,13 @@ def _too_wide(designer: StatedDesigner) -> str:
     middle = np.nanmedian(series.y, axis=0)
     low, high = limits_of(free).T
     far = (np.abs(middle - free.setpoint) > 0.1 * np.ptp(series.logged, axis=1)).any()
-    if far and ((low < middle) & (middle < high)).all():
-        if found := _retried(replace(designer, setup=replace(free, setpoint=middle))):
-            return (
-                f"the setpoint {listed(free.setpoint)} is too near a limit, or too far from the "
-                f"data. The same data certify the setpoint {listed(middle)} (--setpoint), with a "
-                f"range of ±{listed(found.region)}. A log around yours would settle it."
-            )
+    moved = replace(designer, setup=replace(free, setpoint=middle))
+    if far and ((low < middle) & (middle < high)).all() and (found := _retried(moved)):
+        return (
+            f"the setpoint {listed(free.setpoint)} is too near a limit, or too far from the "
+            f"data. The same data certify the setpoint {listed(middle)} (--setpoint), with a "
+            f"range of ±{listed(found.region)}. A log around yours would settle it."
+        )
     return ""
 
 

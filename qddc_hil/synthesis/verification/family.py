@@ -1,4 +1,4 @@
-"""Prove the claims of a controller on a family of process models again, or its gain in another loop.
+"""Prove the claims of a controller on a family of plants again, or its gain in another loop.
 
 The claims are proven on the family in the file, exactly as they are stated. That family is an
 estimate, so it is then fitted afresh, and the claims must hold on that one too, very nearly.
@@ -19,13 +19,8 @@ from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.series import digest_of
 from qddc_hil.errors import Refusal
-from qddc_hil.synthesis.design.family_certificate import (
-    Candidate,
-    Certifier,
-    Proven,
-    Terms,
-    from_stated,
-)
+from qddc_hil.synthesis.design.family_certificate import Certifier
+from qddc_hil.synthesis.design.family_proof import Candidate, Proven, Terms, from_stated
 from qddc_hil.synthesis.design.tracking_setup import sized_for
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.hull.proof import Unseen
@@ -89,8 +84,8 @@ def judge_on_family(
 def check_against_family(claimed: Controller, evidence: Evidence) -> None:
     """Refuse a statistical claim of version 2 that rests on the wrong plant.
 
-    Its set was fitted at its own stride, where an unstable plant under feedback can pass for a static
-    gain, and a controller for the inverse of its plant.
+    Its set was fitted at its own stride, where an unstable plant under feedback can pass for a
+    static gain, and a controller for the inverse of its plant.
     """
     evidence = Evidence.of(evidence.logs, evidence.premises, evidence.delay, evidence.reading)
     try:
@@ -118,12 +113,12 @@ def check_against_family(claimed: Controller, evidence: Evidence) -> None:
 
 def _check_stored(claimed: Controller) -> None:
     """Prove each claim on the stored family."""
-    stored, setup, law = claimed.certificate, claimed.setup, _law_of(claimed)
+    stored = claimed.certificate
+    setup = claimed.setup
+    law = _law_of(claimed)
     assert isinstance(stored, FamilyTracking)
-    given, hardware = (
-        claimed.assumptions,
-        Hardware.of(setup, claimed.rho, claimed.assumptions.states),
-    )
+    given = claimed.assumptions
+    hardware = Hardware.of(setup, claimed.rho, claimed.assumptions.states)
     noise = given.noise
     if not given.noise_estimated:
         noise = from_stated(stored.family, noise, law.stride, stored.pace)

@@ -50,7 +50,7 @@ class Blocks:
     def S(self) -> Array:
         """By lag."""
         before = np.concatenate([-self.error[None], self.change])
-        return before - np.concatenate([self.change, 0 * self.error[None]])
+        return np.asarray(before - np.concatenate([self.change, 0 * self.error[None]]))
 
     @property
     def T(self) -> Array:
@@ -60,7 +60,9 @@ class Blocks:
 
 def plant_polynomials(plants: HistorySet, j: int) -> tuple[Array, Array]:
     """Return A and B at each vertex of output j's set, as vertices × lags × channels."""
-    row, count, na = plants.rows[j], len(plants.rows), plants.structure.orders[0]
+    row = plants.rows[j]
+    count = len(plants.rows)
+    na = plants.structure.orders[0]
     assert isinstance(row, Vertices)
     terms = row.points[:, :-1].reshape(len(row.points), -1, count)
     A, B = np.zeros((2, len(terms), max(plants.structure.orders) + 2, count))
@@ -70,7 +72,7 @@ def plant_polynomials(plants: HistorySet, j: int) -> tuple[Array, Array]:
 
 
 def around_rest(plants: HistorySet, law: Blocks, shaping: float) -> list[Array]:
-    """Return the rows for the unknowns (y, m, s, u), with d, n and l as the further columns of F."""
+    """Return the rows for the unknowns (y, m, s, u), with d, n and l as further columns of F."""
     rows = []
     for j in range(len(plants.rows)):
         A, B = plant_polynomials(plants, j)

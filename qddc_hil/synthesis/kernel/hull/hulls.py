@@ -80,9 +80,12 @@ def as_row(
     A: Array, B: Array, j: int, orders: tuple[int, int], y: float, u: Array, left: float
 ) -> Array:
     """Return output j's equation as a row over history, which leaves ``left`` over at (y, u)."""
-    outputs, inputs = np.zeros((orders[0], len(B))), np.zeros((orders[1], len(B)))
+    outputs = np.zeros((orders[0], len(B)))
+    inputs = np.zeros((orders[1], len(B)))
     outputs[: len(A) - 1, j], inputs[: B.shape[1] - 1] = -A[1:], B[:, 1:].T
-    return np.r_[outputs.ravel(), inputs.ravel(), left + A.sum() * y - B.sum(axis=1) @ u]
+    return np.asarray(
+        np.r_[outputs.ravel(), inputs.ravel(), left + A.sum() * y - B.sum(axis=1) @ u]
+    )
 
 
 def sampled_rows(

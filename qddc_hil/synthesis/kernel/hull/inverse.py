@@ -55,15 +55,16 @@ class Inverse:
     """Each of ``rows`` is vertices × lags × (P's columns, then those of F after the identity).
 
     P at lag 0 must be invertible all over the hull. The guess is that for the mixture ``weights``
-    of the first rows' vertices; a later row has only one. ``pole`` estimates the size of the slowest
-    pole. Raises ``NoProof`` if the guess does not die away.
+    of the first rows' vertices; a later row has only one. ``pole`` estimates the size of the
+    slowest pole. Raises ``NoProof`` if the guess does not die away.
     """
 
     def __init__(self, rows: Sequence[Array], weights: Sequence[Array], watched: Watched) -> None:
         mixed = [np.tensordot(each, row, 1) for each, row in zip(weights, rows, strict=False)]
         guess = _responses([*mixed, *(row[0] for row in rows[len(mixed) :])])
         self.pole, self._count = _NEGLIGIBLE ** (1 / len(guess)), len(rows)
-        self._guess, self._rows = np.abs(guess), [np.abs(row).max(axis=0) for row in rows]
+        self._guess = np.abs(guess)
+        self._rows = [np.abs(row).max(axis=0) for row in rows]
         outputs = guess[:, watched.unknowns]
         self._X, self._watched = outputs[..., : len(mixed)].copy(), watched
         outputs[0] -= watched.direct
@@ -74,7 +75,7 @@ class Inverse:
 
     @cached_property
     def _passed(self) -> list[tuple[Array, Array]]:
-        """For each of the first rows s, |X[o, s]·E[s, c]| at each vertex, and a bound on its error."""
+        """For each first row s, |X[o, s]·E[s, c]| at each vertex, and a bound on its error."""
         found = []
         for s, left in enumerate(self._sharp):
             sizes = np.outer(
@@ -136,8 +137,10 @@ class Inverse:
         Where the product was taken vertex by vertex, that is the tighter: X mostly passes quick
         motion, and E is mostly slow.
         """
-        X, sharp = self._guess[:, self._watched.unknowns, : self._count], self._watched.sharp
-        sums, slack = _summed(weights, X.swapaxes(0, 1))[..., None, None], self._slack(weights)
+        X = self._guess[:, self._watched.unknowns, : self._count]
+        sharp = self._watched.sharp
+        sums = _summed(weights, X.swapaxes(0, 1))[..., None, None]
+        slack = self._slack(weights)
         products = sums * self._errors(weights, measure)
         for s, (passed, error) in enumerate(self._passed):
             off = error * weights.sum() + sums[:, s, 0] * slack[s, sharp]
@@ -166,7 +169,7 @@ def _through(X: Array, left: Array) -> Array:
 
 
 def centre_of(rows: Sequence[Array], count: int) -> list[Array]:
-    """Return weights on the first ``count`` rows' vertices, for a point from which the farthest is near."""
+    """Return weights on the first ``count`` rows' vertices, for a point in their middle."""
     weights = [np.full(len(row), 1 / len(row)) for row in rows]
     guess = _responses([np.tensordot(w, row, 1) for w, row in zip(weights, rows, strict=True)])
     for index, row in enumerate(rows[:count]):

@@ -29,7 +29,7 @@ from qddc_hil.synthesis.kernel.sets.frame import rounding
 
 @dataclass(frozen=True, eq=False)
 class Unseen:
-    """Bounds on each reading's ``scatter``, each input's ``slack``, and the ``arithmetic`` of Kx."""
+    """Bounds on a reading's ``scatter``, an input's ``slack``, and the ``arithmetic`` of Kx."""
 
     scatter: Array
     slack: Array
@@ -170,7 +170,9 @@ class HullProof:
         direct = np.zeros((len(watched), rows[0].shape[2] // count))
         direct[np.arange(len(less)), less] = 1.0
         return Inverse(
-            rows, self._weights, Watched(unknowns, np.kron(direct, np.eye(count)), columns)
+            rows,
+            self._weights,
+            Watched(unknowns, np.asarray(np.kron(direct, np.eye(count))), columns),
         )
 
     def _to_d(self, outputs: int) -> Array:

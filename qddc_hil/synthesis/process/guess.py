@@ -1,0 +1,133 @@
+"""Where the search for a kind of model starts, given the fit of a simpler one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qddc_hil.filters import moving_mean
+from qddc_hil.synthesis.process import kinds
+from qddc_hil.synthesis.process.excerpt import Excerpt
+from qddc_hil.synthesis.process.fit import Fit, Problem
+from qddc_hil.synthesis.process.kinds import Kind
+
+# An unstable plant runs away within this many of its time constants if its input is held.
+_RUNS_AWAY = 8.0
+
+Start = Sequence[float]
+
+
+def second_pole(lag: Fit) -> list[Start]:
+    """Return starts that turn some dead time into a lag, that split the lag, or that ring."""
+    delay, rate = float(lag.delays.min()), -float(lag.poles[0].real)
+    starts: list[Start] = [
+        [*pair(rate, 1 / (it * delay + 1)), (1 - it) * delay] for it in (0.3, 0.9)
+    ]
+    starts.append([*pair(2 * rate, 2 * rate), 0.2 * delay])
+    frequencies = np.geomspace(4 / lag.problem.data.longest, 0.7, 5).tolist()
+    for frequency in [*frequencies, _ringing(lag)]:
+        starts += [[math.log(frequency), -1.0, each] for each in sorted({0.4, max(delay / 2, 0.4)})]
+    return starts
+
+
+def slow_mode(fit: Fit) -> list[Start]:
+    """Return starts with a further lag on either side of the main one, and a zero on top of it."""
+    own = fit.parameters[: fit.kind.order].tolist()
+    delay = float(fit.delays.min())
+    rate = max(float(np.abs(fit.poles).min()), 4 / fit.problem.data.longest)
+    rates = (rate / 3, 2 * rate)
+    if fit.kind.pairs:
+        return [[*own, math.log(each), delay, 1 / each] for each in rates]
+    return [[*pair(rate, each), delay, 1 / each] for each in rates]
+
+
+def main_lag(fit: Fit) -> list[Start]:
+    """Return the start that keeps the slowest lag, and takes the rest for dead time."""
+    lags = np.sort(1 / np.abs(fit.poles))
+    return [[-math.log(lags[-1] + lags[-2] / 2), fit.delays.min() + lags[:-1].sum() - lags[-2] / 2]]
+
+
+def unstable(two: Fit) -> list[Start]:
+    """Return starts for an unstable pole, of which there are none if the inputs were held long."""
+    data, delay = two.problem.data, float(two.delays.min())
+    slowest = kinds.SLOWEST_GROWTH / data.longest
+    fastest = min(_RUNS_AWAY / _longest_hold(data), 0.5)
+    growths = np.log(np.geomspace(slowest, fastest, 4)).tolist() if fastest > slowest else []
+    shapes = ((0.0, delay), (2.0, delay), (1.0, 0.4))
+    return [[growth, growth + faster, late] for growth in growths for faster, late in shapes]
+
+
+def richer(fit: Fit, kind: Kind) -> Sequence[Start]:
+    """Return starts for ``kind``, which has a zero or a pole more than ``fit``."""
+    if kind.order == fit.kind.order:
+        return _with_zero(fit)
+    lead = fit.kind.timing(fit.parameters)[0][:1].tolist() * kind.zero
+    return [[*start, *lead] for start in _one_more_pole(fit)]
+
+
+def pair(first: complex, second: complex) -> list[float]:
+    """Return the parameters of a pair with these poles, or of two lags with these rates."""
+    frequency = math.sqrt(abs(first * second))
+    return [math.log(frequency), math.log(abs(first + second) / 2 / frequency)]
+
+
+def _one_more_pole(fit: Fit) -> list[list[float]]:
+    """Return starts that turn some dead time into a lag, or that add a resonance."""
+    own = fit.parameters[: fit.kind.order].tolist()
+    delay = float(fit.delays.min())
+    rates, starts = np.sort(np.abs(fit.poles)).tolist(), []
+    for lag, left in ((0.3 * delay + 0.4, 0.7 * delay), (delay + 1, 0.2 * delay)):
+        added = [*own[:-1], *pair(math.exp(own[-1]), 1 / lag)]
+        starts.append([*added, left] if fit.kind.lags else [*own, -math.log(lag), left])
+    ringing = [math.log(_ringing(fit)), -2.0]
+    if fit.kind.pairs and not fit.kind.lags:
+        starts.append([*own, math.log(2 / fit.problem.data.longest), delay])
+        starts.append([*pair(2 * rates[1], 2 * rates[1]), math.log(rates[0]), delay / 2])
+        starts.append([*pair(rates[0], 1.3 * rates[1]), math.log(3 * rates[1]), delay / 2])
+        starts += [[*ringing, math.log(rates[0]), share * delay] for share in (0.1, 0.6)]
+    elif fit.kind.pairs:
+        starts.append([*pair(*rates[:2]), *ringing, delay / 2])
+    return starts
+
+
+def _with_zero(fit: Fit) -> list[list[float]]:
+    """Return starts with no lead, with a lead for more dead time, and with an inverse response."""
+    own = fit.parameters[: fit.kind.order].tolist()
+    delay = float(fit.delays.min())
+    leads = (0.0, 0.3 * fit.quickness, -0.3 * delay, -0.7 * delay)
+    return [[*own, delay + lead, lead] for lead in leads]
+
+
+def delays(problem: Problem) -> list[float]:
+    """Return dead times to start from: a coarse ladder, and where moves of the input show most."""
+    data = problem.data
+    longest = max(data.longest // 5, 2)
+    moves, changes = (
+        np.diff(each) * data.weights[1:] for each in (problem.signals[0], data.centred)
+    )
+    size = 2 * len(moves)
+    echo = np.fft.irfft(np.fft.rfft(changes, size) * np.fft.rfft(moves, size).conj(), size)
+    ladder = [delay for delay in (0.4, 2.4, 6.4, 15.4, 36.4, 85.4, 200.4, 450.4) if delay < longest]
+    return [*ladder, max(float(np.argmax(np.abs(echo[:longest]))) - 0.5, 0.0)]
+
+
+def _ringing(fit: Fit) -> float:
+    """Return the frequency, in radians per row, at which the residual's motion stands out most."""
+    changes = np.diff(fit.solution.residual) * fit.problem.data.weights[1:]
+    power = moving_mean(np.abs(np.fft.rfft(changes)) ** 2, max(len(changes) // 300, 1))
+    frequencies = np.linspace(0, math.pi, len(power))
+    # White scatter has the power of these differences, and is the least that is left at the top.
+    scatter = np.median(power[len(power) // 2 :]) * np.sin(frequencies / 2) ** 2
+    peak = float(frequencies[np.argmax(power / (scatter + np.median(power) + 1e-300))])
+    return max(peak, 2 / len(power))
+
+
+def _longest_hold(data: Excerpt) -> int:
+    """Return the most rows through which the inputs stood still while the output moved."""
+    moved = np.flatnonzero(np.diff(data.u).any(axis=0) | (data.live[1:] == 0))
+    ends = np.r_[moved, len(data.y) - 1]
+    changes = np.cumsum(np.r_[0, np.diff(data.y) != 0])
+    lengths = np.diff(ends)[changes[ends[1:]] - changes[ends[:-1] + 1] > 2]
+    return int(lengths.max(initial=1))
