@@ -117,9 +117,9 @@ def measure(quick: bool) -> harness.Result:
         attempts = list(executor.map(attempt, range(4 if quick else RIGS)))
     groups = {kind: [a for a in attempts if a.kind == kind] for kind in ("motor", "heater")}
     header = ["Rigs", "Count", "End certified", "Passed a limit"]
-    header += ["Experiment, in time constants: median, 90%", "Worst case ÷ the limits' span:
-    median"] header += ["Error seen ÷ worst case: most"] rows = [_row(name, group) for name, group
-    in {**groups, "all": attempts}.items()]
+    header += ["Experiment, in time constants: median, 90%"]
+    header += ["Worst case ÷ the limits' span: median", "Error seen ÷ worst case: most"]
+    rows = [_row(name, group) for name, group in {**groups, "all": attempts}.items()]
     markdown = f"""
 Each rig runs `tune` on its scenario once, from rest, with only its limits and a setpoint given.
 Gains and time constants are drawn evenly in their logarithms. The motors turn at 0.5 to 50 rad/s
