@@ -14,6 +14,7 @@ from benchmarks.logged_rigs import converted
 from benchmarks.sensor_rigs import SensorRig, Simulation
 
 LOAD = 0.1  # of the input's span
+SLEWING = 300  # control steps, in which an input may be at a limit after each move
 WATCHED = 150  # control steps, after each settling
 REACHED = 0.8  # of the way to each end of the reach
 
@@ -89,7 +90,8 @@ def checked(rig: SensorRig, start, promise: Promise, seed: int) -> Seen:
     Each has settled once the promised rate has shrunk an error a thousandfold, or after 1,500
     steps.
     """
-    steps = int(np.clip(math.ceil(math.log(1e-3) / math.log(promise.rate)), 30, 1500)) + WATCHED
+    settling = int(np.clip(math.ceil(math.log(1e-3) / math.log(promise.rate)), 30, 1500))
+    steps = SLEWING + settling + WATCHED
     samples, middle = steps * promise.stride, promise.middle
     far = [middle + REACHED * (end - middle) for end in promise.reach]
     setpoints = np.array([middle + promise.range, middle - promise.range, middle, middle, *far])
@@ -102,7 +104,7 @@ def checked(rig: SensorRig, start, promise: Promise, seed: int) -> Seen:
     means = y[1:].reshape(6, steps, promise.stride).mean(axis=2)
     errors = np.abs(means[:, -WATCHED:] - setpoints[:, None]).max(axis=1)
     limited = np.isclose(u[1:, None], rig.limits).reshape(6, samples, 2)
-    late = limited[:, samples // 2 :].any(axis=1)
+    late = limited[:, (SLEWING + settling // 2) * promise.stride :].any(axis=1)
     swings = np.ptp(u[1:].reshape(6, -1)[:, -WATCHED * promise.stride :], axis=1)
     return Seen(
         error=float(errors[2]),

@@ -108,7 +108,7 @@ def _row(label: str, trials: list[Trial]) -> list[object]:
         sum(t.broken or t.unstable for t in held),
         median([t.promise.accuracy / t.step for t in held], ".1%"),
         f"{max((t.seen.worst / t.promise.accuracy for t in held), default=0):.2f}",
-        median([t.expected / t.seen.error for t in held], ".1f"),
+        median([t.expected / max(t.seen.error, 1e-300) for t in held], ".1f"),
         f"{sum(t.seen.error <= 2 * t.expected for t in held) / max(len(held), 1):.0%}",
     ]
 

@@ -33,7 +33,14 @@ _FOR_JITTER, _CALM, _FOR_HULL = 0.35, 0.1, 12.0
 _HULL_PLANTS = 7
 _NUDGE, _UNSTABLE = 1e-5, 5.0
 # These are kp, ki and kd, for a plant of gain 1 at a crossover of 1.
-_SHAPES = ((0.8, 0.15, 0.1), (0.2, 0.8, 0.02), (0.6, 0.06, 0.7), (0.9, 0.03, 0.4), (1.6, 0.1, 0.9))
+_SHAPES = (
+    (0.8, 0.15, 0.1),
+    (0.2, 0.8, 0.02),
+    (0.03, 1.0, 0.001),
+    (0.6, 0.06, 0.7),
+    (0.9, 0.03, 0.4),
+    (1.6, 0.1, 0.9),
+)
 
 
 @dataclass(frozen=True)

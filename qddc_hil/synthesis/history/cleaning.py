@@ -25,12 +25,15 @@ _MOST_MENDED = 0.03
 # Wild readings hide milder ones, so the search is repeated on the mended log.
 _ROUNDS = 3
 _SPIKE = 12.0
+# Mending must leave at most this share of the bends around a reading.
+_SMOOTHER = 0.8
 
 
 def cleaned(log: Log, keen: bool) -> tuple[Log, NDArray[np.intp]]:
     """Return ``log`` with each bad reading as its neighbours imply it, and their rows.
 
-    Unless ``keen``, spikes on a steep slope may go unnoticed, as they did for version 2.
+    Unless ``keen``, spikes on a steep slope may go unnoticed, and true readings may be mended.
+    Certificates of version 2 rest on that.
     """
     read = readings_of(log)
     mended = read.copy()
@@ -39,6 +42,8 @@ def cleaned(log: Log, keen: bool) -> tuple[Log, NDArray[np.intp]]:
         for _ in range(_ROUNDS):
             if not _mend(mended[:, j], log.u, radius, keen):
                 break
+        if keen:
+            _restore_smooth(mended[:, j], read[:, j])
     shift = np.nan_to_num(mended - read)
     rows = np.flatnonzero(shift.any(axis=1))
     if not len(rows) or len(rows) > _MOST_MENDED * len(log) + _LONGEST_BURST:
@@ -49,6 +54,19 @@ def cleaned(log: Log, keen: bool) -> tuple[Log, NDArray[np.intp]]:
         np.where(shift != 0, mended + half, log.hi),
     )
     return replace(log, lo=lo, hi=hi), rows
+
+
+def _restore_smooth(mended: Array, read: Array) -> None:
+    """Put back the readings that their mending makes no smoother.
+
+    Where an input jumps only once, the model has not learned the answer, and takes it for a glitch.
+    """
+    changed = np.nan_to_num(mended - read) != 0
+    for start, stop in np.flatnonzero(np.diff(changed, prepend=False, append=False)).reshape(-1, 2):
+        near = slice(max(start - 2, 0), stop + 2)
+        before, after = (np.nansum(np.abs(np.diff(each[near], 2))) for each in (read, mended))
+        if after > _SMOOTHER * before:
+            mended[start:stop] = read[start:stop]
 
 
 def _mend(y: Array, u: Array, radius: float, keen: bool) -> bool:

@@ -18,6 +18,10 @@ _LAGS = (1, 2, 3, 4, 6, 10, 24, 64, 200, 600)
 _UNPREDICTED, _LITTLE = 4, 0.25
 # A shorter piece is used up by its own starting state and load.
 SHORTEST_PIECE = 16
+# An input is a sine if this share of its power is at one frequency. So many periods of it are
+# fitted, and at least that many samples.
+ONE_TONE = 0.97
+_PERIODS, _LEAST_OF_SINE = 4, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +133,24 @@ def chopped(spans: Sequence[range], longest: int) -> list[range]:
         cuts = np.linspace(span.start, span.stop, -(-len(span) // longest) + 1).astype(int).tolist()
         parts += map(range, cuts[:-1], cuts[1:])
     return parts
+
+
+def unrepeated(series: Series, span: range) -> range:
+    """Return ``span``, or only its first periods if its single input is a sine.
+
+    Past its start, such a log only repeats one fact. A model could gain nothing there but by
+    passing a drift off as its own motion.
+    """
+    period = period_of(series.u[span.start : span.stop], ONE_TONE)
+    return span[: max(round(_PERIODS * period), _LEAST_OF_SINE)] if period else span
+
+
+def period_of(u: Array, share: float) -> float | None:
+    """Return the period of ``u`` if it is one column, with this share of its power at one frequency."""
+    power = np.abs(np.fft.rfft((u[:, 0] - u[:, 0].mean()) * np.hanning(len(u)))) ** 2
+    peak = int(np.argmax(power))
+    periodic = peak > 1 and power[max(peak - 3, 0) : peak + 4].sum() > share * power.sum()
+    return len(u) / peak if periodic and u.shape[1] == 1 else None
 
 
 def liveliest(series: Series, spans: Sequence[range], most: int) -> list[range]:

@@ -56,7 +56,8 @@ def unstable(two: Fit) -> list[Start]:
     fastest = min(_RUNS_AWAY / _longest_hold(data), 0.5)
     growths = np.log(np.geomspace(slowest, fastest, 4)).tolist() if fastest > slowest else []
     shapes = ((0.0, delay), (2.0, delay), (1.0, 0.4))
-    return [[growth, growth + faster, late] for growth in growths for faster, late in shapes]
+    own = [[growth, math.log(np.abs(two.poles).max()), delay] for growth in growths]
+    return own + [[growth, growth + faster, late] for growth in growths for faster, late in shapes]
 
 
 def richer(fit: Fit, kind: Kind) -> Sequence[Start]:
@@ -97,7 +98,12 @@ def _with_zero(fit: Fit) -> list[list[float]]:
     own = fit.parameters[: fit.kind.order].tolist()
     delay = float(fit.delays.min())
     leads = (0.0, 0.3 * fit.quickness, -0.3 * delay, -0.7 * delay)
-    return [[*own, delay + lead, lead] for lead in leads]
+    starts = [[*own, delay + lead, lead] for lead in leads]
+    if fit.kind.order == 2 and not fit.poles.imag.any():
+        # Without its zero, an inverse response passes for a second lag and a dead time.
+        main, late = float(np.abs(fit.poles).min()), delay + 1 / float(np.abs(fit.poles).max())
+        starts += [[*pair(main, 8 / late), it * late, -0.5 * late] for it in (0.2, 0.5, 0.8)]
+    return starts
 
 
 def delays(problem: Problem) -> list[float]:

@@ -16,6 +16,7 @@ from qddc_hil.synthesis.process.excerpt import (
     Excerpt,
     liveliest,
     unbroken,
+    unrepeated,
 )
 from qddc_hil.synthesis.process.feedback import Feedback
 from qddc_hil.synthesis.process.fit import Fit, Problem
@@ -96,6 +97,7 @@ def _at_its_own_rate(series: Series, output: int, radius: float) -> KindSearch:
         if 2 * sum(map(len, spans)) < sum(map(len, unbroken(series))):
             averaged //= 2
             continue
+        spans = [unrepeated(series, span) for span in spans]
         spans = liveliest(series, spans, _MOST_ROWS * averaged)
         search = KindSearch(Problem.of(Excerpt.of(series, output, radius, spans, averaged)))
         rows = min(search.fits[0].quickness, search.plain.quickness) - 1

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from qddc_hil.synthesis.process import guess, kinds
+from qddc_hil.synthesis.process.excerpt import period_of
 from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
 from qddc_hil.synthesis.process.guess import Start
 from qddc_hil.synthesis.process.kinds import Kind
@@ -39,7 +40,8 @@ class KindSearch:
         self._whitened: dict[Kind, Fit] = {}
         self._plain: dict[Kind, Fit] = {}
         self._contrary: list[Fit] = []
-        self._period = _period_of(problem)
+        longest = max(problem.data.pieces, key=lambda piece: piece.stop - piece.start)
+        self._period = period_of(problem.data.u[:, longest].T, _ONE_FREQUENCY)
         rates = np.log(np.geomspace(2 / problem.data.longest, 0.5, 4))
         grid = [[rate, delay] for rate in rates for delay in guess.delays(problem)]
         self._fit_plain(kinds.LAG, grid)
@@ -178,6 +180,9 @@ class KindSearch:
         """Polish the best of ``starts``, and the plain fit of this kind, and keep the better."""
         like = self.fits[0] if self._whitened else None
         tried = self._tried(self.problem, kind, starts, like)
+        if kind is kinds.TWO_ZERO and self._period is not None:
+            # Under one frequency, a start is only as good as its phase happens to be there.
+            tried = (polished(fit, 3) for fit in tried)
         found = [min(tried, key=lambda fit: fit.deviance)] if starts else []
         if again:
             if found[0].deviance < self._whitened[kind].deviance:
@@ -203,15 +208,6 @@ class KindSearch:
 
 def _sign(fit: Fit) -> float:
     return float(np.sign(fit.solution.gains[0]))
-
-
-def _period_of(problem: Problem) -> float | None:
-    """Return the period of a single input that mostly has one frequency, in rows."""
-    u = problem.data.u[0, max(problem.data.pieces, key=lambda piece: piece.stop - piece.start)]
-    power = np.abs(np.fft.rfft((u - u.mean()) * np.hanning(len(u)))) ** 2
-    peak = int(np.argmax(power))
-    periodic = peak > 1 and power[max(peak - 3, 0) : peak + 4].sum() > _ONE_FREQUENCY * power.sum()
-    return len(u) / peak if periodic and len(problem.data.u) == 1 else None
 
 
 def _aliases(fit: Fit, ranked: Sequence[Fit], period: float) -> list[Fit]:

@@ -11,7 +11,7 @@ from qddc_hil.data.series import Series
 from qddc_hil.digits import duration
 from qddc_hil.errors import Refusal
 from qddc_hil.filters import moving_mean
-from qddc_hil.synthesis.process.excerpt import unbroken
+from qddc_hil.synthesis.process.excerpt import ONE_TONE, period_of, unbroken
 from qddc_hil.synthesis.process.feedback import Feedback
 from qddc_hil.synthesis.process.fit import Fit
 from qddc_hil.synthesis.process.identified import Identified
@@ -25,8 +25,6 @@ _EVIDENT = 15.0
 _FOLLOWED = 0.4
 # The inverse of a controller answers within this many samples.
 _AT_ONCE = 3.0
-# An input has one frequency if this share of its power is within a few bins of the strongest.
-_ONE_TONE = 0.97
 
 
 def check_moves(series: Series) -> None:
@@ -95,17 +93,36 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
     if at_once and feedback[0].sign * found.best[0].gains[0] > 0:
         # That controller would have driven such a plant away, so the fit is its inverse.
         raise _only_a_controller(series.inputs[0])
+    if _half_a_turn_behind(found):
+        raise _in_doubt(found, 0)
     best = np.linalg.det([row.gains for row in found.best])
     for j, row in enumerate(found.members):
         others = [[*found.best[:j], each, *found.best[j + 1 :]] for each in row]
         if any(np.linalg.det([it.gains for it in plant]) * best <= 0 for plant in others):
-            doubt = f"whether more {inputs} raises or lowers {series.outputs[j]} in the end"
-            if len(feedback) > 1:
-                doubt = "that the inputs can set the outputs apart from each other"
-            raise Refusal(
-                "unexciting",
-                f"the log does not show {doubt}. {lacking(series, found.best[j])} {KEEP}",
-            )
+            raise _in_doubt(found, j)
+
+
+def _half_a_turn_behind(found: Identified) -> bool:
+    """Say whether the input is a sine, and the best fit lags it by more than half a turn.
+
+    A plant with the other sign, and half a turn less, answers that sine in just the same way.
+    """
+    series, plant = found.series, found.best[0]
+    periods = [period_of(series.u[span.start : span.stop], ONE_TONE) for span in unbroken(series)]
+    if None in periods:
+        return False
+    frequency = 2 * np.pi / max(filter(None, periods))
+    lag = np.angle(1j * frequency - plant.poles).sum() + frequency * (plant.delays[0] + 0.5)
+    return bool(lag - np.arctan(frequency * plant.leads[0]) > np.pi)
+
+
+def _in_doubt(found: Identified, j: int) -> Refusal:
+    series = found.series
+    doubt = f"whether more {series.inputs[0]} raises or lowers {series.outputs[j]} in the end"
+    if len(series.inputs) > 1:
+        doubt = "that the inputs can set the outputs apart from each other"
+    advice = lacking(series, found.best[j])
+    return Refusal("unexciting", f"the log does not show {doubt}. {advice} {KEEP}")
 
 
 def lacking(series: Series, plant: Process | None = None) -> str:
@@ -118,7 +135,7 @@ def lacking(series: Series, plant: Process | None = None) -> str:
             times = "once" if changes == 1 else f"{changes} times"
             return f"{name} changes only {times}, so {advice}"
         peak = int(np.argmax(power))
-        if peak > 1 and power[max(peak - 3, 0) : peak + 4].sum() > _ONE_TONE * power.sum():
+        if peak > 1 and power[max(peak - 3, 0) : peak + 4].sum() > ONE_TONE * power.sum():
             period = duration(1 / frequencies[peak], series.dt, 2)
             return (
                 f"{name} has one frequency, with a period of {period}, which hides what the plant "
