@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
 from qddc_hil.data.series import Series
+from qddc_hil.synthesis.process.periodic import PERIODIC, fundamental, period_of
 
 # The noise model predicts a residual from its sums between these lags. The long ones follow drift.
 _LAGS = (1, 2, 3, 4, 6, 10, 24, 64, 200, 600)
@@ -18,10 +19,6 @@ _LAGS = (1, 2, 3, 4, 6, 10, 24, 64, 200, 600)
 _UNPREDICTED, _LITTLE = 4, 0.25
 # A shorter piece is used up by its own starting state and load.
 SHORTEST_PIECE = 16
-# An input is a sine if this share of its power is at one frequency. So many periods of it are
-# fitted, and at least that many samples.
-ONE_TONE = 0.97
-_PERIODS, _LEAST_OF_SINE = 4, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +88,20 @@ class Excerpt:
         return int(max(piece.stop - piece.start for piece in self.pieces))
 
     @cached_property
+    def period(self) -> float | None:
+        """That of a single input that is periodic in the longest piece, in rows."""
+        longest = max(self.pieces, key=lambda piece: piece.stop - piece.start)
+        return period_of(self.u[:, longest].T, PERIODIC)
+
+    @cached_property
+    def tones(self) -> Array:
+        """Orthonormal rows that span any answer to a periodic input at its own frequency."""
+        if self.period is None:
+            return np.zeros((0, len(self.y)))
+        waves = fundamental((self.u[0] - self.u[0, self.live > 0].mean()) * self.live, self.period)
+        return np.asarray(np.linalg.qr((waves * self.live).T)[0].T)
+
+    @cached_property
     def age(self) -> NDArray[np.intp]:
         """Each row's place in its piece, from 0 on, and −1 between pieces."""
         age = np.full(len(self.y), -1)
@@ -133,24 +144,6 @@ def chopped(spans: Sequence[range], longest: int) -> list[range]:
         cuts = np.linspace(span.start, span.stop, -(-len(span) // longest) + 1).astype(int).tolist()
         parts += map(range, cuts[:-1], cuts[1:])
     return parts
-
-
-def unrepeated(series: Series, span: range) -> range:
-    """Return ``span``, or only its first periods if its single input is a sine.
-
-    Past its start, such a log only repeats one fact. A model could gain nothing there but by
-    passing a drift off as its own motion.
-    """
-    period = period_of(series.u[span.start : span.stop], ONE_TONE)
-    return span[: max(round(_PERIODS * period), _LEAST_OF_SINE)] if period else span
-
-
-def period_of(u: Array, share: float) -> float | None:
-    """Return the period of ``u`` if it is one column, with this share of its power at one frequency."""
-    power = np.abs(np.fft.rfft((u[:, 0] - u[:, 0].mean()) * np.hanning(len(u)))) ** 2
-    peak = int(np.argmax(power))
-    periodic = peak > 1 and power[max(peak - 3, 0) : peak + 4].sum() > share * power.sum()
-    return len(u) / peak if periodic and u.shape[1] == 1 else None
 
 
 def liveliest(series: Series, spans: Sequence[range], most: int) -> list[range]:

@@ -17,6 +17,7 @@ from qddc_hil.synthesis.process.shortfalls import (
     check_fit,
     check_length,
     check_moves,
+    check_sine,
 )
 
 # Feedback is looked for in this many of the longest unbroken spans, and in so many samples of each.
@@ -41,6 +42,7 @@ def plants_in(evidence: Evidence, progress: Callable[[str], None] | None = None)
     series = evidence.series
     check_moves(series)
     check_length(series)
+    check_sine(series)
     feedback = feedback_of(series)
     check_feedback(series, feedback)
     with np.errstate(all="ignore"):

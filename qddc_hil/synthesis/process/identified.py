@@ -16,12 +16,12 @@ from qddc_hil.synthesis.process.excerpt import (
     Excerpt,
     liveliest,
     unbroken,
-    unrepeated,
 )
 from qddc_hil.synthesis.process.feedback import Feedback
 from qddc_hil.synthesis.process.fit import Fit, Problem
 from qddc_hil.synthesis.process.input_shape import InputShape, ShapeSearch
 from qddc_hil.synthesis.process.members import members_of
+from qddc_hil.synthesis.process.periodic import SINE, most_delayed, periods_in, unrepeated
 from qddc_hil.synthesis.process.residuals import Residual
 from qddc_hil.synthesis.process.search import KindSearch
 
@@ -77,6 +77,8 @@ def identified(
         search.try_integrator()
         fits.append(tuple(search.fits))
         found = members_of([*search.fits, *search.contrary()], search.plain, closed)
+        if sines := periods_in(series, unbroken(series), SINE):
+            found.append(most_delayed(found[0], min(sines)))
         members.append(_with_loads(found, acting, j, search.problem.data.averaged))
     residuals = tuple(
         Residual(row[0], acting, j, radius, max(kinds[0].problem.data.averaged // _FINER, 1))

@@ -14,7 +14,6 @@ from dataclasses import replace
 import numpy as np
 
 from qddc_hil.synthesis.process import guess, kinds
-from qddc_hil.synthesis.process.excerpt import period_of
 from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
 from qddc_hil.synthesis.process.guess import Start
 from qddc_hil.synthesis.process.kinds import Kind
@@ -28,8 +27,6 @@ _GOOD = 0.95
 _CALLED_FOR = 0.85
 # A lag may be an integrator if the log lasts fewer than this many of its time constants.
 _MAY_INTEGRATE = 30.0
-# An input is periodic if this share of its power is at one frequency.
-_ONE_FREQUENCY = 0.6
 
 
 class KindSearch:
@@ -40,8 +37,7 @@ class KindSearch:
         self._whitened: dict[Kind, Fit] = {}
         self._plain: dict[Kind, Fit] = {}
         self._contrary: list[Fit] = []
-        longest = max(problem.data.pieces, key=lambda piece: piece.stop - piece.start)
-        self._period = period_of(problem.data.u[:, longest].T, _ONE_FREQUENCY)
+        self._period = problem.data.period
         rates = np.log(np.geomspace(2 / problem.data.longest, 0.5, 4))
         grid = [[rate, delay] for rate in rates for delay in guess.delays(problem)]
         self._fit_plain(kinds.LAG, grid)

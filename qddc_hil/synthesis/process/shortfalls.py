@@ -11,10 +11,17 @@ from qddc_hil.data.series import Series
 from qddc_hil.digits import duration
 from qddc_hil.errors import Refusal
 from qddc_hil.filters import moving_mean
-from qddc_hil.synthesis.process.excerpt import ONE_TONE, period_of, unbroken
+from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.feedback import Feedback
 from qddc_hil.synthesis.process.fit import Fit
 from qddc_hil.synthesis.process.identified import Identified
+from qddc_hil.synthesis.process.periodic import (
+    PERIODIC,
+    SINE,
+    periods_in,
+    phase_lag,
+    shows_its_start,
+)
 
 KEEP = "The data so far can be used again: give both logs to tune."
 _FEWEST_SAMPLES = 40
@@ -25,6 +32,8 @@ _EVIDENT = 15.0
 _FOLLOWED = 0.4
 # The inverse of a controller answers within this many samples.
 _AT_ONCE = 3.0
+# A relay swings at about half a turn of lag, and surely at less than this.
+_UNDER_A_RELAY = 1.3 * np.pi
 
 
 def check_moves(series: Series) -> None:
@@ -58,6 +67,22 @@ def check_length(series: Series) -> None:
         f"{cause}, and a model takes {_FEWEST_SAMPLES * len(series.outputs)}. "
         f"{experiment(series).capitalize()} {KEEP}",
     )
+
+
+def check_sine(series: Series) -> None:
+    """Refuse a series that shows only the steady answer to a sine."""
+    spans = unbroken(series)
+    periods = periods_in(series, spans, SINE)
+    if not periods or max(periods) > 1.5 * min(periods):
+        return
+    if not any(shows_its_start(series, *each) for each in zip(spans, periods, strict=True)):
+        raise Refusal(
+            "unexciting",
+            f"{series.inputs[0]} is a sine with a period of {duration(periods[0], series.dt, 2)}, "
+            "and the log does not show the rig starting from rest, above its noise and drift. "
+            "One frequency alone hides what the plant does faster and slower. Instead, "
+            f"{experiment(series)} {KEEP}",
+        )
 
 
 def check_feedback(series: Series, feedback: Sequence[Feedback]) -> None:
@@ -103,17 +128,12 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
 
 
 def _half_a_turn_behind(found: Identified) -> bool:
-    """Say whether the input is a sine, and the best fit lags it by more than half a turn.
-
-    A plant with the other sign, and half a turn less, answers that sine in just the same way.
-    """
-    series, plant = found.series, found.best[0]
-    periods = [period_of(series.u[span.start : span.stop], ONE_TONE) for span in unbroken(series)]
-    if None in periods:
+    """Say whether the best fit lags a periodic input by so much that the other sign is as likely."""
+    series, spans = found.series, unbroken(found.series)
+    if not (periods := periods_in(series, spans, PERIODIC)):
         return False
-    frequency = 2 * np.pi / max(filter(None, periods))
-    lag = np.angle(1j * frequency - plant.poles).sum() + frequency * (plant.delays[0] + 0.5)
-    return bool(lag - np.arctan(frequency * plant.leads[0]) > np.pi)
+    most = np.pi if periods_in(series, spans, SINE) else _UNDER_A_RELAY
+    return phase_lag(found.best[0], max(periods)) > most
 
 
 def _in_doubt(found: Identified, j: int) -> Refusal:
@@ -135,7 +155,7 @@ def lacking(series: Series, plant: Process | None = None) -> str:
             times = "once" if changes == 1 else f"{changes} times"
             return f"{name} changes only {times}, so {advice}"
         peak = int(np.argmax(power))
-        if peak > 1 and power[max(peak - 3, 0) : peak + 4].sum() > ONE_TONE * power.sum():
+        if peak > 1 and power[max(peak - 3, 0) : peak + 4].sum() > SINE * power.sum():
             period = duration(1 / frequencies[peak], series.dt, 2)
             return (
                 f"{name} has one frequency, with a period of {period}, which hides what the plant "

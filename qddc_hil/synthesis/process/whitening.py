@@ -34,7 +34,11 @@ class Whitening:
 
     @classmethod
     def fitted(cls, residual: Array, data: Excerpt) -> Whitening:
-        """Return the filter that leaves the least of ``residual`` and of the data's floor."""
+        """Return the filter that leaves the least of ``residual`` and of the data's floor.
+
+        What is at a periodic input's own frequency is the plant's to explain, and is no noise.
+        """
+        residual = residual - data.tones @ residual @ data.tones
         sums = past_sums(residual, data.lags) * data.weights
         gram = sums @ sums.T
         gram += np.diag(floor_of(data) * np.diff(data.lags, prepend=0) + 1e-13 * gram.diagonal())

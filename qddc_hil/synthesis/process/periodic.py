@@ -1,0 +1,94 @@
+"""Logs of a sine, a square wave or a relay, which show their plant at few frequencies.
+
+Such an input is its own negative half a period later, so a plant with the other sign and that much
+more delay answers it in the same way. A steady sine gives only one gain and one phase. All else that
+its log shows is in how it starts.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.data.process_model import Process
+from qddc_hil.data.series import Series
+from qddc_hil.filters import moving_mean
+
+# An input is periodic, or even a sine, if this share of its power is at one frequency.
+PERIODIC, SINE = 0.6, 0.97
+# So many periods of a sine are fitted, and at least that many samples.
+_PERIODS, _LEAST = 4, 200
+# A start shows if the output strays from its steady sine by this many times what it does later.
+_STARTS = 2.5
+
+
+def period_of(u: Array, share: float) -> float | None:
+    """Return the period of ``u`` if it is one column with this share of its power at one frequency."""
+    power = np.abs(np.fft.rfft((u[:, 0] - u[:, 0].mean()) * np.hanning(len(u)))) ** 2
+    peak = int(np.argmax(power))
+    near = np.arange(max(peak - 3, 0), min(peak + 4, len(power)))
+    if u.shape[1] > 1 or peak < 2 or not power[near].sum() > share * power.sum():
+        return None
+    return float(len(u) * power[near].sum() / (near @ power[near]))
+
+
+def periods_in(series: Series, spans: list[range], share: float) -> list[float]:
+    """Return each span's period, or none at all unless every span has one."""
+    found = [period_of(series.u[span.start : span.stop], share) for span in spans]
+    return [] if None in found else list(filter(None, found))
+
+
+def unrepeated(series: Series, span: range) -> range:
+    """Return ``span``, or only its first periods if its input is a sine.
+
+    A model could gain nothing from the rest but by passing a drift off as its own motion.
+    """
+    period = period_of(series.u[span.start : span.stop], SINE)
+    return span[: max(round(_PERIODS * period), _LEAST)] if period else span
+
+
+def fundamental(u: Array, period: float) -> Array:
+    """Return the part of ``u`` near its ``period``, and the same a quarter of a period later."""
+    near = np.abs(np.fft.fftfreq(len(u)) * period - 1) < 0.3
+    turning = np.fft.ifft(np.fft.fft(u) * near)
+    return np.array([turning.real, turning.imag])
+
+
+def shows_its_start(series: Series, span: range, period: float) -> bool:
+    """Say whether the output of a sine log begins unlike the way that it goes on."""
+    y, u = series.y[span.start : span.stop, 0], series.u[span.start : span.stop, 0]
+    turns = 2 * math.pi * np.arange(len(u)) / period
+    later = slice(min(round(2 * period), len(u) // 2), None)
+    # The input's own sine, freed of its steps, and that sine's harmonics in a plant that bends.
+    phases = np.column_stack([np.cos(turns), np.sin(turns)])
+    waves = [np.sin(count * turns + shift) for count in (1, 2, 3) for shift in (0, math.pi / 2)]
+    slowly = np.linspace(-1, 1, len(u))
+    columns = np.column_stack([np.ones(len(u)), slowly, *waves, phases * slowly[:, None]])
+    left = y - columns @ np.linalg.lstsq(columns[later], y[later])[0]
+    rows = max(round(period / 40), 1)
+    means = moving_mean(left, rows)[rows - 1 :]
+    parts = np.array_split(means, max(round(len(means) / period), 2))
+    strays = [float(np.ptp(part)) for part in parts]
+    return strays[0] > _STARTS * float(np.median(strays[len(strays) // 2 :]))
+
+
+def phase_lag(plant: Process, period: float) -> float:
+    """Return by how many radians the output follows a held input that has this ``period``."""
+    frequency = 2 * math.pi / period
+    from_poles = float(np.angle(1j * frequency - plant.poles).sum())
+    return from_poles + frequency * (plant.delays[0] + 0.5) - math.atan(frequency * plant.leads[0])
+
+
+def most_delayed(plant: Process, period: float) -> Process:
+    """Return the plant with the same main lag that answers a sine of this ``period`` in the same way,
+    and whose other lags are all dead time. Of all those, it is the hardest to control.
+    """
+    frequency = np.array([2 * math.pi / period])
+    denominator = np.array([1.0, np.abs(plant.poles).min()])
+    lag = Process(denominator, np.sign(plant.gains), np.zeros(1), np.zeros(1))
+    late = (phase_lag(plant, period) - phase_lag(lag, period)) / frequency
+    sizes = np.abs(plant.response(frequency) / lag.response(frequency))[0]
+    return replace(lag.scaled(sizes), delays=np.maximum(late, 0.0))
