@@ -18,7 +18,7 @@ from qddc_hil.synthesis.process.whitening import past_sums
 # The controller is taken to remember this many moves and changes.
 _MEMORY = 5
 # The readings drive an input if they leave under this share of what its own past leaves of a move.
-_DRIVEN, _SURELY_DRIVEN = 0.85, 0.5
+_DRIVEN, _SURELY_DRIVEN, _PLAINLY_DRIVEN = 0.85, 0.5, 0.2
 # An input that is at a limit while the output goes this share of its way is a step test of its own.
 _STEP_TEST = 0.25
 # Something else moved the loop if it lowers the deviance of the output's prediction by this much,
@@ -69,7 +69,7 @@ def feedback_in(series: Series, k: int, span: range) -> Feedback:
     # The answer is at once, or one sample late.
     answers = terms[own.shape[1] + k :: y.shape[1]][:2]
     first = answers[0] if abs(answers[0]) > 0.3 * abs(answers[1]) else answers[1]
-    return Feedback(True, alone, float(np.sign(first)))
+    return Feedback(True, alone, float(np.sign(first)) * (share < _PLAINLY_DRIVEN))
 
 
 def _left(columns: Array, target: Array) -> tuple[Array, Array]:

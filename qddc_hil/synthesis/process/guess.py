@@ -15,6 +15,8 @@ from qddc_hil.synthesis.process.kinds import Kind
 
 # An unstable plant runs away within this many of its time constants if its input is held.
 _RUNS_AWAY = 8.0
+# A lag may be an integrator if the log lasts fewer than this many of its time constants.
+_MAY_INTEGRATE = 30.0
 
 Start = Sequence[float]
 
@@ -47,6 +49,19 @@ def main_lag(fit: Fit) -> list[Start]:
     """Return the start that keeps the slowest lag, and takes the rest for dead time."""
     lags = np.sort(1 / np.abs(fit.poles))
     return [[-math.log(lags[-1] + lags[-2] / 2), fit.delays.min() + lags[:-1].sum() - lags[-2] / 2]]
+
+
+def integrating(fit: Fit) -> list[Start]:
+    """Return starts with an integrator for the slowest pole, if that is slow and real."""
+    data, (slowest, *others) = fit.problem.data, sorted(fit.poles.tolist(), key=abs)
+    if slowest.imag or abs(slowest) * data.longest > _MAY_INTEGRATE:
+        return []
+    own = pair(*others) if len(others) == 2 else [math.log(abs(it)) for it in others]
+    delay = float(fit.delays.min())
+    if data.period is None:
+        return [[*own, delay]]
+    frequency = 2 * math.pi / data.period
+    return [[*own, max(delay - math.atan(abs(slowest) / frequency) / frequency, 0.0)]]
 
 
 def unstable(two: Fit) -> list[Start]:

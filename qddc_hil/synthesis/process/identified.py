@@ -62,12 +62,15 @@ def identified(
 ) -> Identified:
     """Find the plant, for sensors that read to within ``radii``."""
     searches, shapes, u = [], [], series.u.copy()
+    sines = periods_in(series, unbroken(series), SINE)
     for j, (name, radius) in enumerate(zip(series.outputs, radii, strict=True)):
         progress(f"fitting models to {name}")
         searches.append(_at_its_own_rate(series, j, radius))
         searches[-1].enrich()
         shaping = ShapeSearch(series, j, searches[-1].fits[0])
         shapes.append(shaping.found())
+        if sines:
+            shapes[-1] = replace(shapes[-1], unseen_play=shaping.possible_play() - shapes[-1].play)
         u[:, j] = np.where(np.isnan(u[:, j]), np.nan, shaping.acting(shapes[-1]))
     acting, fits, members = replace(series, u=u), [], []
     closed = any(each.present for each in feedback)
@@ -77,7 +80,7 @@ def identified(
         search.try_integrator()
         fits.append(tuple(search.fits))
         found = members_of([*search.fits, *search.contrary()], search.plain, closed)
-        if sines := periods_in(series, unbroken(series), SINE):
+        if sines:
             found.append(most_delayed(found[0], min(sines)))
         members.append(_with_loads(found, acting, j, search.problem.data.averaged))
     residuals = tuple(

@@ -26,6 +26,7 @@ _FAR_BETTER, _BLOCKS, _STEADY = 0.7, 40, 2.0
 # and the greatest size that is believed.
 _FIRST_SIZES = {"dead_band": (0.03, 0.12, 0.35), "play": (0.03,), "friction": (0.05,)}
 _SMALLEST, _LARGEST = 0.002, 0.7
+_POSSIBLE_PLAY = (0.05, 0.025, 0.012)
 # A curve whose slope goes below this is taken for some other flaw.
 _FALLING = -0.15
 # The slope of a curve is a straight line between this many points.
@@ -48,7 +49,8 @@ class InputShape:
 
     ``curve`` is tabulated at ``inputs``, which span the log, and goes on straight past them.
     ``doubt`` is the deviation of its slope there. Friction opposes the output's speed, averaged
-    over ``smoothing`` samples, or with none the output itself, which is then a speed.
+    over ``smoothing`` samples, or with none the output itself, which is then a speed. The log
+    cannot rule out ``unseen_play`` on top of the play.
     """
 
     inputs: Array
@@ -58,6 +60,7 @@ class InputShape:
     dead_band: float = 0.0
     friction: float = 0.0
     smoothing: int = 0
+    unseen_play: float = 0.0
 
     @classmethod
     def plain(cls, u: Array) -> InputShape:
@@ -141,15 +144,25 @@ class ShapeSearch:
                     self._adopt(min(self._trials(name), key=lambda it: it.score, default=None))
         return self.shape
 
+    def possible_play(self) -> float:
+        """Return the most play that the log allows. Under a sine, it passes for a delay."""
+        for share in _POSSIBLE_PLAY:
+            play = max(share * self._span, self.shape.play)
+            fit = self._refitted_to(replace(self.shape, play=play), self.fit)
+            if fit.deviance < self.fit.deviance + _EVIDENT:
+                return play
+        return self.shape.play
+
+    def _refitted_to(self, shape: InputShape, like: Fit) -> Fit:
+        return polished(fitted(self._problem(shape), like.kind, like.parameters, like.whitening), 3)
+
     def acting(self, shape: InputShape) -> Array:
         """Return what acts on the plant at each sample of the series."""
         return shape.acting(self._u, self._motion(shape.smoothing) if shape.friction else self._u)
 
     def _adopt(self, trial: Trial | None) -> None:
         if trial is not None:
-            like = trial.fit
-            again = fitted(self._problem(trial.shape), like.kind, like.parameters, like.whitening)
-            self.shape, self.fit = trial.shape, polished(again, 3)
+            self.shape, self.fit = trial.shape, self._refitted_to(trial.shape, trial.fit)
 
     def _trials(self, name: str) -> list[Trial]:
         """Return each way to add or to renew an effect."""
@@ -281,9 +294,12 @@ def _with(shape: InputShape, effect: Effect, size: float) -> InputShape:
 
 
 def _after_play(u: Array, play: float) -> Array:
-    """Return where a part stands that the input drags along, with ``play`` to either side."""
+    """Return where a part stands that the input drags along, with ``play`` to either side.
+
+    At first it is taken to have come from the side of the input's mean.
+    """
     moves = np.flatnonzero(np.diff(u, prepend=np.inf))
-    at, places = float(u[0]), []
+    at, places = float(u.mean()), []
     for command in u[moves].tolist():
         at = min(max(at, command - play), command + play)
         places.append(at)

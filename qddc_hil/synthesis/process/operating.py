@@ -71,7 +71,8 @@ def _around(shape: InputShape, u: float, logged: Array) -> tuple[float, tuple[fl
     seen = np.linspace(least, most, len(shape.inputs))
     high = max(np.interp(seen, shape.inputs, shape.slopes).max(), own + doubt) / own
     flatter = np.trapezoid(np.maximum(low - shape.slopes / own, 0.0), shape.inputs) / 2
-    return own, (low, high), float(flatter + shape.play + (shape.dead_band + shape.friction) / own)
+    play = shape.play + shape.unseen_play
+    return own, (low, high), float(flatter + play + (shape.dead_band + shape.friction) / own)
 
 
 def commanded(shapes: Sequence[InputShape], acting: Array, actuators: Sequence[Actuator]) -> Array:

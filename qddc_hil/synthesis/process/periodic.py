@@ -1,8 +1,8 @@
 """Logs of a sine, a square wave or a relay, which show their plant at few frequencies.
 
 Such an input is its own negative half a period later, so a plant with the other sign and that much
-more delay answers it in the same way. A steady sine gives only one gain and one phase. All else that
-its log shows is in how it starts.
+more delay answers it in the same way. A steady sine gives only one gain and one phase. All else
+that its log shows is in how it starts.
 """
 
 from __future__ import annotations
@@ -23,16 +23,28 @@ PERIODIC, SINE = 0.6, 0.97
 _PERIODS, _LEAST = 4, 200
 # A start shows if the output strays from its steady sine by this many times what it does later.
 _STARTS = 2.5
+# A relay swings at about half a turn of lag, and surely at less than this.
+_UNDER_A_RELAY = 1.3 * math.pi
+# A resonance is near an input up to this multiple of its frequency.
+_NEAR = 4.0
+# A drift can pass for a lag that is slower than this share of a sine's frequency.
+_SLOWEST_SEEN = 1 / 3
 
 
 def period_of(u: Array, share: float) -> float | None:
-    """Return the period of ``u`` if it is one column with this share of its power at one frequency."""
+    """Return the period of ``u`` if it is one column with this share of its power in a sine."""
     power = np.abs(np.fft.rfft((u[:, 0] - u[:, 0].mean()) * np.hanning(len(u)))) ** 2
     peak = int(np.argmax(power))
     near = np.arange(max(peak - 3, 0), min(peak + 4, len(power)))
     if u.shape[1] > 1 or peak < 2 or not power[near].sum() > share * power.sum():
         return None
-    return float(len(u) * power[near].sum() / (near @ power[near]))
+    period = float(len(u) * power[near].sum() / (near @ power[near]))
+    # In a log of few moves, the bins near a peak span octaves. So one sine must fit it, too.
+    first = u[: round(_PERIODS * period), 0]
+    turns = 2 * math.pi * np.arange(len(first)) / period
+    columns = np.column_stack([np.ones(len(first)), np.cos(turns), np.sin(turns)])
+    left = first - columns @ np.linalg.lstsq(columns, first)[0]
+    return period if left.var() < (1 - share) * first.var() else None
 
 
 def periods_in(series: Series, spans: list[range], share: float) -> list[float]:
@@ -57,37 +69,60 @@ def fundamental(u: Array, period: float) -> Array:
     return np.array([turning.real, turning.imag])
 
 
-def shows_its_start(series: Series, span: range, period: float) -> bool:
-    """Say whether the output of a sine log begins unlike the way that it goes on."""
-    y, u = series.y[span.start : span.stop, 0], series.u[span.start : span.stop, 0]
-    turns = 2 * math.pi * np.arange(len(u)) / period
-    later = slice(min(round(2 * period), len(u) // 2), None)
-    # The input's own sine, freed of its steps, and that sine's harmonics in a plant that bends.
+def starts_differently(y: Array, period: float) -> bool:
+    """Say whether ``y`` begins unlike the steady answer to a sine that it goes on to be."""
+    strays = _strays(y, period)
+    return strays[0] > _STARTS * float(np.median(strays[len(strays) // 2 :]))
+
+
+def start_over_miss(y: Array, residual: Array, period: float) -> tuple[float, float]:
+    """Return how much larger the start of ``y`` is than a model's miss there, and anywhere."""
+    own, misses = _strays(y, period)[0], np.array(_strays(residual, period)) + 1e-300
+    at_start = own / misses[0] if starts_differently(residual, period) else math.inf
+    return at_start, own / misses.max()
+
+
+def _strays(y: Array, period: float) -> list[float]:
+    """Return how far ``y`` strays in each period from the steady answer of its later part."""
+    turns = 2 * math.pi * np.arange(len(y)) / period
+    later = slice(min(round(2 * period), len(y) // 2), None)
+    # A steady answer has harmonics if the plant bends, and may drift in its level and its phase.
     phases = np.column_stack([np.cos(turns), np.sin(turns)])
     waves = [np.sin(count * turns + shift) for count in (1, 2, 3) for shift in (0, math.pi / 2)]
-    slowly = np.linspace(-1, 1, len(u))
-    columns = np.column_stack([np.ones(len(u)), slowly, *waves, phases * slowly[:, None]])
+    slowly = np.linspace(-1, 1, len(y))
+    columns = np.column_stack([np.ones(len(y)), slowly, *waves, phases * slowly[:, None]])
     left = y - columns @ np.linalg.lstsq(columns[later], y[later])[0]
     rows = max(round(period / 40), 1)
     means = moving_mean(left, rows)[rows - 1 :]
     parts = np.array_split(means, max(round(len(means) / period), 2))
-    strays = [float(np.ptp(part)) for part in parts]
-    return strays[0] > _STARTS * float(np.median(strays[len(strays) // 2 :]))
+    return [float(np.ptp(part)) for part in parts]
+
+
+def sign_in_doubt(plant: Process, period: float, sine: bool) -> bool:
+    """Say whether ``plant`` may only be mimicking one of the other sign, at this ``period``.
+
+    With too much lag, the other is the simpler. A resonance near the input can cancel half a turn.
+    """
+    lag, poles = phase_lag(plant, period), plant.poles
+    ringing = poles.imag[poles.imag > -2 * poles.real]
+    mimics = lag < math.pi / 2 and bool((ringing < _NEAR * 2 * math.pi / period).any())
+    return mimics or lag > (math.pi if sine else _UNDER_A_RELAY)
 
 
 def phase_lag(plant: Process, period: float) -> float:
     """Return by how many radians the output follows a held input that has this ``period``."""
     frequency = 2 * math.pi / period
     from_poles = float(np.angle(1j * frequency - plant.poles).sum())
-    return from_poles + frequency * (plant.delays[0] + 0.5) - math.atan(frequency * plant.leads[0])
+    from_delay = frequency * float(plant.delays[0] + 0.5)
+    return from_poles + from_delay - math.atan(frequency * plant.leads[0])
 
 
 def most_delayed(plant: Process, period: float) -> Process:
-    """Return the plant with the same main lag that answers a sine of this ``period`` in the same way,
-    and whose other lags are all dead time. Of all those, it is the hardest to control.
+    """Return the plant that answers a sine of this ``period`` in the same way, with dead time for
+    all but its main lag. Of all that do so, it is the hardest to control.
     """
     frequency = np.array([2 * math.pi / period])
-    denominator = np.array([1.0, np.abs(plant.poles).min()])
+    denominator = np.array([1.0, max(np.abs(plant.poles).min(), _SLOWEST_SEEN * frequency[0])])
     lag = Process(denominator, np.sign(plant.gains), np.zeros(1), np.zeros(1))
     late = (phase_lag(plant, period) - phase_lag(lag, period)) / frequency
     sizes = np.abs(plant.response(frequency) / lag.response(frequency))[0]

@@ -27,7 +27,7 @@ _CARRIED_AWAY, _RESTARTS = 0.5, 8
 _LATER_PEAK, _DEVIATIONS = 0.1, 4.0
 # An input leaps if it moves by this share of its logged span at once. What follows is left out of
 # the bounds if it is under that share of the log.
-_LEAP, _BRIEFLY = 0.05, 0.1
+_LEAP, _BRIEFLY = 0.05, 0.2
 # Frequencies beyond a control step's fold back onto it. This many of them count.
 _ALIASES = 16
 # A disturbance begins where the power is this many times the sensor's.

@@ -7,7 +7,6 @@ fit goes first, and the whitened one starts from both.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -25,8 +24,6 @@ _PLAIN_STEPS = 8
 _GOOD = 0.95
 # A slow mode must cut the errors' variance to this share.
 _CALLED_FOR = 0.85
-# A lag may be an integrator if the log lasts fewer than this many of its time constants.
-_MAY_INTEGRATE = 30.0
 
 
 class KindSearch:
@@ -87,19 +84,21 @@ class KindSearch:
             self._fit_whitened(kinds.LAG, guess.main_lag(best), again=True)
 
     def try_integrator(self) -> None:
-        """Try the best fit with an integrator for its slowest pole, if that is slow and real.
+        """Try the best fit with an integrator for its slowest pole.
 
-        It is kept only if it is the better. As a rival, it is among the ends of the slow lag.
+        It is kept only if it is the better, since a rival is among the ends of the slow lag. Under
+        a periodic input it is not: there the dead time must give way too, in a valley that bends.
         """
-        best = self.fits[0]
-        slowest, *others = sorted(best.poles.tolist(), key=abs)
-        slow = abs(slowest) * self.problem.data.longest < _MAY_INTEGRATE and not slowest.imag
-        if slow and not best.kind.unstable and len(others) < len(kinds.INTEGRATING):
-            own = guess.pair(*others) if len(others) == 2 else [math.log(abs(it)) for it in others]
-            kind = kinds.INTEGRATING[len(others)]
-            self._fit_whitened(kind, [[*own, float(best.delays.min())]])
-            if not self._leads(kind):
-                del self._whitened[kind]
+        periodic = self._period is not None
+        tried = [fit for fit in self.fits if not fit.kind.zero and not fit.kind.unstable]
+        for fit in tried if periodic else self.fits[:1]:
+            if fit.kind.unstable or len(fit.poles) > len(kinds.INTEGRATING):
+                continue
+            kind = kinds.INTEGRATING[len(fit.poles) - 1]
+            if starts := guess.integrating(fit):
+                self._fit_whitened(kind, starts)
+                if not periodic and not self._leads(kind):
+                    del self._whitened[kind]
 
     def drive_by(self, problem: Problem) -> None:
         """Fit every kind again, to other inputs."""
@@ -179,6 +178,8 @@ class KindSearch:
         if kind is kinds.TWO_ZERO and self._period is not None:
             # Under one frequency, a start is only as good as its phase happens to be there.
             tried = (polished(fit, 3) for fit in tried)
+        if kind is kinds.UNSTABLE:  # no plain fit leads the way to it
+            tried = (polished(fit, 3) for fit in sorted(tried, key=lambda fit: fit.deviance)[:3])
         found = [min(tried, key=lambda fit: fit.deviance)] if starts else []
         if again:
             if found[0].deviance < self._whitened[kind].deviance:

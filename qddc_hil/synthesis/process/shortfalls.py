@@ -19,8 +19,9 @@ from qddc_hil.synthesis.process.periodic import (
     PERIODIC,
     SINE,
     periods_in,
-    phase_lag,
-    shows_its_start,
+    sign_in_doubt,
+    start_over_miss,
+    starts_differently,
 )
 
 KEEP = "The data so far can be used again: give both logs to tune."
@@ -32,8 +33,9 @@ _EVIDENT = 15.0
 _FOLLOWED = 0.4
 # The inverse of a controller answers within this many samples.
 _AT_ONCE = 3.0
-# A relay swings at about half a turn of lag, and surely at less than this.
-_UNDER_A_RELAY = 1.3 * np.pi
+# The start of a sine log must be this many times what the model misses of it. At that many times
+# all its misses, the start alone shows the plant's sign.
+_EXPLAINED, _CLEAR = 1.4, 25.0
 
 
 def check_moves(series: Series) -> None:
@@ -75,12 +77,14 @@ def check_sine(series: Series) -> None:
     periods = periods_in(series, spans, SINE)
     if not periods or max(periods) > 1.5 * min(periods):
         return
-    if not any(shows_its_start(series, *each) for each in zip(spans, periods, strict=True)):
+    outputs = [series.y[span.start : span.stop, 0] for span in spans]
+    if not any(map(starts_differently, outputs, periods)):
         raise Refusal(
             "unexciting",
-            f"{series.inputs[0]} is a sine with a period of {duration(periods[0], series.dt, 2)}, "
+            f"{series.inputs[0]} has one frequency, with a period of "
+            f"{duration(periods[0], series.dt, 2)}, "
             "and the log does not show the rig starting from rest, above its noise and drift. "
-            "One frequency alone hides what the plant does faster and slower. Instead, "
+            "That hides what the plant does faster and slower. Instead, "
             f"{experiment(series)} {KEEP}",
         )
 
@@ -114,12 +118,8 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
                 "that these are the right columns, and leave out any part in which the rig "
                 "saturated or was disturbed (--span, --saturation). Larger steps would help too.",
             )
-    at_once = found.fits[0][0].quickness < _AT_ONCE and len(feedback) == 1
-    if at_once and feedback[0].sign * found.best[0].gains[0] > 0:
-        # That controller would have driven such a plant away, so the fit is its inverse.
-        raise _only_a_controller(series.inputs[0])
-    if _half_a_turn_behind(found):
-        raise _in_doubt(found, 0)
+    _check_direction(found, feedback)
+    _check_periodic(found)
     best = np.linalg.det([row.gains for row in found.best])
     for j, row in enumerate(found.members):
         others = [[*found.best[:j], each, *found.best[j + 1 :]] for each in row]
@@ -127,13 +127,35 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
             raise _in_doubt(found, j)
 
 
-def _half_a_turn_behind(found: Identified) -> bool:
-    """Say whether the best fit lags a periodic input by so much that the other sign is as likely."""
+def _check_direction(found: Identified, feedback: Sequence[Feedback]) -> None:
+    """Refuse a plant that the logged controller would have driven away."""
+    if len(feedback) > 1 or feedback[0].sign * found.best[0].gains[0] <= 0:
+        return
+    name = found.series.inputs[0]
+    if found.fits[0][0].quickness < _AT_ONCE:  # the fit is that controller's inverse
+        raise _only_a_controller(name)
+    raise Refusal(
+        "unexciting",
+        f"the best model has {name} acting the other way than the logged controller takes it to. "
+        "A plant that is unstable looks like that in a log that is too short. Log it for longer, "
+        f"while you move its setpoint up and down. {KEEP}",
+    )
+
+
+def _check_periodic(found: Identified) -> None:
+    """Refuse a fit to a periodic input that leaves its sign in doubt, or its start unexplained."""
     series, spans = found.series, unbroken(found.series)
     if not (periods := periods_in(series, spans, PERIODIC)):
-        return False
-    most = np.pi if periods_in(series, spans, SINE) else _UNDER_A_RELAY
-    return phase_lag(found.best[0], max(periods)) > most
+        return
+    sine = bool(periods_in(series, spans, SINE))
+    doubted = sign_in_doubt(found.best[0], max(periods), sine)
+    if sine:
+        left = found.residuals[0]
+        y, residual = (each[left.data.pieces[0]] for each in (left.data.y, left.values))
+        explained, clear = start_over_miss(y, residual, periods[0] / left.averaged)
+        doubted = explained < _EXPLAINED or (doubted and clear < _CLEAR)
+    if doubted:
+        raise _in_doubt(found, 0)
 
 
 def _in_doubt(found: Identified, j: int) -> Refusal:

@@ -18,16 +18,18 @@ from qddc_hil.synthesis.process.residuals import Spectrum
 
 # The largest error of a long run is about this many deviations.
 _PEAK = 3.5
-# A loop hunts by about this share of what a load the size of its input's slack would do.
-_HUNTING = 0.2
+# A loop hunts by about this share of what a load the size of its input's slack would do. Through
+# play it keeps hunting, and so it does wherever the plant is unstable.
+_HUNTING, _RESTLESS = 0.2, 0.55
 
 
 def expected_error(
-    controller: Controller, loops: Loops, noise: Sequence[Spectrum], slack: Array
+    controller: Controller, loops: Loops, noise: Sequence[Spectrum], hunted: Array
 ) -> Array:
     """Return each output's largest error at rest, on the first plant of ``loops``.
 
     The part of the ``noise`` that a sensor adds only reaches the true output through the loop.
+    Each input hunts by as much as its entry of ``hunted``.
     """
     frequencies, stride = loops.grid.frequencies, controller.tracking_law.stride
     from_load = product(loops.grid.responses[0], loops.S[0, 0])
@@ -39,22 +41,17 @@ def expected_error(
     power = _passed(followed, sensed) + _passed(rejected, disturbing)
     power += _passed(from_load, np.broadcast_to(steps**2 / 4, sensed.shape))
     deviations = np.sqrt(np.trapezoid(power, frequencies, axis=0) / math.pi)
-    hunting = _HUNTING * np.abs(from_load).max(axis=0) @ slack
+    hunting = np.abs(from_load).max(axis=0) @ hunted
     pairs = zip(controller.setup.sensors, noise, strict=True)
     rounding = np.array([_unseen(sensor.radius, each.of_sensor) for sensor, each in pairs])
     return np.asarray(np.sqrt((_PEAK * deviations) ** 2 + hunting**2 + rounding**2))
 
 
-def slack_at_rest(shapes: Sequence[InputShape], resting: Array) -> Array:
-    """Return how far each input can move about its rest with no effect."""
-    return np.array(
-        [
-            shape.play
-            + shape.friction
-            + shape.dead_band * (abs(u - shape.neutral) < 1.5 * shape.dead_band)
-            for shape, u in zip(shapes, resting.tolist(), strict=True)
-        ]
-    )
+def hunting_of(shape: InputShape, resting: float, unstable: bool) -> float:
+    """Return the load that does as much as the hunting of an input, about this rest."""
+    within = abs(resting - shape.neutral) < 1.5 * shape.dead_band
+    sticking = shape.friction + shape.dead_band * within
+    return _RESTLESS * shape.play + (_RESTLESS if unstable else _HUNTING) * sticking
 
 
 def _passed(responses: NDArray[Any], power: Array) -> Array:

@@ -24,7 +24,7 @@ from qddc_hil.synthesis.loop.stack import PlantStack, at_frequencies
 from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.residuals import Spectrum
 from qddc_hil.synthesis.tuning.central_plant import PlantFacts, facts_of_fit, facts_of_set
-from qddc_hil.synthesis.tuning.expectation import slack_at_rest
+from qddc_hil.synthesis.tuning.expectation import hunting_of
 
 # This many corners of a stated set stand for it.
 _CORNERS = 60
@@ -51,8 +51,8 @@ class Plants(ABC):
         """What it leaves of each output."""
 
     @abstractmethod
-    def slack(self, resting: Array) -> Array:
-        """Return how far each input can move about ``resting`` with no effect."""
+    def hunted(self, resting: Array) -> Array:
+        """Return the load that does as much as each input's hunting about ``resting``."""
 
     @abstractmethod
     def reach(self, controller: Controller, stage: Stage) -> Array:
@@ -97,8 +97,10 @@ class FittedPlants(Plants):
     def noise(self) -> list[Spectrum]:
         return [each.spectrum for each in self.found.residuals]
 
-    def slack(self, resting: Array) -> Array:
-        return slack_at_rest(self.found.shapes, resting)
+    def hunted(self, resting: Array) -> Array:
+        unstable = any((row.poles.real > 0).any() for row in self.found.best)
+        pairs = zip(self.found.shapes, resting.tolist(), strict=True)
+        return np.array([hunting_of(shape, u, unstable) for shape, u in pairs])
 
     def reach(self, controller: Controller, stage: Stage) -> Array:
         return np.asarray(controller.reach)
@@ -152,7 +154,7 @@ class StatedPlants(Plants):
             found.append(Spectrum(frequencies / self.stride, rounding + self.stride * own / gains))
         return found
 
-    def slack(self, resting: Array) -> Array:
+    def hunted(self, resting: Array) -> Array:
         return 0 * resting
 
     def reach(self, controller: Controller, stage: Stage) -> Array:

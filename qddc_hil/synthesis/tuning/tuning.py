@@ -96,7 +96,7 @@ class Tuning(Brief):
     def expected(self) -> Array:
         c, plants = self.controller, self.plants
         assert plants is not None
-        error = expected_error(c, self.loops, plants.noise, plants.slack(c.setup.operating_input))
+        error = expected_error(c, self.loops, plants.noise, plants.hunted(c.setup.operating_input))
         return np.minimum(error, c.accuracy)
 
     @cached_property
