@@ -17,7 +17,7 @@ from qddc_hil.synthesis.design.pid_shape import PidShape
 _FIRST_STEPS = 6
 _STRIDE_RATIO = 1.5
 # A longer stride has a tighter worst case and a quicker proof, so it may cost this much more error.
-_LONGER_IS_WORTH = 0.06
+_LONGER_IS_WORTH = 0.09
 # A stride is at most this many radians of the loop's crossover, and of any ringing of the plant.
 _OF_CROSSOVER, _OF_RINGING = 0.6, 1.2
 # The iterations of a first look at a design, and of its last.
