@@ -22,6 +22,7 @@ from tests.firmware.emulated import Frozen, Talk
 CASES = [(2, 1, 8, 0.85), (4, 2, 8, 0.85), (4, 2, 12, 0.95), (4, 2, 16, 0.989), (6, 2, 16, 0.989)]
 # With integral action: outputs, orders, the inputs' bits, and rho.
 TRACKING = [
+    (1, (3, 4), 8, 0.8),
     (1, (8, 1), 8, 0.8),
     (1, (5, 9), 16, 0.988),
     (2, (8, 1), 8, 0.8),

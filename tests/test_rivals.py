@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from benchmarks import rivals, true_runs
+from benchmarks import rivals, true_loops, true_runs, yardstick
 from benchmarks.fitted_model import Model, fitted_model
 from benchmarks.sensor_rigs import SensorRig, Simulation
 
@@ -27,6 +27,19 @@ def fitted(rig):
     return fitted_model(np.array(y), u)
 
 
+def is_stable(rig, pid):
+    law = yardstick.law_of((pid.kp, pid.ki, pid.kd, 1e-3))
+    return true_loops.is_stable(rig, true_loops.response(rig, 1) * true_loops.at(law))
+
+
+def test_the_best_pid_beats_a_rule_within_the_same_limits():
+    judge, pid = yardstick.Judge(LAG), rivals.simc(fitted(LAG))
+    law = yardstick.law_of((pid.kp, pid.ki, pid.kd, 1.0))
+    limits = judge.limits(law)
+    evened = yardstick.evened(judge, *limits, pid)
+    assert yardstick.best_pid(judge, *limits) < 0.9 * evened <= judge.load_error(law)
+
+
 def test_simc_gives_the_settings_of_skogestads_example():
     # 1/((s + 1)(0.2s + 1)(0.04s + 1)(0.008s + 1)) in ms: Kc = 17.9, τI = 0.224 s, τD = 0.22 s.
     pid = rivals.simc(Model(1.0, (1000, 200, 40), delay=7.5))
@@ -37,10 +50,14 @@ def test_simc_gives_the_settings_of_skogestads_example():
 def test_simc_from_a_log_with_a_glitch_has_the_textbook_response():
     pid = rivals.simc(fitted(LAG))
     assert (pid.kp, pid.kp / pid.ki, pid.kd) == pytest.approx((30 / (2 * 11), 30, 0), rel=0.1)
-    score = true_runs.scored(LAG, partial(pid.start, limits=LAG.limits), 400, seed=0)
-    assert score.step == pytest.approx(2.17 * 5.5 * LAG.step, rel=0.1)
-    assert score.load == pytest.approx(10 / pid.ki, rel=0.05)
-    assert score.overshoot == pytest.approx(0.04, abs=0.04)
+    start = partial(pid.start, limits=LAG.limits)
+    y, _ = true_runs.run(LAG, start, [(400, 105, 0.0)], seed=0)
+    assert np.abs(y - 105).sum() == pytest.approx(2.17 * 5.5 * LAG.step, rel=0.1)
+    assert (y.max() - 105) / 5 == pytest.approx(0.04, abs=0.04)
+    y, _ = true_runs.run(LAG, start, [(400, 100, 10.0)], seed=0)
+    law = yardstick.law_of((pid.kp, pid.ki, pid.kd, 1e-3))
+    assert np.abs(y - 100).sum() == pytest.approx(10 / pid.ki, rel=0.05)
+    assert yardstick.Judge(LAG).load_error(law) == pytest.approx(1 / pid.ki, rel=0.05)
 
 
 def test_the_fit_finds_an_integrator_and_an_oscillation():
@@ -50,12 +67,12 @@ def test_the_fit_finds_an_integrator_and_an_oscillation():
     assert (swing.lags[0], swing.damping) == pytest.approx((10, 0.3), rel=0.05)
 
 
-def test_the_relay_and_the_poles_find_the_ultimate_point():
+def test_the_relay_and_nyquist_find_the_ultimate_point():
     point = rivals.relay_point(CUBE, np.random.default_rng(0))
     assert point == pytest.approx((8, 2 * np.pi * 20 / np.sqrt(3)), rel=0.15)
-    assert all(true_runs.is_stable(CUBE, rivals.relay_pid(*point, r)) for r in rivals.RELAY_RULES)
-    assert true_runs.is_stable(CUBE, rivals.PID(7, 1e-4))
-    assert not true_runs.is_stable(CUBE, rivals.PID(8, 1e-4))
+    assert all(is_stable(CUBE, rivals.relay_pid(*point, r)) for r in rivals.RELAY_RULES)
+    assert is_stable(CUBE, rivals.PID(7, 1e-4))
+    assert not is_stable(CUBE, rivals.PID(8, 1e-4))
 
 
 @pytest.mark.parametrize("lag", [30, 300])
@@ -94,7 +111,7 @@ def test_the_checker_catches_each_false_promise():
     def seen(pid):
         return true_runs.checked(LAG, partial(pid.start, limits=LAG.limits), promise, seed=0)
 
-    promise = true_runs.Promise(100, reach=10, accuracy=0.1, excursion=12, rate=0.9, stride=4)
+    promise = true_runs.Promise(100, 10, 0.1, excursion=12, rate=0.9, stride=4, reach=(80, 120))
     good = seen(rivals.PID(1.36, 0.045))
     assert not good.breaks(promise) and not good.unstable
     assert good.breaks(replace(promise, accuracy=1e-4))

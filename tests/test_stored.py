@@ -3,8 +3,10 @@
 import pytest
 
 import qddc_hil as qddc
+from benchmarks import true_loops
 from qddc_hil.controllers.board_law import BoardLaw
 from tests.support import ROOT
+from tests.tuning.made import MAGNET, magnet_log
 
 STORED = ROOT / "tests" / "stored"
 DIGEST = "sha256:10b8a362a05e72f9521bd95c8ebbb1f0386e777d7f90a5c2372a33e85cefefaf"
@@ -62,3 +64,20 @@ def test_a_tuned_run_and_its_scenario(tmp_path):
 def test_a_response_controller_is_proven_again():
     stored = qddc.load_controller(STORED / "controller_response_v2.json")
     assert qddc.verify(stored, ([[1.1, 0.1], [0.0, 0.6]], [[1.0], [0.2]])).rate == stored.rate
+
+
+def test_a_run_on_a_family(tmp_path):
+    record = qddc.load_record(STORED / "run_family")
+    assert record.summary["certified"] and len(qddc.replay(record).differences) == 0
+    stored = record.controllers[0]
+    assert qddc.verify(stored, record.data()).accuracy == stored.accuracy
+    assert qddc.run_scenario(
+        STORED / "scenario_v2.toml", controller=stored, output=tmp_path
+    ).certified
+
+
+def test_a_controller_of_version_2_that_took_a_magnet_for_a_static_gain_is_refused():
+    stored = qddc.load_controller(STORED / "controller_magnet_v2.json")
+    assert true_loops.peak_sensitivity(MAGNET, stored) == float("inf")
+    with pytest.raises(qddc.Refusal, match="Do not run it"):
+        qddc.verify(stored, magnet_log())

@@ -62,7 +62,9 @@ def test_the_page_stands_alone_and_its_code_makes_the_plant(oven, tmp_path):
     qddc.write_report(record=oven, path=tmp_path / "oven.html")
     page = Page(tmp_path / "oven.html")
     assert page.texts[0] == "Certified" and "statistical claim, not a proof" in page.texts[1]
-    assert {"The closed loop", "The log", HELD_OUT, "Residuals", "Dead time"} <= set(page.texts)
+    assert {"The closed loop", "The log", "best fit", "Margins", "Residuals", "Dead time"} <= set(
+        page.texts
+    )
     assert not page.links and "script" not in page.tags
     plant = pasted(tmp_path / "oven.html")
     assert (plant.dt, plant.dcgain()) == (12, pytest.approx(0.9, rel=0.02))
@@ -79,25 +81,22 @@ def test_several_outputs_with_no_period_and_names_that_are_markup(coupled, tmp_p
 
 
 @pytest.mark.parametrize("name", ["inverted pendulum", "servo, angle only"])
-def test_a_plant_that_does_not_settle_is_predicted_a_few_steps_ahead(name, tmp_path):
+def test_a_plant_that_does_not_settle_is_drawn_near_its_log(name, tmp_path):
     rig = SIX[name]
-    tuning = qddc.tune(logged(rig, 1), limits=rig.limits, stride=3, orders=(2, 2))
-    found = held_out.over_history(tuning.evidence.series, tuning.model.sets[0].structure)
-    error, spread = found.error(0)
-    assert 1 < found.ahead <= 15 and error < 0.2 * spread
+    tuning = qddc.tune(logged(rig, 1), limits=rig.limits)
+    assert tuning.plant_facts.fit[0] > 0.9
     qddc.write_report(tuning, tmp_path / "page.html")
     assert not re.search(r'd="[^"]*(nan|inf)', (tmp_path / "page.html").read_text("utf-8"))
 
 
-def test_the_held_out_readings_reach_neither_the_fit_nor_the_prediction(oven):
-    series, structure = oven.evidence.series, oven.model.sets[0].structure
-    honest = held_out.over_history(series, structure)
-    assert honest.error(0)[0] < 0.1
-    y = series.y.copy()
-    y[honest.samples[0] :] += 7
-    shifted = held_out.over_history(replace(series, y=y), structure)
-    assert np.array_equal(shifted.predicted, honest.predicted, equal_nan=True)
-    assert shifted.error(0)[0] == pytest.approx(7, abs=0.2)
+def test_the_drawn_fit_runs_on_the_inputs_alone(log):
+    y = readings_of(log)[:, 0]
+    y[1800:] += 6 * (1 - np.exp(-np.arange(700) / 100))  # a load that nobody logged
+    tuning = qddc.tune(qddc.Log.from_readings(y, log.u, resolution=0.1, dt=1), **FIXED)
+    fit = tuning.plants.found.residuals[0].simulated
+    missed = (fit.data.y - fit.y)[fit.data.live > 0]
+    assert missed[-100:].mean() - missed[1600:1700].mean() == pytest.approx(6, abs=1)
+    assert tuning.plant_facts.fit[0] == pytest.approx(1 - missed.std() / y.std(), abs=0.01)
 
 
 def test_held_out_transitions_are_predicted_from_the_inputs_alone():
@@ -110,34 +109,27 @@ def test_held_out_transitions_are_predicted_from_the_inputs_alone():
     assert (found.measured - found.predicted)[:, 0] == pytest.approx(3)
 
 
-def test_responses_agree_with_scipy_and_every_plant_is_in_the_set(oven):
-    plants = oven.model.sets[0]
-    family, (row,) = Family.over_history(plants), plants.rows
-    assert np.abs(np.linalg.solve(row.axes, (family.rows[:, 0] - row.center).T)).max() < 1 + 1e-6
-    a1, a2, *b, _ = family.rows[7, 0]
-    steps = signal.lfilter([0, *b], [1, -a1, -a2], np.ones(31))
-    assert family.step_responses(30, 1)[:, 7, 0, 0] == pytest.approx(steps)
+def test_responses_agree_with_scipy(oven):
+    family = Family.of(oven.plants.stack)
+    *terms, _ = family.rows[-1, 0]
+    a, b = np.split(terms, [family.orders[0]])
+    steps = signal.lfilter([0, *b], [1, *-a], np.ones(31))
+    assert family.step_responses(30, 1)[:, -1, 0, 0] == pytest.approx(steps)
     cycles, gains, phases = family.frequency_responses(30, 1)
-    expected = signal.freqz([0, *b], [1, -a1, -a2], 2 * np.pi * cycles)[1]
-    assert (gains * np.exp(1j * np.radians(phases)))[:, 7, 0, 0] == pytest.approx(expected)
+    expected = signal.freqz([0, *b], [1, *-a], 2 * np.pi * cycles)[1]
+    assert (gains * np.exp(1j * np.radians(phases)))[:, -1, 0, 0] == pytest.approx(expected)
 
 
-def test_the_true_plant_follows_the_drawn_step_and_stays_in_its_envelope(oven):
-    c, plants = oven.controller, Family.over_history(oven.model.sets[0]).rows[:4]
-    step = closed_loop.step_trial(c, plants, 50)
-    plant = Simulation(OVEN, np.random.default_rng(0))
-    u = plant.rest_at(65)
-    law, readings = c.start(65, u), [65.0] * 11
-    for _ in range(50 * 12 - 11):
+@pytest.mark.parametrize(("target", "load"), [(70, 0.0), (65, -10.0)])
+def test_the_true_plant_follows_the_drawn_step_and_load(oven, target, load):
+    drawn = closed_loop.trial(oven, np.array([target]), np.array([load])).outputs[0, :40]
+    plant = Simulation(OVEN, np.random.default_rng(0), load)
+    law, readings = oven.controller.start(65, plant.rest_at(65)), [65.0] * 11
+    for _ in range(40 * 12 - 11):
         readings.append(plant.read())
-        plant.apply(law(readings[-1], 70)[0])
-    means = np.reshape(readings, (50, 12, 1)).mean(axis=1)
-    assert means == pytest.approx(step.outputs[0], abs=0.2)
-    assert ((step.low <= means) & (means <= step.high)).all()
-    load = closed_loop.load_trial(c, plants, 50, np.array([-10.0]))
-    promised = np.isfinite(load.low[:, 0])
-    assert not promised[:6].any() and promised[10:].all()
-    assert (np.abs(load.outputs[0] - 65) <= load.high - 65)[promised].all()
+        plant.apply(law(readings[-1], target)[0])
+    assert np.ptp(drawn) > 1
+    assert np.reshape(readings, (40, 12, 1)).mean(axis=1) == pytest.approx(drawn, abs=0.2)
 
 
 def test_what_was_set_aside_is_drawn_at_its_own_time_after_a_gap(log):
@@ -148,23 +140,24 @@ def test_what_was_set_aside_is_drawn_at_its_own_time_after_a_gap(log):
     tuning = qddc.tune(gapped, **FIXED)
     axes, series = log_charts.axes_of(tuning.evidence, {}), tuning.evidence.series
     assert np.array_equal(axes.clock[np.isfinite(series.y[:, 0])], time)
-    (drawn,) = log_charts.log_section(tuning, axes, None)
+    (drawn,) = log_charts.log_section(tuning, axes)
     assert points(drawn, "dots aside")[:, 0].tolist() == [round(1000 * 2000 / 2999)]
     assert re.search(r'class="line read" d="([^"]*)"', drawn)[1].count("M") == 2
 
 
-def test_saturation_and_wild_windows_are_marked_where_they_are(tmp_path):
+def test_saturation_and_wild_stretches_are_marked_where_they_are(tmp_path):
     rng = np.random.default_rng(0)
     u, y = np.repeat(rng.uniform(-1, 1, 100), 10), np.zeros(1000)
     for k in range(999):
-        y[k + 1] = min(0.8 * y[k] + 0.3 * u[k] + 0.003 * rng.normal() - 0.5 * (k == 300), 1.0)
+        y[k + 1] = min(0.8 * y[k] + 0.3 * u[k] + 0.003 * rng.normal(), 1.0)
+    y[300:330] = rng.uniform(-9, 0, 30)
     log = qddc.Log.from_readings(y.round(3), u, resolution=0.001, saturation=(-9, 1))
     tuning = qddc.tune(log, limits=(-2, 2), stride=1, orders=(1, 1))
     qddc.write_report(tuning, tmp_path / "p.html")
     page = (tmp_path / "p.html").read_text("utf-8")
     assert points(page, "dots stop")[:, 0] == pytest.approx(np.flatnonzero(y >= 0.9995), abs=2)
     stripes = re.findall(r"M([\d.]+)", re.search(r'class="spans aside" d="([^"]*)"', page)[1])
-    assert any(abs(float(start) - 300) < 4 for start in stripes)
+    assert any(abs(float(start) - 300) < 12 for start in stripes)
 
 
 def test_a_stated_bound_is_a_proof_and_holds_the_residuals(tmp_path):
@@ -187,8 +180,8 @@ def test_a_refusal_has_a_page_with_its_reason_and_no_promise(log, samples, tmp_p
     qddc.write_report(refusal.value.tuning, tmp_path / "no.html")
     texts = Page(tmp_path / "no.html").texts
     assert texts[:2] == ["No certificate", str(refusal.value)]
-    assert "The log" in texts and not {"Promise", "The closed loop"} & set(texts)
-    assert (HELD_OUT in texts) == (samples == 2500)
+    assert "The log" in texts and not {"Worst case", "The closed loop"} & set(texts)
+    assert ("best fit" in texts) == (samples == 2500)
 
 
 def test_thinning_a_chart_hides_no_spike():

@@ -2,17 +2,19 @@
 
 import time
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import qddc_hil as qddc
+from benchmarks.sensor_rigs import logged
 from qddc_hil.drivers.mqtt_link import MqttLink
 from qddc_hil.runtime.remote_setpoint import RemoteSetpoint
 from qddc_hil.sim.broker import LoopbackBroker
 from tests.drivers.bench import need
 from tests.support import ROOT
-from tests.tuning.made import simulated, tuned, tuning_of
+from tests.tuning.made import OVEN, simulated, tuned, tuning_of
 
 
 class Publisher(MqttLink):
@@ -77,9 +79,16 @@ def test_a_far_start_arrives_without_a_large_overshoot(tmp_path, name, start, st
     assert path.max() - setpoint < 0.05 * (setpoint - start)
 
 
-def test_a_setpoint_outside_the_range_is_followed_but_not_certified(tmp_path):
-    result, path = run(tmp_path, simulated("oven", 65), 900, setpoint=80)
-    assert abs(path[-1] - 80) < 0.5 and not result.record.steps["certified"].any()
+def test_a_setpoint_within_reach_is_certified_once_the_input_is_free(tmp_path):
+    result, path = run(tmp_path, simulated("oven", 65), 1500, setpoint=80)
+    assert 65 + result.controller.region[0] < 80
+    assert abs(path[-1] - 80) < 0.5 and result.certified
+
+
+def test_a_setpoint_out_of_reach_is_followed_but_not_certified(tmp_path):
+    beyond = tuning_of("oven").reach[0, 0] - 3
+    result, path = run(tmp_path, simulated("oven", 65), 1500, setpoint=beyond)
+    assert abs(path[-1] - beyond) < 0.5 and not result.record.steps["certified"].any()
     assert not result.certified and "range" in result.reason
 
 
@@ -98,16 +107,15 @@ def test_a_law_with_no_memory_takes_no_setpoint(tmp_path):
 
 
 def test_learning_swaps_without_a_bump(tmp_path):
-    with simulated("oven", 65) as rig:
-        short = qddc.collect(rig, qddc.Excitation(steps=700, amplitude=20, hold=30, input=50))
-    first = tuned(short, range=3).controller
+    short = logged(replace(OVEN, setpoint=20, samples=500), 0, lambda k, y, u: 100 * (k > 20))
+    first = tuned(short, range=None).controller
     result, path = run(
         tmp_path,
         simulated("oven", 65),
         7800,
         first,
         data=short,
-        setpoint=lambda seconds: 65 + 3 * (-1) ** int(seconds // 400),
+        setpoint=lambda seconds: 65 + 6 * (-1) ** int(seconds // 400),
         learning=qddc.LearningOptions(every=3700),
     )
     record = result.record

@@ -30,8 +30,9 @@ _NUDGE = 1e-4
 # No step moves a parameter by more than this many of its units.
 _LONGEST_STEP = 1.5
 _RIDGE = 1e-12
-# An input that is held for this many rows at the start of a piece was at rest.
-_RESTED = 6
+# An input that is held for this many rows at the start of a piece was at rest. So was one that then
+# makes only that many moves.
+_RESTED, _FEW_MOVES = 6, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class Problem:
         data, found = self.data, np.full(self.data.u.shape, np.inf)
         for k, piece in itertools.product(range(len(data.u)), data.pieces):
             moves = np.flatnonzero(np.diff(data.u[k, piece]))
-            if len(moves) and moves[0] >= _RESTED:
+            if len(moves) and (moves[0] >= _RESTED or len(moves) <= _FEW_MOVES):
                 found[k, piece] = 0.7 * moves[0]
         return found
 

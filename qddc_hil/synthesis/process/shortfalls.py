@@ -101,7 +101,10 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
     series = found.series
     inputs = " or ".join(series.inputs)
     for name, fits, residual in zip(series.outputs, found.fits, found.residuals, strict=True):
-        if _evidence(fits[0]) < _EVIDENT:
+        unseen, share = _evidence(fits[0]) < _EVIDENT, _followed(fits[0])
+        if (unseen or share < _FOLLOWED) and all(each.sign for each in feedback):
+            raise _only_a_controller(series.inputs[0])
+        if unseen:
             raise Refusal(
                 "unexciting",
                 f"the log does not show {name} answering {inputs}: what it does is within its "
@@ -109,7 +112,7 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
                 f"If they are, {experiment(series)} Make the steps as large as the rig allows. "
                 f"{KEEP}",
             )
-        if (share := _followed(fits[0])) < _FOLLOWED:
+        if share < _FOLLOWED:
             raise Refusal(
                 "no-gain",
                 f"{inputs} explains little of {name}: the best model follows {max(share, 0):.0%} "

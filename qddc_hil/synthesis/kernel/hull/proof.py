@@ -209,8 +209,8 @@ def hull_claims(
     envelopes = [proof.envelope(rate) for proof in proofs]
     state = np.max([each.state for each in envelopes], axis=0) / accuracy[:, None]
     past = np.max([each.past for each in envelopes], axis=0) / accuracy[:, None, None]
-    worst = max(proofs, key=lambda proof: (proof.final[y] / accuracy).max())
-    output = int(np.argmax(worst.final[y] / accuracy))
+    output = int(np.argmax(accuracy))
+    worst = max(proofs, key=lambda proof: proof.final[y][output])
     return {
         "rate": rate,
         "accuracy": checked("accuracy", accuracy),
