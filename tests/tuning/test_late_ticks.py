@@ -41,5 +41,5 @@ def test_a_device_whose_every_tick_is_late_is_stopped_for_that(tmp_path, monkeyp
     monkeypatch.setattr(device_core._Run, "cut", always)
     monkeypatch.chdir(tmp_path)
     assert execute(["new", "heater"]) == 0
-    with pytest.raises(qddc.DeviceError, match="marks its ticks as late.*longer dt"):
+    with pytest.raises(qddc.DeviceError, match=r"marks its ticks as late.*longer dt"):
         qddc.run_scenario("heater.toml")

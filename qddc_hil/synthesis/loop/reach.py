@@ -25,8 +25,12 @@ _ALL_CORNERS = 3
 
 
 def near_data(logged: Array) -> Array:
-    """Return each output's (low, high) that is in its ``logged`` range, or not far outside."""
-    return np.asarray(logged + _BEYOND_DATA * np.ptp(logged, axis=1, keepdims=True) * [-1, 1])
+    """Return each output's (low, high) that is in its ``logged`` range, or not far outside.
+
+    An output that was never negative may be unable to be, as a level is.
+    """
+    wider = logged + _BEYOND_DATA * np.ptp(logged, axis=1, keepdims=True) * [-1, 1]
+    return np.where(logged[:, :1] >= 0, np.maximum(wider, 0.0), wider)
 
 
 def corners_of(box: Array) -> Array:
