@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -51,7 +52,7 @@ def log_section(tuning: Tuning, axes: Axes) -> Iterator[str]:
         stopped = np.isinf(lo[:, j]) != np.isinf(hi[:, j])
         if fits:
             error = quantity(f"{fits[j].error:.2g}", axes.outputs[j], axes.units)
-            title += f": RMS error {error}, fit {fits[j].fit:.1%}"
+            title += f": RMS error {error}, fit {math.floor(1000 * fits[j].fit) / 10:g}%"
         wild = np.isinf(lo[:, j]) & np.isinf(hi[:, j])
         chart = Chart(title).add("spans", "aside", "wild readings, set aside", t, wild)
         chart.add("line", "read", "as logged", *broken(y[:, j]))

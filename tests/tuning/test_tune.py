@@ -64,7 +64,7 @@ def test_the_range_that_a_refusal_offers_certifies():
     tuning = tuned(log_of("oven"), range=offered)
     assert tuning.reach[0, 0] <= 65 - offered < 65 + offered <= tuning.reach[0, 1]
     assert 0 < tuning.controller.region[0] < offered
-    assert "That it never does is proven only within" in tuning.controller.warnings[0]
+    assert "That none does is proven only within" in tuning.controller.warnings[0]
 
 
 @pytest.mark.parametrize(

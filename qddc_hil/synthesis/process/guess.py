@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qddc_hil.arrays import Array
 from qddc_hil.filters import moving_mean
 from qddc_hil.synthesis.process import kinds
 from qddc_hil.synthesis.process.excerpt import Excerpt
@@ -43,6 +44,14 @@ def slow_mode(fit: Fit) -> list[Start]:
     if fit.kind.pairs:
         return [[*own, math.log(each), delay, 1 / each] for each in rates]
     return [[*pair(rate, each), delay, 1 / each] for each in rates]
+
+
+def with_one_lead(fit: Fit) -> Array:
+    """Return the parameters of ``fit``, with no lead on any input but the one that does most."""
+    u, parameters = fit.problem.data.u, fit.parameters.copy()
+    effects = np.abs(fit.solution.gains[: len(u)]) * np.ptp(fit.problem.signals[: len(u)], axis=1)
+    parameters[-len(u) :] *= effects == effects.max()
+    return parameters
 
 
 def main_lag(fit: Fit) -> list[Start]:

@@ -73,9 +73,11 @@ def cautions_on(
         )
     for name, asked, proven in zip(series.outputs, setup.operating_range, span, strict=True):
         if proven < asked:
-            within = f"only within ±{at_least(proven, 3)}" if proven else "for no move at all"
+            free = (
+                f" That none does is proven only within ±{at_least(proven, 3)}." if proven else ""
+            )
             cautions.append(
-                f"The setpoint of {name} may move by ±{asked:g} as you asked, but a large move may "
-                f"take an input to its limit for a while. That it never does is proven {within}."
+                f"The setpoint of {name} may move by ±{asked:g} as you asked, but a move may take "
+                f"an input to its limit for a while.{free}"
             )
     return tuple(cautions)

@@ -112,7 +112,7 @@ class KindSearch:
         """Take whichever of the fits of ``other``, to the same inputs, are better."""
         for own, found in ((self._plain, other._plain), (self._whitened, other._whitened)):
             for kind, fit in found.items():
-                own[kind] = min(own.get(kind, fit), fit, key=lambda each: each.deviance)
+                own[kind] = min(own.get(kind, fit), fit, key=_deviance)
 
     @property
     def _disagree(self) -> bool:
@@ -141,14 +141,19 @@ class KindSearch:
         self._fit_whitened(kind, starts(self._whitened))
 
     def _add_mode(self, kind: Kind, simpler: Kind) -> None:
-        """If the best fit is poor, try ``simpler`` with a slow lag that a zero nearly cancels.
+        """Try ``simpler`` with a slow lag that a zero nearly cancels.
 
-        That is how heat comes by two ways, and how one input reaches another's output.
+        That is how heat comes by two ways, which a poor fit may call for. It is also how one input
+        reaches another's output: then only the output's own input has the zero.
         """
-        if not self._leads(simpler, kinds.TWO, kind) or self.fits[0].followed > _GOOD:
+        several = len(self.problem.data.u) > 1
+        poor = self._leads(simpler, kinds.TWO, kind) and self.fits[0].followed < _GOOD
+        if not (poor or several):
             return
         unwhitened = replace(self.problem, whitened=False)
         for start in self._tried(unwhitened, kind, guess.slow_mode(self._whitened[simpler]), None):
+            if several:
+                start = fitted(unwhitened, kind, guess.with_one_lead(start))
             fit = polished(fitted(self.problem, kind, polished(start, 5).parameters), 5)
             # A mode that the log does not call for would only be a guess at what is slower than it.
             if (
@@ -159,17 +164,17 @@ class KindSearch:
 
     def _fit_plain(self, kind: Kind, starts: Sequence[Start]) -> None:
         tried = self._tried(replace(self.problem, whitened=False), kind, starts, None)
-        ranked = sorted(tried, key=lambda fit: fit.deviance)
+        ranked = sorted(tried, key=_deviance)
         found = [polished(ranked[0], _PLAIN_STEPS)]
         if self._period is not None:
             # Half a period of further dead time looks just like the other sign.
             found += [
                 polished(fit, _PLAIN_STEPS) for fit in _aliases(found[0], ranked, self._period)
             ]
-        self._plain[kind] = min(found, key=lambda fit: fit.deviance)
+        self._plain[kind] = min(found, key=_deviance)
         if len(found) > 1:
             others = [fit for fit in found if _sign(fit) != _sign(self._plain[kind])]
-            self._contrary += sorted(others, key=lambda fit: fit.deviance)[:1]
+            self._contrary += sorted(others, key=_deviance)[:1]
 
     def _fit_whitened(self, kind: Kind, starts: Sequence[Start], again: bool = False) -> None:
         """Polish the best of ``starts``, and the plain fit of this kind, and keep the better."""
@@ -179,8 +184,8 @@ class KindSearch:
             # Under one frequency, a start is only as good as its phase happens to be there.
             tried = (polished(fit, 3) for fit in tried)
         if kind is kinds.UNSTABLE:  # no plain fit leads the way to it
-            tried = (polished(fit, 3) for fit in sorted(tried, key=lambda fit: fit.deviance)[:3])
-        found = [min(tried, key=lambda fit: fit.deviance)] if starts else []
+            tried = (polished(fit, 3) for fit in sorted(tried, key=_deviance)[:3])
+        found = [min(tried, key=_deviance)] if starts else []
         if again:
             if found[0].deviance < self._whitened[kind].deviance:
                 self._whitened[kind] = polished(found[0])
@@ -189,7 +194,7 @@ class KindSearch:
             plain = fitted(self.problem, kind, self._plain[kind].parameters)
             found = [polished(fit, 3) for fit in (*found, plain)]
         if found:
-            self._whitened[kind] = polished(min(found, key=lambda fit: fit.deviance))
+            self._whitened[kind] = polished(min(found, key=_deviance))
 
     @staticmethod
     def _tried(
@@ -201,6 +206,10 @@ class KindSearch:
                 start[: kind.order], np.repeat(start[kind.order :], len(problem.data.u))
             ]
             yield fitted(problem, kind, parameters, like.whitening if like else None)
+
+
+def _deviance(fit: Fit) -> float:
+    return fit.deviance
 
 
 def _sign(fit: Fit) -> float:
