@@ -53,6 +53,13 @@ _CHANGED = {
         bool | None,
         typer.Option("--delay/--no-delay", help="The logged commands acted one sample late."),
     ],
+    "loop_delay": Annotated[
+        bool | None,
+        typer.Option(
+            "--loop-delay/--no-loop-delay",
+            help="The controller's commands act one sample late [as in the data].",
+        ),
+    ],
 }
 
 

@@ -80,7 +80,7 @@ def margins_section(tuning: Tuning) -> Iterator[str]:
         return chart.add("line", "model", "best fit", cycles, values[0])
 
     sensitivity = Chart("sensitivity: how much the loop magnifies a disturbance", log_x=True)
-    spread(sensitivity, loops.sensitivity[0][:, shown]).add(
+    spread(sensitivity, tuning.sensitivities[:, shown]).add(
         "line", "target", f"peak, {at_most(peak, 3)}", cycles, peak
     )
     around = []

@@ -99,7 +99,7 @@ def _margins(tuning: Tuning, dt: float | None) -> str:
             f"the delay may grow by {at_least(margins.delay, 2)} {'s' if dt else 'samples'}"
         )
     peak = f"peak sensitivity {at_most(margins.sensitivity, 3)}"
-    best = float(tuning.loops.sensitivity[0, 0].max())
+    best = float(tuning.sensitivities[0].max())
     return (
         f"{peak}{'; ' * bool(allowed)}{', or '.join(allowed)}. That is on the worst plant that the "
         f"log allows; on the best fit the peak is {best:.2f}"

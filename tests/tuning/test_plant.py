@@ -173,7 +173,7 @@ def test_the_answer_to_an_inputs_only_jump_is_no_glitch():
     rig = SensorRig((-4.7, 1), (16, 15.4, 1), 1.0, 0.03, (0, 100), 50, 5, 0, 1, 1000, 2)
     tuning = tune(rig, logged(rig, 0, lambda k, y, u: u + 30 * np.cos(k / 9)))
     assert tuning.glitches == []
-    assert tuning.plant_facts.zero == pytest.approx(-4.7, rel=0.15)
+    assert true_loops.peak_sensitivity(rig, tuning.controller) < 1.1 * tuning.margins.sensitivity
 
 
 def test_a_clock_in_microseconds_is_questioned(tmp_path):
@@ -228,3 +228,67 @@ def test_a_random_rig_with_flaws(seed):
     found = field.trial(seed)
     assert found.promise or found.kind in FIXED, found.verdict
     assert not (found.broken or found.unstable or found.sensitivity > 1.1 * found.stated)
+
+
+RINGING = SensorRig(
+    (0.05,), (60, 1.6, 3.01, 0.05), 1.0, 0.02, (0, 100), 50, 5, 0, 1, 1500, 2, scatter=1
+)
+
+
+def under_pi(kp, ki, moves):
+    """A PI loop, whose setpoint takes the next of ``moves`` every 150 samples."""
+    integral = first = None
+
+    def policy(k, y, u):
+        nonlocal integral, first
+        first = y if first is None else first
+        error = first + moves[k // 150 % len(moves)] - y
+        integral = (integral or 0.0) + ki * error
+        return u + kp * error + integral
+
+    return policy
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        lambda: under_pi(0.2, 0.005, (0, 15, -10, 5)),
+        lambda: lambda k, y, u: u + 20 * np.arcsin(np.sin(k / 40)),
+        lambda: lambda k, y, u: u + 30 * np.sin(2.5 * np.expm1(k / 450)),
+    ],
+    ids=["PI", "ramps", "chirp"],
+)
+def test_a_faint_resonance_is_not_taken_for_noise(policy):
+    tuning = tune(RINGING, logged(RINGING, 0, policy()))
+    assert tuning.plant_facts.oscillations[0][0] == pytest.approx(28.1, rel=0.05)
+    assert (
+        true_loops.peak_sensitivity(RINGING, tuning.controller) < 1.1 * tuning.margins.sensitivity
+    )
+
+
+def test_a_smooth_input_is_no_feedback_and_gets_a_warning():
+    tuning = tune(OVEN, logged(OVEN, 0, lambda k, y, u: u + 30 * np.sin(2 * np.expm1(k / 500))))
+    assert "would not show a quick resonance" in tuning.controller.warnings[0]
+
+
+def test_a_slow_zero_does_not_pass_for_the_lasting_gain():
+    rig = replace(VALVE, numerator=(200, 1), denominator=(150, 77, 1), dead_time=12)
+    tuning = tune(rig)
+    assert tuning.plant_facts.gain.item() == pytest.approx(1, rel=0.03)
+    assert tuning.reach[0, 0] >= 0 and tuning.reach[0, 1] <= 100
+
+
+@pytest.mark.parametrize("samples", [290, 450])
+def test_a_slowly_unstable_plant_in_a_short_log_with_a_step_or_two(samples):
+    rig = SensorRig((1,), (210, 67, -1), 1.0, 0.01, (-50, 50), 0, 3, 0, 1, samples, 4, scatter=6)
+    tuning = tune(rig, logged(rig, 0, under_pi(2.5, 0.012, (0, 6, -4))), speed="gentle")
+    assert min(tuning.plant_facts.time_constants) == pytest.approx(-70, rel=0.2)
+    assert true_loops.peak_sensitivity(rig, tuning.controller) < 1.1 * tuning.margins.sensitivity
+
+
+def test_an_unlogged_load_on_an_integrator_is_no_reason_to_refuse():
+    rig = replace(MOTOR, dead_time=3)
+    loop = under_pi(0.6, 0.003, (0, 15, -10, 5))
+    log = logged(rig, 0, lambda k, y, u: loop(k, y, u) + 5 * (k > 1000))
+    unlogged = as_log(readings(log), log.u[:, 0] - 5 * (np.arange(len(log)) > 1000), 0.02)
+    assert true_loops.peak_sensitivity(rig, tune(rig, unlogged).controller) < 1.8

@@ -26,7 +26,7 @@ _MOST_MENDED = 0.03
 _ROUNDS = 3
 _SPIKE = 12.0
 # Mending must leave at most this share of the bends around a reading.
-_SMOOTHER = 0.8
+_SMOOTHER = 0.5
 
 
 def cleaned(log: Log, keen: bool) -> tuple[Log, NDArray[np.intp]]:

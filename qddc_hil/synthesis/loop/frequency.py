@@ -29,7 +29,7 @@ _ALIKE = 0.03
 @dataclass(frozen=True)
 class Margins:
     """The peak ``sensitivity``, the factor by which the ``gain`` may grow, and the ``delay`` that
-    may be added. With several loops, each holds for one loop while the others stay as they are.
+    may be added. With several loops, those two hold for one loop while the others stay as they are.
     """
 
     sensitivity: float
@@ -141,7 +141,18 @@ def fine_loops(plants: PlantStack, K: Array, orders: tuple[int, int]) -> Loops:
     return Loops(Grid.of(plants, float(rough.crossover.min()), _FINE), K[None], orders)
 
 
-def margins_of(loops: Loops, period: float) -> Margins:
+def magnification(loops: Loops, inputs: Array, outputs: Array) -> Array:
+    """Return the most by which the first gain's loop magnifies any disturbance, at the inputs or at
+    the outputs, as plants × frequencies. Channels count as shares of those two spans.
+    """
+    if len(inputs) == 1:
+        return np.asarray(loops.sensitivity[0])
+    at_outputs = inverse(np.eye(len(outputs)) + product(loops.grid.responses, loops.law[0]))[0]
+    scaled = [S * it / it[:, None] for S, it in ((loops.S[0], inputs), (at_outputs, outputs))]
+    return np.asarray(np.linalg.norm(scaled, 2, axis=(-2, -1)).max(axis=0))
+
+
+def margins_of(loops: Loops, peak: float, period: float) -> Margins:
     """Return the worst margins of the first gain over its plants, for steps of ``period``."""
     L = np.moveaxis(loops.each_loop[0], -1, 1).reshape(-1, len(loops.grid.frequencies))
     turned = _at_zeros(L.imag, L.real)
@@ -151,7 +162,7 @@ def margins_of(loops: Loops, period: float) -> Margins:
     frequencies = _at_zeros(sizes, np.broadcast_to(loops.grid.frequencies, L.shape))
     delays = np.angle(-crossings) % (2 * math.pi) / frequencies
     return Margins(
-        float(loops.sensitivity[0].max()),
+        peak,
         float(gain) if gain < 1e200 else math.inf,
         float(delays.min(initial=math.inf)) * period,
     )

@@ -30,7 +30,7 @@ def near_data(logged: Array) -> Array:
     An output that was never negative may be unable to be, as a level is.
     """
     wider = logged + _BEYOND_DATA * np.ptp(logged, axis=1, keepdims=True) * [-1, 1]
-    return np.where(logged[:, :1] >= 0, np.maximum(wider, 0.0), wider)
+    return np.asarray(np.where(logged[:, :1] >= 0, np.maximum(wider, 0.0), wider))
 
 
 def corners_of(box: Array) -> Array:

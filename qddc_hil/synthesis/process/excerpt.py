@@ -19,6 +19,9 @@ _LAGS = (1, 2, 3, 4, 6, 10, 24, 64, 200, 600)
 _UNPREDICTED, _LITTLE = 4, 0.25
 # A shorter piece is used up by its own starting state and load.
 SHORTEST_PIECE = 16
+# Growth by less than e to this power through the longest piece may be a drift. Under feedback, it
+# may be an unstable pole from that power on.
+_DRIFTS, _MAY_GROW = 10.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,8 @@ class Excerpt:
 
     One row is the mean of ``averaged`` samples, and ``rows`` gives the last of them in the series.
     ``u`` is inputs × rows. ``weights`` says how much each row counts, and ``rounding`` is the
-    deviation that the sensor's step alone gives a row.
+    deviation that the sensor's step alone gives a row. ``under_feedback`` says that a controller
+    made the inputs.
     """
 
     y: Array
@@ -38,6 +42,7 @@ class Excerpt:
     lags: tuple[int, ...]
     averaged: int
     rounding: float
+    under_feedback: bool = False
 
     @classmethod
     def of(
@@ -86,6 +91,16 @@ class Excerpt:
     def longest(self) -> int:
         """The rows of the longest piece."""
         return int(max(piece.stop - piece.start for piece in self.pieces))
+
+    @property
+    def plain_growth(self) -> float:
+        """The rate, per row, from which growth is an unstable pole and no drift."""
+        return _DRIFTS / self.longest
+
+    @property
+    def slowest_growth(self) -> float:
+        """The least rate of an unstable pole that is looked for."""
+        return _MAY_GROW / self.longest if self.under_feedback else self.plain_growth
 
     @cached_property
     def period(self) -> float | None:

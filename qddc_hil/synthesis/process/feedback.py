@@ -19,6 +19,8 @@ from qddc_hil.synthesis.process.whitening import past_sums
 _MEMORY = 5
 # The readings drive an input if they leave under this share of what its own past leaves of a move.
 _DRIVEN, _SURELY_DRIVEN, _PLAINLY_DRIVEN = 0.85, 0.5, 0.2
+# No reading, with its steps and its noise, drives an input whose own past leaves only this share.
+_SMOOTH = 0.01
 # An input that is at a limit while the output goes this share of its way is a step test of its own.
 _STEP_TEST = 0.25
 # Something else moved the loop if it lowers the deviance of the output's prediction by this much,
@@ -45,7 +47,8 @@ def feedback_in(series: Series, k: int, span: range) -> Feedback:
     """Examine input ``k`` over an unbroken ``span`` of the series."""
     y = series.y[span.start : span.stop]
     u = series.u[span.start : span.stop, k]
-    limited = (u == u.min()) | (u == u.max())
+    extremes = (u == u.min(), u == u.max())
+    limited = np.any([each & (each.sum() > 1) for each in extremes], axis=0)
     free = np.convolve(limited, np.ones(_MEMORY + 2))[: len(u)] == 0
     free[: _MEMORY + 1] = False
     moves = np.diff(u, prepend=u[0])
@@ -57,14 +60,14 @@ def feedback_in(series: Series, k: int, span: range) -> Feedback:
     unaided = _left(own[free], moves[free])[1]
     terms, left = _left(np.hstack([own, read])[free], moves[free])
     share = _usual_size(left) / (_usual_size(unaided) + 1e-9 * np.ptp(u))
-    if share > _DRIVEN or _usual_size(unaided) < 1e-7 * np.ptp(u):
+    if share > _DRIVEN or _usual_size(unaided) < _SMOOTH * _usual_size(moves[free]):
         return Feedback(present=_switched(y[:, k], u))
     if share > _SURELY_DRIVEN:
         return Feedback(present=True)
     outside = np.zeros(len(u))
     outside[free] = left
     stepped = abs(changes[1:, k] @ limited[:-1]) > _STEP_TEST * np.ptp(y[:, k])
-    kicked = (np.abs(left) > max(_KICK * _usual_size(left), 0.03 * np.ptp(u))).sum() >= 2
+    kicked = (np.abs(left) > max(_KICK * _usual_size(left), 0.03 * np.ptp(u))).any()
     alone = not (stepped or kicked or _foretells(outside, y[:, k], free))
     # The answer is at once, or one sample late.
     answers = terms[own.shape[1] + k :: y.shape[1]][:2]

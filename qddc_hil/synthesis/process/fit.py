@@ -169,9 +169,15 @@ class Fit:
     @cached_property
     def deviance(self) -> float:
         """Twice the negative log-likelihood, less a constant. Lower is better."""
-        surprise, weights = self._surprise[0], self.problem.data.weights
-        value = float(weights @ weights) * math.log(self.variance) + float(surprise @ surprise)
+        surprise = self._surprise[0]
+        value = self.misfit + float(surprise @ surprise)
         return value if math.isfinite(value) else math.inf
+
+    @property
+    def misfit(self) -> float:
+        """The part of the deviance that is the data's, and not the prior's."""
+        weights = self.problem.data.weights
+        return float(weights @ weights) * math.log(self.variance)
 
     @property
     def score(self) -> float:

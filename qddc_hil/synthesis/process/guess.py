@@ -9,7 +9,6 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.filters import moving_mean
-from qddc_hil.synthesis.process import kinds
 from qddc_hil.synthesis.process.excerpt import Excerpt
 from qddc_hil.synthesis.process.fit import Fit, Problem
 from qddc_hil.synthesis.process.kinds import Kind
@@ -18,6 +17,9 @@ from qddc_hil.synthesis.process.kinds import Kind
 _RUNS_AWAY = 8.0
 # A lag may be an integrator if the log lasts fewer than this many of its time constants.
 _MAY_INTEGRATE = 30.0
+# Power stands out at this many times the median near it, which white noise reaches in about one log
+# of fifty. The medians are taken in so many bands.
+_STANDS_OUT, _BANDS, _MOST_PEAKS = 17.0, 30, 3
 
 Start = Sequence[float]
 
@@ -40,10 +42,49 @@ def slow_mode(fit: Fit) -> list[Start]:
     own = fit.parameters[: fit.kind.order].tolist()
     delay = float(fit.delays.min())
     rate = max(float(np.abs(fit.poles).min()), 4 / fit.problem.data.longest)
-    rates = (rate / 3, 2 * rate)
+    slowest = min(8 / fit.problem.data.longest, rate / 3)
+    count = 1 + int(math.log(rate / 3 / slowest) / math.log(5))
+    rates = [*np.geomspace(rate / 3, slowest, count).tolist(), 2 * rate]
     if fit.kind.pairs:
         return [[*own, math.log(each), delay, 1 / each] for each in rates]
     return [[*pair(rate, each), delay, 1 / each] for each in rates]
+
+
+def seen_ringing(fit: Fit) -> list[Start]:
+    """Return starts that add a light resonance to ``fit``, wherever its residual rings."""
+    peaks = _peaks(fit.solution.residual, fit.problem.data)
+    return [_with_pair(fit, it, damping) for it in peaks for damping in (0.015, 0.08)]
+
+
+def any_ringing(fit: Fit) -> list[Start]:
+    """Return starts with a resonance at each frequency above the main lag, in small steps."""
+    slowest = max(2 * float(np.abs(fit.poles).min()), 20 / fit.problem.data.longest)
+    count = max(round(math.log(1.5 / slowest) / math.log(1.3)), 1)
+    return [_with_pair(fit, it, 0.1) for it in np.geomspace(slowest, 1.5, count).tolist()]
+
+
+def _with_pair(fit: Fit, frequency: float, damping: float) -> Start:
+    delay = max(float(fit.delays.min()) - 2 * damping / frequency, 0.0)
+    return [math.log(frequency), math.log(damping), *fit.parameters[: fit.kind.order], delay]
+
+
+def _peaks(residual: Array, data: Excerpt) -> list[float]:
+    """Return the frequencies, in radians per row, whose power stands out most above that nearby."""
+    tapered = np.zeros(len(residual))
+    for piece in data.pieces:
+        changes = np.diff(residual[piece], prepend=residual[piece.start])
+        tapered[piece] = changes * np.hanning(len(changes)) ** 0.5
+    power = np.abs(np.fft.rfft(tapered, 2 * len(tapered))) ** 2
+    edges = np.unique(np.geomspace(8, len(power) - 1, _BANDS).astype(int))
+    floors = [np.median(power[int(0.6 * edge) : int(1.6 * edge) + 8]) for edge in edges.tolist()]
+    over = power / (np.interp(np.arange(len(power)), edges, floors) + 1e-300)
+    over[:8] = 0.0
+    found: list[float] = []
+    while over.max() > _STANDS_OUT and len(found) < _MOST_PEAKS:
+        peak = int(np.argmax(over))
+        found.append(math.pi * peak / (len(power) - 1))
+        over[int(0.8 * peak) : int(1.25 * peak) + 1] = 0.0
+    return found
 
 
 def with_one_lead(fit: Fit) -> Array:
@@ -76,9 +117,9 @@ def integrating(fit: Fit) -> list[Start]:
 def unstable(two: Fit) -> list[Start]:
     """Return starts for an unstable pole, of which there are none if the inputs were held long."""
     data, delay = two.problem.data, float(two.delays.min())
-    slowest = kinds.SLOWEST_GROWTH / data.longest
+    slowest = data.slowest_growth
     fastest = min(_RUNS_AWAY / _longest_hold(data), 0.5)
-    growths = np.log(np.geomspace(slowest, fastest, 4)).tolist() if fastest > slowest else []
+    growths = np.log(np.geomspace(slowest, fastest, 5)).tolist() if fastest > slowest else []
     shapes = ((0.0, delay), (2.0, delay), (1.0, 0.4))
     own = [[growth, math.log(np.abs(two.poles).max()), delay] for growth in growths]
     return own + [[growth, growth + faster, late] for growth in growths for faster, late in shapes]

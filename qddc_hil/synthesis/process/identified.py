@@ -63,9 +63,10 @@ def identified(
     """Find the plant, for sensors that read to within ``radii``."""
     searches, shapes, u = [], [], series.u.copy()
     sines = periods_in(series, unbroken(series), SINE)
+    closed = any(each.present for each in feedback)
     for j, (name, radius) in enumerate(zip(series.outputs, radii, strict=True)):
         progress(f"fitting models to {name}")
-        searches.append(_at_its_own_rate(series, j, radius))
+        searches.append(_at_its_own_rate(series, j, radius, closed and not sines))
         searches[-1].enrich()
         shaping = ShapeSearch(series, j, searches[-1].fits[0])
         shapes.append(shaping.found())
@@ -73,13 +74,12 @@ def identified(
             shapes[-1] = replace(shapes[-1], unseen_play=shaping.possible_play() - shapes[-1].play)
         u[:, j] = np.where(np.isnan(u[:, j]), np.nan, shaping.acting(shapes[-1]))
     acting, fits, members = replace(series, u=u), [], []
-    closed = any(each.present for each in feedback)
     for j, (name, search) in enumerate(zip(series.outputs, searches, strict=True)):
         progress(f"finding all the plants that {name} allows")
         _with_inputs(search, acting)
         search.try_integrator()
         fits.append(tuple(search.fits))
-        found = members_of([*search.fits, *search.contrary()], search.plain, closed)
+        found = members_of([*search.fits, *search.doubtful()], search.plain, closed)
         if sines:
             found.append(most_delayed(found[0], min(sines)))
         members.append(_with_loads(found, acting, j, search.problem.data.averaged))
@@ -90,7 +90,7 @@ def identified(
     return Identified(series, acting, tuple(shapes), tuple(fits), tuple(members), residuals)
 
 
-def _at_its_own_rate(series: Series, output: int, radius: float) -> KindSearch:
+def _at_its_own_rate(series: Series, output: int, radius: float, closed: bool) -> KindSearch:
     """Return the simple fits, on means of samples only if the plant is far slower than those.
 
     Under feedback a mean ties the input to its own row's noise, which pulls a fit towards the
@@ -104,7 +104,8 @@ def _at_its_own_rate(series: Series, output: int, radius: float) -> KindSearch:
             continue
         spans = [unrepeated(series, span) for span in spans]
         spans = liveliest(series, spans, _MOST_ROWS * averaged)
-        search = KindSearch(Problem.of(Excerpt.of(series, output, radius, spans, averaged)))
+        data = Excerpt.of(series, output, radius, spans, averaged)
+        search = KindSearch(Problem.of(replace(data, under_feedback=closed)))
         rows = min(search.fits[0].quickness, search.plain.quickness) - 1
         if averaged == 1 or rows >= _RESOLVING:
             return search

@@ -37,6 +37,8 @@ LEAST_SLOPE = 0.3
 _TABLE = 41
 # Inputs that are nearer each other than this share of the logged span are one level.
 _SAME_LEVEL = 0.02
+# An input jumps if it moves by this share of its logged span in one sample.
+_JUMP = 0.1
 # A speed is told from rest at this many deviations of its noise.
 _MOVING = 2.5
 _SMOOTHINGS = (1, 5)
@@ -274,6 +276,11 @@ def _throughout(before: Fit, after: Fit) -> bool:
     blocks = np.array([each.sum() for each in np.array_split(gains, _BLOCKS)])
     steady = blocks.mean() > _STEADY * blocks.std() / math.sqrt(_BLOCKS)
     return bool(steady or after.variance < _FAR_BETTER * before.variance)
+
+
+def jumps(u: Array) -> bool:
+    """Say whether an input ever moves abruptly, as it must to excite a quick resonance."""
+    return bool(np.nanmax(np.abs(np.diff(u))) >= _JUMP * (np.nanmax(u) - np.nanmin(u)))
 
 
 def levels_of(u: Array) -> Array:

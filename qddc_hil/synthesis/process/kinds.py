@@ -21,8 +21,6 @@ from qddc_hil.synthesis.process.excerpt import Excerpt
 _SLOWEST = 0.02
 # An integrator is a lag of this rate, so that nothing divides by zero.
 _INTEGRATOR = 1e-10
-# Growth that is slower than this, in the same unit, is a drift and no unstable pole.
-SLOWEST_GROWTH = 10.0
 # Per sample, a faster pole is only a dead time, and faster ringing would be an alias.
 _FASTEST, _FASTEST_PAIR = 5.0, 3.0
 _LEAST_DAMPING, _MOST_DAMPING = 0.005, 2000.0
@@ -30,6 +28,8 @@ _LEAST_DAMPING, _MOST_DAMPING = 0.005, 2000.0
 _USUAL_DAMPING, _DAMPING_DOUBT = 0.7, 0.5
 # And a lead is zero, to within this share of the time in which the plant answers.
 _LEAD_DOUBT = 0.25
+# Nothing is rarer than this many deviations.
+_MOST_SURPRISE = 6.0
 # A dead time is at most this share of the longest piece.
 _LONGEST_DELAY = 0.4
 
@@ -56,7 +56,8 @@ class Kind:
         return self.unstable + 2 * self.pairs + self.lags
 
     @property
-    def _dampings(self) -> slice:
+    def dampings(self) -> slice:
+        """Where the parameters have the pairs' dampings."""
         return slice(self.unstable + 1, self.unstable + 2 * self.pairs, 2)
 
     def poles(self, parameters: Array) -> NDArray[Any]:
@@ -81,7 +82,7 @@ class Kind:
     def bounds(self, data: Excerpt) -> tuple[Array, Array]:
         """Return the least and the greatest value of each parameter."""
         slowest, inputs = _SLOWEST / data.longest, len(data.u)
-        rates = [(SLOWEST_GROWTH / data.longest / 2, 1.0)] * self.unstable
+        rates = [(data.slowest_growth / 2, 1.0)] * self.unstable
         rates += [(slowest, _FASTEST_PAIR), (_LEAST_DAMPING, _MOST_DAMPING)] * self.pairs
         rates += [(slowest, _FASTEST)] * self.lags
         times = [(0.0, _LONGEST_DELAY * data.longest)] * inputs
@@ -91,7 +92,14 @@ class Kind:
 
     def units(self, parameters: Array, quick: float) -> Array:
         """Return a sizable change of each parameter, for a plant that answers in ``quick``."""
-        return np.where(np.arange(len(parameters)) < self.order, 1.0, quick)
+        units = np.where(np.arange(len(parameters)) < self.order, 1.0, quick)
+        if self.zero:
+            leads = self._leads(parameters)
+            units[leads] = np.maximum(quick, np.abs(parameters[leads]) / 2)
+        return units
+
+    def _leads(self, parameters: Array) -> slice:
+        return slice((len(parameters) + self.order) // 2, None)
 
     def surprise(self, parameters: Array, quick: float) -> tuple[Array, Array]:
         """Return how unusual each parameter is, in deviations, and the slope of that.
@@ -100,14 +108,15 @@ class Kind:
         never rule out a faint resonance beyond its inputs' reach, and no loop would be allowed.
         """
         slopes, usual = np.zeros((2, len(parameters)))
-        usual[self._dampings] = math.log(_USUAL_DAMPING)
-        slopes[self._dampings] = (parameters < usual)[self._dampings] / _DAMPING_DOUBT
+        usual[self.dampings] = math.log(_USUAL_DAMPING)
+        slopes[self.dampings] = (parameters < usual)[self.dampings] / _DAMPING_DOUBT
         surprise = slopes * (parameters - usual)
         if self.zero:
-            leads = slice((len(parameters) + self.order) // 2, None)
+            leads = self._leads(parameters)
             surprise[leads] = np.arcsinh(parameters[leads] / quick) / _LEAD_DOUBT
             slopes[leads] = 1 / np.hypot(parameters[leads], quick) / _LEAD_DOUBT
-        return surprise, slopes
+        level = np.tanh(surprise / _MOST_SURPRISE)
+        return _MOST_SURPRISE * level, slopes * (1 - level**2)
 
 
 LAG = Kind("one lag", lags=1)

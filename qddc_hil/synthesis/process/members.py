@@ -12,6 +12,7 @@ from qddc_hil.arrays import Array
 from qddc_hil.data.process_model import Process
 from qddc_hil.filters import moving_mean
 from qddc_hil.synthesis.process.fit import Fit, fitted, polished
+from qddc_hil.synthesis.process.input_shape import jumps
 
 # A kind is ruled out if it has this much more deviance than the best fit.
 _RULED_OUT = 15.0
@@ -23,6 +24,8 @@ _FARTHEST, _NEGLIGIBLE = 2.5, 0.004
 # A parameter is wide open if its end is this many units away. It is then followed for so many
 # steps.
 _WIDE_OPEN, _FAR_STEPS = 1.0, 5
+# A pair rings below this damping. Less of it is then tried in so many steps.
+_RINGS, _LESS_DAMPED = 0.3, 5
 # Members are alike if their answers differ by this share, or by more in a family that is wide.
 _ALIKE = 0.015
 # With several inputs, the proof's work grows quickly with the members of each output.
@@ -48,7 +51,7 @@ def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]
         room = DEVIATIONS**2 - max(fit.deviance - best.deviance, 0.0)
         if room > 1:
             members += [end.process() for end in (*_ends(fit, room), *_far_ends(fit, room))]
-    members += _gain_ends(best)
+    members += [*_gain_ends(best), *(fit.process() for fit in _least_damped(best))]
     if (averaged := best.problem.data.averaged) > 1:
         # Means of samples do not show what is quicker than they are, so no loop may rely on that.
         members.append(replace(members[0], delays=members[0].delays + averaged))
@@ -142,6 +145,26 @@ def _far_ends(fit: Fit, room: float) -> Iterator[Fit]:
                 step /= 2
         if end is not fit:
             yield end
+
+
+def _least_damped(fit: Fit) -> Iterator[Fit]:
+    """Yield, for each pair that rings, the fit with the least damping that the data allow.
+
+    Once a resonance is known to be there, its being unusual is no reason to hope that it is mild.
+    Inputs that never jump show it only from below, which says little of its damping.
+    """
+    data = fit.problem.data
+    excited = any(jumps(np.where(data.live > 0, u, np.nan)) for u in data.u)
+    for index in range(len(fit.parameters))[fit.kind.dampings]:
+        if math.exp(fit.parameters[index]) >= _RINGS:
+            continue
+        end, step = fit, -np.eye(len(fit.parameters))[index] / 2
+        for _ in range(_LESS_DAMPED):
+            trial = polished(end.moved(step), 3, index) if excited else end.moved(step)
+            if excited and trial.misfit > fit.misfit + DEVIATIONS**2:
+                break
+            end = trial
+        yield end
 
 
 def _gain_ends(fit: Fit) -> list[Process]:

@@ -13,7 +13,7 @@ from qddc_hil.digits import at_least
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.identified import Identified
-from qddc_hil.synthesis.process.input_shape import InputShape, levels_of
+from qddc_hil.synthesis.process.input_shape import InputShape, jumps, levels_of
 from qddc_hil.synthesis.process.periodic import SINE, periods_in
 
 # A curve is worth a word once its slopes differ by this ratio.
@@ -65,6 +65,12 @@ def cautions_on(
             "rests on how the log starts. The design is cautious for that reason. A few steps "
             "would give a quicker loop."
         )
+    for name, u in zip(series.inputs, series.u.T, strict=True):
+        if not jumps(u):
+            cautions.append(
+                f"Since {name} only moves smoothly, the log would not show a quick resonance, and "
+                "one could make this loop unstable. If the rig can ring, log a few steps too."
+            )
     if count := sum(map(len, evidence.rough)):
         cautions.append(
             f"The sensor read wildly in {count} {'stretch' if count == 1 else 'stretches'} of the "

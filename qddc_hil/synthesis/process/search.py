@@ -22,7 +22,7 @@ _DISAGREE = 2.0
 _PLAIN_STEPS = 8
 # A fit is good if it follows this share of the output.
 _GOOD = 0.95
-# A slow mode must cut the errors' variance to this share.
+# A slow mode, or slow growth, must cut the errors' variance to this share.
 _CALLED_FOR = 0.85
 
 
@@ -47,8 +47,12 @@ class KindSearch:
     @property
     def fits(self) -> list[Fit]:
         """The whitened fit of each kind that is plausible, with the best first."""
-        slowest = kinds.SLOWEST_GROWTH / self.problem.data.longest
-        found = [it for it in self._whitened.values() if not 0 < it.poles[0].real <= slowest]
+        found = [fit for fit in self._whitened.values() if not _grows_slowly(fit)]
+        if self.problem.data.under_feedback:
+            least = _CALLED_FOR * min(fit.variance for fit in found)
+            found += [
+                it for it in self._whitened.values() if _grows_slowly(it) and it.variance < least
+            ]
         return sorted(found, key=lambda fit: fit.score)
 
     @property
@@ -58,17 +62,25 @@ class KindSearch:
         """
         return min(self._plain.values(), key=lambda fit: fit.variance * 1.3 ** len(fit.parameters))
 
-    def contrary(self) -> list[Fit]:
-        """Return the best fits with the other sign, where a periodic input leaves that in doubt."""
-        found = [
-            polished(fitted(self.problem, it.kind, it.parameters), 8) for it in self._contrary[-2:]
-        ]
-        return [fit for fit in found if _sign(fit) != _sign(self.fits[0])]
+    def doubtful(self) -> list[Fit]:
+        """Return fits that cannot lead, but may have to be allowed for.
+
+        Those have the other sign under a periodic input, or grow slowly under feedback.
+        """
+        again = [fitted(self.problem, it.kind, it.parameters) for it in self._contrary[-2:]]
+        found = [fit for it in again if _sign(fit := polished(it, 8)) != _sign(self.fits[0])]
+        if self.problem.data.under_feedback:
+            found += [
+                it for it in self._whitened.values() if _grows_slowly(it) and it not in self.fits
+            ]
+        return found
 
     def enrich(self) -> None:
         """Try richer kinds, for as long as they go on helping."""
         self.problem = replace(self.problem, quick=self._agreed.quickness)
         self._grow(kinds.THREE, kinds.TWO)
+        self._revisit_lag()
+        self._add_resonance(kinds.THREE, kinds.LAG)
         self._grow(kinds.TWO_ZERO, kinds.TWO)
         self._add_mode(kinds.TWO_ZERO, kinds.LAG)
         if self._leads(kinds.THREE, kinds.TWO_ZERO) or self._disagree:
@@ -76,9 +88,14 @@ class KindSearch:
         self._add_mode(kinds.THREE_ZERO, kinds.TWO)
         if self._leads(kinds.THREE, kinds.THREE_ZERO) or self._disagree:
             self._grow(kinds.FOUR, kinds.THREE)
+        if self._whitened[kinds.TWO].score < self._whitened[kinds.LAG].score:
+            self._add_resonance(kinds.FOUR, kinds.TWO)
         if self._leads(kinds.UNSTABLE):
             self._grow(kinds.UNSTABLE_THREE, kinds.UNSTABLE)
-        # A simpler kind may have stalled where a richer one did not.
+        self._revisit_lag()
+
+    def _revisit_lag(self) -> None:
+        """The simplest kind may have stalled where a richer one did not."""
         best = self.fits[0]
         if best.kind.order > 1 and not best.kind.unstable:
             self._fit_whitened(kinds.LAG, guess.main_lag(best), again=True)
@@ -140,6 +157,22 @@ class KindSearch:
             self._fit_plain(kind, starts(self._plain) or starts(self._whitened))
         self._fit_whitened(kind, starts(self._whitened))
 
+    def _add_resonance(self, kind: Kind, simpler: Kind) -> None:
+        """Try ``simpler`` with a resonance: where its residual rings, and wherever else one helps.
+
+        The noise model has learned to hide it, so the plain fit must go first.
+        """
+        best = self.fits[0]
+        if (best.poles.imag > -3 * best.poles.real).any() or best.kind.unstable:
+            return
+        base, unwhitened = self._whitened[simpler], replace(self.problem, whitened=False)
+        seen = sorted(self._tried(unwhitened, kind, guess.seen_ringing(base), None), key=_deviance)
+        other = min(self._tried(unwhitened, kind, guess.any_ringing(base), None), key=_deviance)
+        helps = other.variance < fitted(unwhitened, simpler, base.parameters).variance
+        for start in [*seen[:2], *[other] * helps]:
+            fit = polished(fitted(self.problem, kind, polished(start, _PLAIN_STEPS).parameters))
+            self._whitened[kind] = min(fit, self._whitened.get(kind, fit), key=_deviance)
+
     def _add_mode(self, kind: Kind, simpler: Kind) -> None:
         """Try ``simpler`` with a slow lag that a zero nearly cancels.
 
@@ -147,20 +180,20 @@ class KindSearch:
         reaches another's output: then only the output's own input has the zero.
         """
         several = len(self.problem.data.u) > 1
-        poor = self._leads(simpler, kinds.TWO, kind) and self.fits[0].followed < _GOOD
-        if not (poor or several):
+        if not several and (self.fits[0].followed > _GOOD or self.fits[0].kind.unstable):
             return
         unwhitened = replace(self.problem, whitened=False)
-        for start in self._tried(unwhitened, kind, guess.slow_mode(self._whitened[simpler]), None):
-            if several:
-                start = fitted(unwhitened, kind, guess.with_one_lead(start))
-            fit = polished(fitted(self.problem, kind, polished(start, 5).parameters), 5)
-            # A mode that the log does not call for would only be a guess at what is slower than it.
-            if (
-                fit.variance < _CALLED_FOR * self.fits[0].variance
-                and fit.score < self.fits[0].score
-            ):
-                self._whitened[kind] = polished(fit)
+        tried = self._tried(unwhitened, kind, guess.slow_mode(self._whitened[simpler]), None)
+        if several:
+            tried = (fitted(unwhitened, kind, guess.with_one_lead(start)) for start in tried)
+        start = min((polished(each, 3) for each in tried), key=_deviance)
+        fit, best = (
+            polished(fitted(self.problem, kind, polished(start, 5).parameters), 5),
+            self.fits[0],
+        )
+        # A mode that the log does not call for would only be a guess at what is slower than it.
+        if fit.variance < _CALLED_FOR * best.variance and fit.score < best.score:
+            self._whitened[kind] = polished(fit)
 
     def _fit_plain(self, kind: Kind, starts: Sequence[Start]) -> None:
         tried = self._tried(replace(self.problem, whitened=False), kind, starts, None)
@@ -206,6 +239,10 @@ class KindSearch:
                 start[: kind.order], np.repeat(start[kind.order :], len(problem.data.u))
             ]
             yield fitted(problem, kind, parameters, like.whitening if like else None)
+
+
+def _grows_slowly(fit: Fit) -> bool:
+    return bool(0 < fit.poles[0].real <= fit.problem.data.plain_growth)
 
 
 def _deviance(fit: Fit) -> float:

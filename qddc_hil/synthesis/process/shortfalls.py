@@ -102,7 +102,7 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
     inputs = " or ".join(series.inputs)
     for name, fits, residual in zip(series.outputs, found.fits, found.residuals, strict=True):
         unseen, share = _evidence(fits[0]) < _EVIDENT, _followed(fits[0])
-        if (unseen or share < _FOLLOWED) and all(each.sign for each in feedback):
+        if unseen and all(each.sign for each in feedback):
             raise _only_a_controller(series.inputs[0])
         if unseen:
             raise Refusal(
@@ -228,7 +228,9 @@ def _followed(fit: Fit) -> float:
     data, best = fit.problem.data, -np.inf
     for rows in np.unique(np.geomspace(1, max(data.longest / 16, 1), 8).astype(int)).tolist():
         means = [moving_mean(each, rows) for each in (fit.solution.residual, data.centred)]
-        whole = data.age[rows:] >= 2 * rows
-        left, moved = ((each[rows:] - each[:-rows])[whole] for each in means)
-        best = max(best, 1 - np.linalg.norm(left) / (np.linalg.norm(moved) + 1e-300))
+        # A change of load bends an integrator's residual for good, but not the changes of that.
+        for order in (1, 2):
+            means = [each[rows:] - each[:-rows] for each in means]
+            left, moved = (each[data.age[order * rows :] >= (order + 1) * rows] for each in means)
+            best = max(best, 1 - np.linalg.norm(left) / (np.linalg.norm(moved) + 1e-300))
     return float(best)

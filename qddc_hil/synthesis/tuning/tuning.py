@@ -22,7 +22,7 @@ from qddc_hil.errors import InputError, Refusal, RefusalKind
 from qddc_hil.synthesis.design.family_design import FamilyDesigner
 from qddc_hil.synthesis.design.tracking_setup import sized_for, usual_span
 from qddc_hil.synthesis.history.evidence import Evidence
-from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, margins_of
+from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, magnification, margins_of
 from qddc_hil.synthesis.loop.rehearsal import Runs, Stage, usual_move
 from qddc_hil.synthesis.process.findings import PlantRefused, plants_in
 from qddc_hil.synthesis.stop import Stop
@@ -89,8 +89,14 @@ class Tuning(Brief):
             return fine_loops(self.plants.stack, self.controller.K, self._orders)
 
     @cached_property
+    def sensitivities(self) -> Array:
+        """Each plant's, at each frequency of ``loops``."""
+        spans = np.array([each.high - each.low for each in self.controller.setup.actuators])
+        return magnification(self.loops, spans, np.ptp(self.evidence.series.logged, axis=1))
+
+    @cached_property
     def margins(self) -> Margins:
-        return margins_of(self.loops, self._period)
+        return margins_of(self.loops, float(self.sensitivities.max()), self._period)
 
     @cached_property
     def expected(self) -> Array:
