@@ -125,6 +125,12 @@ def unstable(two: Fit) -> list[Start]:
     return own + [[growth, growth + faster, late] for growth in growths for faster, late in shapes]
 
 
+def growth_alone(fit: Fit) -> list[Start]:
+    """Return starts that keep the unstable pole, with dead time for the lag, or with none."""
+    late = float(fit.delays.min() + 1 / abs(fit.poles[1]))
+    return [[fit.parameters[0], delay] for delay in (late, 0.0)]
+
+
 def richer(fit: Fit, kind: Kind) -> Sequence[Start]:
     """Return starts for ``kind``, which has a zero or a pole more than ``fit``."""
     if kind.order == fit.kind.order:
@@ -168,6 +174,10 @@ def _with_zero(fit: Fit) -> list[list[float]]:
         # Without its zero, an inverse response passes for a second lag and a dead time.
         main, late = float(np.abs(fit.poles).min()), delay + 1 / float(np.abs(fit.poles).max())
         starts += [[*pair(main, 8 / late), it * late, -0.5 * late] for it in (0.2, 0.5, 0.8)]
+    if fit.kind.order == 2 and (period := fit.problem.data.period):
+        # An output that leads its input passes for one of the other sign, half a period late.
+        rates = (math.pi / period, 4 * math.pi / period)
+        starts += [[*pair(rate, 20 * rate), 0.4, 1.5 / rate] for rate in rates]
     return starts
 
 

@@ -70,8 +70,6 @@ def identified(
         searches[-1].enrich()
         shaping = ShapeSearch(series, j, searches[-1].fits[0])
         shapes.append(shaping.found())
-        if sines:
-            shapes[-1] = replace(shapes[-1], unseen_play=shaping.possible_play() - shapes[-1].play)
         u[:, j] = np.where(np.isnan(u[:, j]), np.nan, shaping.acting(shapes[-1]))
     acting, fits, members = replace(series, u=u), [], []
     for j, (name, search) in enumerate(zip(series.outputs, searches, strict=True)):

@@ -26,7 +26,6 @@ _FAR_BETTER, _BLOCKS, _STEADY = 0.7, 40, 2.0
 # and the greatest size that is believed.
 _FIRST_SIZES = {"dead_band": (0.03, 0.12, 0.35), "play": (0.03,), "friction": (0.05,)}
 _SMALLEST, _LARGEST = 0.002, 0.7
-_POSSIBLE_PLAY = (0.05, 0.025, 0.012)
 # A curve whose slope goes below this is taken for some other flaw.
 _FALLING = -0.15
 # The slope of a curve is a straight line between this many points.
@@ -62,7 +61,6 @@ class InputShape:
     dead_band: float = 0.0
     friction: float = 0.0
     smoothing: int = 0
-    unseen_play: float = 0.0
 
     @classmethod
     def plain(cls, u: Array) -> InputShape:
@@ -146,25 +144,15 @@ class ShapeSearch:
                     self._adopt(min(self._trials(name), key=lambda it: it.score, default=None))
         return self.shape
 
-    def possible_play(self) -> float:
-        """Return the most play that the log allows. Under a sine, it passes for a delay."""
-        for share in _POSSIBLE_PLAY:
-            play = max(share * self._span, self.shape.play)
-            fit = self._refitted_to(replace(self.shape, play=play), self.fit)
-            if fit.deviance < self.fit.deviance + _EVIDENT:
-                return play
-        return self.shape.play
-
-    def _refitted_to(self, shape: InputShape, like: Fit) -> Fit:
-        return polished(fitted(self._problem(shape), like.kind, like.parameters, like.whitening), 3)
-
     def acting(self, shape: InputShape) -> Array:
         """Return what acts on the plant at each sample of the series."""
         return shape.acting(self._u, self._motion(shape.smoothing) if shape.friction else self._u)
 
     def _adopt(self, trial: Trial | None) -> None:
         if trial is not None:
-            self.shape, self.fit = trial.shape, self._refitted_to(trial.shape, trial.fit)
+            like = trial.fit
+            again = fitted(self._problem(trial.shape), like.kind, like.parameters, like.whitening)
+            self.shape, self.fit = trial.shape, polished(again, 3)
 
     def _trials(self, name: str) -> list[Trial]:
         """Return each way to add or to renew an effect."""

@@ -125,6 +125,7 @@ TWO_ZERO = Kind("two poles and a zero", pairs=1, zero=True)
 THREE = Kind("three poles", pairs=1, lags=1)
 THREE_ZERO = Kind("three poles and a zero", pairs=1, lags=1, zero=True)
 FOUR = Kind("four poles", pairs=2)
+GROWTH = Kind("an unstable pole", unstable=1)
 UNSTABLE = Kind("an unstable pole and a lag", unstable=1, lags=1)
 UNSTABLE_THREE = Kind("an unstable pole and two more", unstable=1, pairs=1)
 # By the number of their other poles.

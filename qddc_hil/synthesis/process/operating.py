@@ -10,9 +10,11 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.data.actuator import Actuator
 from qddc_hil.data.process_model import Process, ProcessFamily, resting_input
+from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.input_shape import LEAST_SLOPE, InputShape, levels_of
 from qddc_hil.synthesis.process.members import DEVIATIONS
+from qddc_hil.synthesis.process.periodic import SINE, periods_in
 
 # No gain of a family is below this share of the gain at the setpoint. Where a curve is flatter
 # still, the difference counts as slack.
@@ -24,6 +26,8 @@ _WIDE_GAP = 0.15
 # A log with no more levels than this cannot show a valve's play, so that share of the input's span
 # is allowed for it.
 _FEW_LEVELS, UNSEEN_PLAY = 4, 0.04
+# A lag integrates a sine whose period is less than this many of its time constants.
+_INTEGRATES = 1.0
 # A default setpoint leaves the input this share of its span to either side, if any logged one does.
 _ROOM = 0.2
 # This percentage of the members is a good many.
@@ -45,6 +49,8 @@ def family_near(found: Identified, setpoint: Array, actuators: Sequence[Actuator
         gains[k] = min(gains[k, 0], 1 / widening), max(gains[k, 1], widening)
         if len(levels) == 2:
             slack[k] = max(slack[k], min(UNSEEN_PLAY * span, np.diff(levels).min() / 2))
+        if _hides_play(found):
+            slack[k] = max(slack[k], UNSEEN_PLAY * span)
     acting = resting_input(found.best, setpoint)
 
     def linear(member: Process) -> Process:
@@ -52,6 +58,15 @@ def family_near(found: Identified, setpoint: Array, actuators: Sequence[Actuator
         return replace(member.scaled(slopes), load=load)
 
     return ProcessFamily(tuple(tuple(map(linear, row)) for row in found.members), gains, slack)
+
+
+def _hides_play(found: Identified) -> bool:
+    """Say whether the plant may be integrating a sine. Play then passes for a delay, and is just
+    where it makes a loop hunt most.
+    """
+    sines = periods_in(found.series, unbroken(found.series), SINE)
+    slowest = min(float(np.abs(member.poles).min()) for member in found.members[0])
+    return bool(sines) and slowest * min(sines) < _INTEGRATES
 
 
 def unseen_gap(levels: Array, u: float) -> float:
@@ -71,8 +86,7 @@ def _around(shape: InputShape, u: float, logged: Array) -> tuple[float, tuple[fl
     seen = np.linspace(least, most, len(shape.inputs))
     high = max(np.interp(seen, shape.inputs, shape.slopes).max(), own + doubt) / own
     flatter = np.trapezoid(np.maximum(low - shape.slopes / own, 0.0), shape.inputs) / 2
-    play = shape.play + shape.unseen_play
-    return own, (low, high), float(flatter + play + (shape.dead_band + shape.friction) / own)
+    return own, (low, high), float(flatter + shape.play + (shape.dead_band + shape.friction) / own)
 
 
 def commanded(shapes: Sequence[InputShape], acting: Array, actuators: Sequence[Actuator]) -> Array:

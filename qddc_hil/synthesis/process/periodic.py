@@ -9,8 +9,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
 from qddc_hil.data.process_model import Process
@@ -27,6 +29,8 @@ _STARTS = 2.5
 _UNDER_A_RELAY = 1.3 * math.pi
 # A resonance is near an input up to this multiple of its frequency.
 _NEAR = 4.0
+# A pair with less damping than this hardly decays.
+_UNDAMPED = 0.02
 # A drift can pass for a lag that is slower than this share of a sine's frequency.
 _SLOWEST_SEEN = 1 / 3
 
@@ -96,6 +100,15 @@ def _strays(y: Array, period: float) -> list[float]:
     means = moving_mean(left, rows)[rows - 1 :]
     parts = np.array_split(means, max(round(len(means) / period), 2))
     return [float(np.ptp(part)) for part in parts]
+
+
+def is_harmonic(poles: NDArray[Any], period: float) -> bool:
+    """Say whether a pair hardly decays, at a multiple of the input's frequency. That is how a linear
+    model imitates a rig that is not linear.
+    """
+    multiples = poles.imag * period / (2 * math.pi)
+    lasting = poles.imag * _UNDAMPED > -poles.real
+    return bool((lasting & (np.abs(multiples - multiples.round()) < 0.1)).any())
 
 
 def sign_in_doubt(plant: Process, period: float, sine: bool) -> bool:

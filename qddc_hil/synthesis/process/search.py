@@ -16,6 +16,7 @@ from qddc_hil.synthesis.process import guess, kinds
 from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
 from qddc_hil.synthesis.process.guess import Start
 from qddc_hil.synthesis.process.kinds import Kind
+from qddc_hil.synthesis.process.periodic import is_harmonic
 
 # The two fits disagree if the whitened one's simulation has this many times the plain one's error.
 _DISAGREE = 2.0
@@ -43,6 +44,8 @@ class KindSearch:
         self._fit_plain(kinds.TWO, guess.second_pole(self._plain[kinds.LAG]))
         self._fit_whitened(kinds.TWO, guess.second_pole(self._whitened[kinds.LAG]))
         self._fit_whitened(kinds.UNSTABLE, guess.unstable(self._whitened[kinds.TWO]))
+        if kinds.UNSTABLE in self._whitened:
+            self._fit_whitened(kinds.GROWTH, guess.growth_alone(self._whitened[kinds.UNSTABLE]))
 
     @property
     def fits(self) -> list[Fit]:
@@ -171,7 +174,8 @@ class KindSearch:
         helps = other.variance < fitted(unwhitened, simpler, base.parameters).variance
         for start in [*seen[:2], *[other] * helps]:
             fit = polished(fitted(self.problem, kind, polished(start, _PLAIN_STEPS).parameters))
-            self._whitened[kind] = min(fit, self._whitened.get(kind, fit), key=_deviance)
+            if self._period is None or not is_harmonic(fit.poles, self._period):
+                self._whitened[kind] = min(fit, self._whitened.get(kind, fit), key=_deviance)
 
     def _add_mode(self, kind: Kind, simpler: Kind) -> None:
         """Try ``simpler`` with a slow lag that a zero nearly cancels.

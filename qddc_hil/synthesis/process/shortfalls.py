@@ -35,7 +35,7 @@ _FOLLOWED = 0.4
 _AT_ONCE = 3.0
 # The start of a sine log must be this many times what the model misses of it. At that many times
 # all its misses, the start alone shows the plant's sign.
-_EXPLAINED, _CLEAR = 1.4, 25.0
+_EXPLAINED, _CLEAR = 5.0, 25.0
 
 
 def check_moves(series: Series) -> None:
