@@ -286,6 +286,26 @@ def test_a_slowly_unstable_plant_in_a_short_log_with_a_step_or_two(samples):
     assert true_loops.peak_sensitivity(rig, tuning.controller) < 1.1 * tuning.margins.sensitivity
 
 
+@pytest.mark.parametrize(("growth", "samples"), [(1.1, 60), (1.1, 100), (1.03, 60), (1.03, 300)])
+def test_one_unstable_pole_in_a_short_log_is_no_integrator(growth, samples):
+    rng = np.random.default_rng(samples)
+    y, u = np.zeros(samples + 1), np.repeat(rng.uniform(-0.5, 0.5, samples // 2), 2)
+    for k in range(samples):
+        u[k] -= 0.45 * y[k]
+        y[k + 1] = growth * y[k] + u[k]
+    log = as_log(y[:-1].round(2), u, 0.01)
+    facts = qddc.tune(log, limits=(-3, 3)).plant_facts
+    assert facts.time_constants == pytest.approx([-1 / np.log(growth)], rel=0.05)
+    with pytest.raises(qddc.Refusal, match="out of reach"):
+        qddc.tune(log, limits=(-3, 3), setpoint=4 / (growth - 1))
+
+
+def test_an_output_that_leads_a_sine_keeps_its_sign():
+    rig = replace(VALVE, numerator=(53, 1.9), denominator=(14, 19, 1), dead_time=1, samples=330)
+    tuning = tune(rig, logged(rig, 0, lambda k, y, u: u + 30 * np.sin(max(k - 12, 0) / 26)))
+    assert tuning.plant_facts.gain.item() == pytest.approx(1.9, rel=0.05)
+
+
 def test_an_unlogged_load_on_an_integrator_is_no_reason_to_refuse():
     rig = replace(MOTOR, dead_time=3)
     loop = under_pi(0.6, 0.003, (0, 15, -10, 5))

@@ -19,8 +19,8 @@ _LAGS = (1, 2, 3, 4, 6, 10, 24, 64, 200, 600)
 _UNPREDICTED, _LITTLE = 4, 0.25
 # A shorter piece is used up by its own starting state and load.
 SHORTEST_PIECE = 16
-# Growth by less than e to this power through the longest piece may be a drift. Under feedback, it
-# may be an unstable pole from that power on.
+# Growth by less than e to this power through the longest piece may be a drift. It may be an
+# unstable pole from that power on.
 _DRIFTS, _MAY_GROW = 10.0, 1.0
 
 
@@ -100,7 +100,7 @@ class Excerpt:
     @property
     def slowest_growth(self) -> float:
         """The least rate of an unstable pole that is looked for."""
-        return _MAY_GROW / self.longest if self.under_feedback else self.plain_growth
+        return _MAY_GROW / self.longest
 
     @cached_property
     def period(self) -> float | None:

@@ -103,8 +103,8 @@ def _strays(y: Array, period: float) -> list[float]:
 
 
 def is_harmonic(poles: NDArray[Any], period: float) -> bool:
-    """Say whether a pair hardly decays, at a multiple of the input's frequency. That is how a linear
-    model imitates a rig that is not linear.
+    """Say whether a pair hardly decays, at a multiple of the input's frequency. That is how a
+    linear model imitates a rig that is not linear.
     """
     multiples = poles.imag * period / (2 * math.pi)
     lasting = poles.imag * _UNDAMPED > -poles.real

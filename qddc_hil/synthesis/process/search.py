@@ -51,11 +51,8 @@ class KindSearch:
     def fits(self) -> list[Fit]:
         """The whitened fit of each kind that is plausible, with the best first."""
         found = [fit for fit in self._whitened.values() if not _grows_slowly(fit)]
-        if self.problem.data.under_feedback:
-            least = _CALLED_FOR * min(fit.variance for fit in found)
-            found += [
-                it for it in self._whitened.values() if _grows_slowly(it) and it.variance < least
-            ]
+        least = _CALLED_FOR * min(fit.variance for fit in found)
+        found += [it for it in self._whitened.values() if _grows_slowly(it) and it.variance < least]
         return sorted(found, key=lambda fit: fit.score)
 
     @property
