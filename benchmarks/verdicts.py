@@ -102,14 +102,16 @@ def table_by(title: str, groups: dict[str, list[Trial]]) -> str:
 
 def _row(label: str, trials: list[Trial]) -> list[object]:
     held = [t for t in trials if t.promise]
+    if not held:
+        return [label, f"0 of {len(trials)}", *[""] * 5]
     return [
         label,
         f"{len(held)} of {len(trials)}",
         sum(t.broken or t.unstable for t in held),
         median([t.promise.accuracy / t.step for t in held], ".1%"),
-        f"{max((t.seen.worst / t.promise.accuracy for t in held), default=0):.2f}",
+        f"{max(t.seen.worst / t.promise.accuracy for t in held):.2f}",
         median([t.expected / max(t.seen.error, 1e-300) for t in held], ".1f"),
-        f"{sum(t.seen.error <= 2 * t.expected for t in held) / max(len(held), 1):.0%}",
+        f"{sum(t.seen.error <= 2 * t.expected for t in held) / len(held):.0%}",
     ]
 
 

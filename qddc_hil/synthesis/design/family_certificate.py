@@ -204,8 +204,7 @@ class Certifier:
             raise Refusal(
                 "region",
                 f"the range ±{listed(setup.operating_range)} around {listed(setup.setpoint)} is "
-                "out "
-                f"of reach: within the limits, the rig gets to {ends}. The same data certify "
+                f"out of reach: within the limits, the rig gets to {ends}. The same data certify "
                 f"±{listed(offered)}, so ask for that (--range, or operating_range in the "
                 "scenario), or leave the range out.",
             )

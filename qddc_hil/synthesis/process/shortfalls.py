@@ -110,15 +110,14 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
                 f"the log does not show {name} answering {inputs}: what it does is within its "
                 "noise, or would be the same without them. Check that these are the right columns. "
                 f"If they are, {experiment(series)} Make the steps as large as the rig allows. "
-                f"{KEEP}",
+                f"If a controller was holding {name} still, step its setpoint instead. {KEEP}",
             )
         if share < _FOLLOWED:
             raise Refusal(
                 "no-gain",
                 f"{inputs} explains little of {name}: the best model follows {max(share, 0):.0%} "
-                "of "
-                f"its motion, and misses it by {residual.simulated.error:.2g} in the mean. Check "
-                "that these are the right columns, and leave out any part in which the rig "
+                f"of its motion, and misses it by {residual.simulated.error:.2g} in the mean. "
+                "Check that these are the right columns, and leave out any part in which the rig "
                 "saturated or was disturbed (--span, --saturation). Larger steps would help too.",
             )
     _check_direction(found, feedback)
@@ -176,8 +175,8 @@ def lacking(series: Series, plant: Process | None = None) -> str:
     (frequencies, powers) = series.spectrum
     advice = experiment(series, plant)
     for name, column, power in zip(series.inputs, series.u[rows].T, powers.T, strict=True):
-        if (changes := np.count_nonzero(np.diff(column))) < 4:
-            times = "once" if changes == 1 else f"{changes} times"
+        if (changes := int(np.count_nonzero(np.diff(column)))) < 4:
+            times = {1: "once", 2: "twice"}.get(changes, f"{changes} times")
             return f"{name} changes only {times}, so {advice}"
         peak = int(np.argmax(power))
         if peak > 1 and power[max(peak - 3, 0) : peak + 4].sum() > SINE * power.sum():
