@@ -97,8 +97,8 @@ steps over the log, and scatters by one. `tune` gets the log, the limits and the
 speed `normal`.
 
 Every other PID is then held to our own true peak sensitivity and our own jitter, which is the
-deviation that the sensor's scatter gives the input. Each runs at every sample, behind a second-
-order filter. The best PID has its three gains and its filter optimized on the true plant. The load
+deviation that the sensor's scatter gives the input. Each runs at every sample, behind a filter
+of two lags. The best PID has its three gains and its filter optimized on the true plant. The load
 error is the integrated absolute error of the linear loop after a step at the input. The overshoot
 is from a run with the real law, after a step of about a sixth of the logged span.
 
@@ -108,7 +108,8 @@ A rule keeps the ratios of its gains. It gets the one common factor, and the fil
 the least error on the true plant within the same two limits, which is more help than a user could
 give it. SIMC has a model fitted to the log by output error, with the half rule and τc = θ. The
 relay rules get an experiment of their own. VRFT is pyvrft's, with a reference model from the same θ
-and τc.
+and τc. On a long lag or an integrator, a rule's ratios may leave no useful gain within the limits.
+Where the search finds none, the rule counts as having more error.
 
 {beside}
 """

@@ -49,6 +49,7 @@ class Judge:
         return float(np.abs(turned).sum() * self.stride)
 
 
+@np.errstate(all="ignore")  # the search passes through gains that overflow
 def best_within(judge: Judge, peak: float, jitter: float, pid_at, starts) -> float:
     """The least load error of ``pid_at(logs)`` within both limits, from the best few ``starts``."""
 
@@ -59,8 +60,7 @@ def best_within(judge: Judge, peak: float, jitter: float, pid_at, starts) -> flo
         return np.log(judge.load_error(law_of(pid_at(logs))))
 
     def priced(logs):
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(error(logs) + 20 * np.maximum(excess(logs), 0).sum(), nan=1e6)
+        return np.nan_to_num(error(logs) + 20 * np.maximum(excess(logs), 0).sum(), nan=1e6)
 
     ends = []
     for start in sorted(starts, key=priced)[:3]:
