@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qddc_hil.arrays import Array
+from qddc_hil.arrays import Array, evenly_inverted
 from qddc_hil.filters import convolved, divided, with_roots
 
 
@@ -110,8 +110,7 @@ def resting_input(plant: Sequence[Process], y: Array) -> Array:
     """Return the input that holds a plant, given as one process for each output, at ``y``."""
     gains = np.array([row.gains for row in plant])
     needed = [-row.imbalance(at, 0 * y) for row, at in zip(plant, y.tolist(), strict=True)]
-    scale = np.abs(gains).max(axis=1) + 1e-300
-    return np.asarray(np.linalg.lstsq(gains / scale[:, None], needed / scale)[0])
+    return np.asarray(evenly_inverted(gains) @ needed)
 
 
 def held(poles: NDArray[Any], leads: Array, delays: Array) -> tuple[Array, Array]:

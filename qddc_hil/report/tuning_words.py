@@ -144,7 +144,13 @@ def plant_lines(tuning: Tuning, units: Units) -> list[tuple[str, str]]:
         if lag < 0:
             lines.append(("Unstable", f"with a doubling time of {time(-lag * math.log(2))}"))
     for period, ratio in facts.oscillations:
-        lines.append(("Rings", f"every {time(period)} with damping {ratio:.2f}"))
+        if ratio < 0:
+            doubling = time(-math.log(2) * period / (2 * math.pi * ratio))
+            lines.append(
+                ("Unstable", f"with a swing every {time(period)} that doubles in {doubling}")
+            )
+        else:
+            lines.append(("Rings", f"every {time(period)} with damping {ratio:.2f}"))
     if facts.zero is not None and abs(facts.zero) > (dt or 1) / 2:
         lines.append(
             ("Lead" if facts.zero > 0 else "Inverse response", f"of {time(abs(facts.zero))}")

@@ -50,6 +50,8 @@ _MOST_HULLS = 8
 _RATE_SHARE = 0.8
 # A rehearsal lasts this many radians of the crossover, within these numbers of steps.
 _REHEARSED, _FEWEST_STEPS, _MOST_STEPS = 24.0, 60, 1500
+# If nothing is reached in that time, it is tried again for this many times as long.
+_LONGER = 6
 
 
 class Certifier:
@@ -93,9 +95,13 @@ class Certifier:
             return
         resting = self.family.resting_input(setup.setpoint)
         if all(it.headroom(u) > 0 for it, u in zip(setup.actuators, resting, strict=True)):
-            # The best fit would hold it, but a good many of the other plants would not.
-            others = self.plants(1).resting_inputs(setup.setpoint)
-            resting = others[np.argmax(np.abs(others - resting).sum(axis=1))]
+            raise Refusal(
+                "region",
+                f"the log does not show that the setpoint {listed(setup.setpoint)} is within "
+                "reach. The best fit would hold it, but many other plants that the log allows take "
+                "an input past its limit. Log the rig nearer that setpoint, or choose another "
+                "(--setpoint, or setpoint in the scenario).",
+            )
         raise out_of_reach(setup, self.evidence.series.inputs, resting)
 
     def crossover(self, law: Candidate) -> Array:
@@ -159,6 +165,13 @@ class Certifier:
         """Return the controller with all its claims. Raises ``NoProof`` if it is too slow."""
         law, setup, proofs = proven.law, self.setup, proven.proofs
         reach = self.reach(law)
+        if not np.ptp(reach, axis=1).all():
+            raise Refusal(
+                "region",
+                f"the setpoint {listed(setup.setpoint)} leaves the inputs too little room: some "
+                "plants that the log allows do not get there, or do not stay. Choose one nearer "
+                "the middle of the log (--setpoint, or setpoint in the scenario).",
+            )
         self.check_range(reach)
         span = self._range(proven, reach)
         pole = max(proof.free.pole for proof in proofs)
@@ -187,9 +200,13 @@ class Certifier:
         """Return the setpoints that every member gets to from cold."""
         setup, plants = self.setup, self.plants(law.stride)
         stage, cold = self.stage(law), self.cold(law)
-        ends = rehearsed_reach(
-            stage, plants, law.K, law.shaping, setup.setpoint, cold, self.holdable, limits_of(setup)
-        )
+        box, limits = self.holdable, limits_of(setup)
+        for each in (stage, replace(stage, steps=_LONGER * stage.steps)):
+            ends = rehearsed_reach(
+                each, plants, law.K, law.shaping, setup.setpoint, cold, box, limits
+            )
+            if np.ptp(ends, axis=1).all():
+                break
         return checked("reach", ends)
 
     def check_range(self, reach: Array) -> None:

@@ -180,14 +180,16 @@ class FamilyDesigner:
             row, dt = found.best[0], evidence.series.dt
             how = ""
             if (growth := row.poles.real.max()) > 0:
+                late = row.delays.min() + 0.5
                 how = (
                     f": it runs away twice as far every {duration(math.log(2) / growth, dt, 2)}, "
-                    f"and its dead time is {duration(row.delays.min() + 0.5, dt, 2)}"
+                    f"and sampling and dead time delay it by {duration(late, dt, 2)}"
                 )
             return Refusal(
                 "no-gain",
                 f"no law was found that holds even the best fit{how}. A shorter period, or a "
-                "sensor or an actuator with less delay, would help.",
+                "sensor or an actuator with less delay, would help. With --orders and --noise, "
+                "laws of any shape are searched.",
             )
         return Refusal(
             "unexciting",

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qddc_hil.arrays import Array
+from qddc_hil.arrays import Array, evenly_inverted
 from qddc_hil.data.process_model import Process
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.margin_search import Design, Limits, MarginSearch, Task
@@ -81,14 +81,19 @@ class FeedbackDesigner:
         crossovers = np.geomspace(0.5 / self.samples, min(3 / quick, 1 / stride), 12)
         found = []
         for mixing in self._mixings(0.5 / quick):
-            rows, columns = np.abs(mixing).max(axis=1), np.abs(mixing).max(axis=0)
-            units = np.sqrt(np.outer(rows, columns))
+            sizes = np.abs(mixing) / self._units
+            units = np.sqrt(np.outer(sizes.max(axis=1), sizes.max(axis=0))) * self._units
             shape = PidShape(stride, self.orders, self.delta, mixing, units)
             # The grid reaches far below its crossover, so one serves for all of these.
             search = self.search(shape, math.sqrt(crossovers[0] * crossovers[-1]))
             start = search.best_of(search.starts(crossovers))
             found.append(self._at(stride, start, _GLANCE))
         return found
+
+    @property
+    def _units(self) -> Array:
+        """Each input's span over each output's, so that no choice depends on their units."""
+        return self.task.spans[:, None] / self.task.scales
 
     def _mixings(self, frequency: float) -> list[Array]:
         """Return matrices that undo the plant's coupling: not at all, near ``frequency``, at rest.
@@ -98,7 +103,7 @@ class FeedbackDesigner:
         gains = np.array([row.gains for row in self.family.best])
         sizes = [abs(np.polyval(row.denominator, 1j * frequency)) for row in self.family.best]
         even = gains / np.array(sizes)[:, None]
-        undone = np.linalg.pinv(even)
+        undone = evenly_inverted(even)
         if len(gains) == 1:
             return [undone]
         alone = np.diag(1 / np.where(even.diagonal() == 0, 1e-300, even.diagonal()))

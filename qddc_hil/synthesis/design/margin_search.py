@@ -41,6 +41,8 @@ _SHAPES = (
     (0.9, 0.03, 0.4),
     (1.6, 0.1, 0.9),
 )
+# An unstable plant may need all the lead that it can get, so these have no filter.
+_LEADING = ((0.9, 0.03, 0.4), (0.5, 0.03, 0.85), (0.15, 0.02, 1.0), (0.1, 0.05, 2.0))
 
 
 @dataclass(frozen=True)
@@ -178,10 +180,13 @@ class MarginSearch:
         sizes = np.abs(np.diagonal(mixed, axis1=1, axis2=2))
         gain = 1 / (sizes[places.clip(max=len(sizes) - 1)] + 1e-300)
         speed = crossovers[:, None]
+        shapes = [(*each, True) for each in _SHAPES]
+        if self.task.unstable:
+            shapes += [(*each, False) for each in _LEADING]
         return np.vstack(
             [
-                self.shape.start(kp * gain, ki * gain * speed, kd * gain / speed)
-                for kp, ki, kd in _SHAPES
+                self.shape.start(kp * gain, ki * gain * speed, kd * gain / speed, filtered)
+                for kp, ki, kd, filtered in shapes
             ]
         )
 

@@ -46,9 +46,10 @@ class PidShape:
     mixing_units: Array
     free: bool = False
 
-    def start(self, kp: Array, ki: Array, kd: Array) -> Array:
-        """Return the parameters of loops with each of these gains, and a short filter."""
-        delay = np.full(kp.shape, self.stride * self._longest_delay / 3)
+    def start(self, kp: Array, ki: Array, kd: Array, filtered: bool) -> Array:
+        """Return the parameters of loops with each of these gains, and a short filter or none."""
+        steps = self._longest_delay / 3 if filtered else 2 * _NO_FILTER
+        delay = np.full(kp.shape, self.stride * steps)
         own = np.log(np.stack([kp, ki, kd, delay], axis=-1))
         count = len(self.delta)
         return np.pad(own.reshape(len(own), -1), ((0, 0), (0, count * (count - 1))))

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qddc_hil.arrays import Array
+from qddc_hil.arrays import Array, evenly_inverted
 from qddc_hil.data.process_model import ProcessFamily
 from qddc_hil.synthesis.kernel.hull.hulls import sampled_rows
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
@@ -93,7 +93,7 @@ class PlantStack:
         """Return the input that holds each plant at its row of ``y``."""
         A, B = (each.sum(axis=1) for each in self.terms)
         needed = y - (A @ y[..., None])[..., 0] - self.rows[..., -1]
-        return np.asarray((np.linalg.pinv(B) @ needed[..., None])[..., 0])
+        return np.asarray((evenly_inverted(B) @ needed[..., None])[..., 0])
 
     def responses(self, frequencies: Array) -> NDArray[Any]:
         """Return the plants at these radians per step: plants × frequencies × outputs × inputs."""

@@ -31,7 +31,7 @@ class Excerpt:
     One row is the mean of ``averaged`` samples, and ``rows`` gives the last of them in the series.
     ``u`` is inputs × rows. ``weights`` says how much each row counts, and ``rounding`` is the
     deviation that the sensor's step alone gives a row. ``under_feedback`` says that a controller
-    made the inputs.
+    may have made the inputs.
     """
 
     y: Array

@@ -75,6 +75,12 @@ def feedback_in(series: Series, k: int, span: range) -> Feedback:
     return Feedback(True, alone, float(np.sign(first)) * (share < _PLAINLY_DRIVEN))
 
 
+def restless(series: Series) -> bool:
+    """Say whether an input moves at most samples, as it would under feedback too faint to show."""
+    moves = np.diff(series.u, axis=0)
+    return bool(((np.abs(moves) > 0).sum(axis=0) > np.isfinite(moves).sum(axis=0) / 2).any())
+
+
 def _left(columns: Array, target: Array) -> tuple[Array, Array]:
     """Fit ``target``, mostly by its usual rows, and return the terms and what they leave.
 

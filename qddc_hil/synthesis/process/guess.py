@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
 from qddc_hil.filters import moving_mean
+from qddc_hil.synthesis.process import kinds
 from qddc_hil.synthesis.process.excerpt import Excerpt
 from qddc_hil.synthesis.process.fit import Fit, Problem
 from qddc_hil.synthesis.process.kinds import Kind
+from qddc_hil.synthesis.process.regression import Regression
 
 # An unstable plant runs away within this many of its time constants if its input is held.
 _RUNS_AWAY = 8.0
@@ -20,6 +24,8 @@ _MAY_INTEGRATE = 30.0
 # Power stands out at this many times the median near it, which white noise reaches in about one log
 # of fifty. The medians are taken in so many bands.
 _STANDS_OUT, _BANDS, _MOST_PEAKS = 17.0, 30, 3
+# A pole that decays at this rate is gone within a row.
+_GONE = 10.0
 
 Start = Sequence[float]
 
@@ -114,15 +120,45 @@ def integrating(fit: Fit) -> list[Start]:
     return [[*own, max(delay - math.atan(abs(slowest) / frequency) / frequency, 0.0)]]
 
 
-def unstable(two: Fit) -> list[Start]:
-    """Return starts for an unstable pole, of which there are none if the inputs were held long."""
+def unstable(two: Fit, seen: NDArray[Any]) -> list[Start]:
+    """Return starts for an unstable pole, at any real one that was ``seen`` and on a ladder. The
+    ladder is empty if the inputs were held for long.
+    """
     data, delay = two.problem.data, float(two.delays.min())
     slowest = data.slowest_growth
     fastest = min(_RUNS_AWAY / _longest_hold(data), 0.5)
     growths = np.log(np.geomspace(slowest, fastest, 5)).tolist() if fastest > slowest else []
-    shapes = ((0.0, delay), (2.0, delay), (1.0, 0.4))
+    growths += np.log(seen.real[seen.imag == 0][:1]).tolist()
+    shapes = ((0.0, delay), (2.0, delay), (1.0, 0.4), (0.0, 0.0))
     own = [[growth, math.log(np.abs(two.poles).max()), delay] for growth in growths]
     return own + [[growth, growth + faster, late] for growth in growths for faster, late in shapes]
+
+
+def swinging(two: Fit, seen: NDArray[Any]) -> list[Start]:
+    """Return starts for a growing oscillation, where one was ``seen`` or where ``two`` rings.
+
+    Under a periodic input there are none, since such a model would only imitate that input.
+    """
+    if two.problem.data.period is not None:
+        return []
+    ringing = two.poles.imag[two.poles.imag > -3 * two.poles.real]
+    pairs = [*seen[seen.imag > 0][:1].tolist(), *((0.1 + 1j) * ringing).tolist()]
+    delays = sorted({0.0, 0.5, float(two.delays.min())})
+    return [[*pair(it, it.conjugate()), delay] for it in pairs for delay in delays]
+
+
+def from_regression(plain: Regression) -> list[tuple[Kind, Array]]:
+    """Return kinds with a zero, and parameters that keep the slowest real poles of ``plain``."""
+    poles = plain.poles[(plain.poles.imag == 0) & (plain.poles.real > -_GONE)]
+    rates, found = (np.abs(poles) + 1e-9).tolist(), []
+    if len(poles) > 1 and poles[0].real > plain.drift:
+        found.append((kinds.UNSTABLE_ZERO, np.log(rates[:2]).tolist()))
+    elif len(poles) > 1:
+        found.append((kinds.TWO_ZERO, pair(*rates[:2])))
+        if len(poles) > 2:
+            found.append((kinds.THREE_ZERO, [*pair(*rates[1:3]), math.log(rates[0])]))
+    delays = np.zeros(len(plain.B))
+    return [(kind, np.r_[own, delays, plain.leads(poles[: kind.order])]) for kind, own in found]
 
 
 def growth_alone(fit: Fit) -> list[Start]:

@@ -17,7 +17,7 @@ from qddc_hil.synthesis.process.excerpt import (
     liveliest,
     unbroken,
 )
-from qddc_hil.synthesis.process.feedback import Feedback
+from qddc_hil.synthesis.process.feedback import Feedback, restless
 from qddc_hil.synthesis.process.fit import Fit, Problem
 from qddc_hil.synthesis.process.input_shape import InputShape, ShapeSearch
 from qddc_hil.synthesis.process.members import members_of
@@ -64,9 +64,10 @@ def identified(
     searches, shapes, u = [], [], series.u.copy()
     sines = periods_in(series, unbroken(series), SINE)
     closed = any(each.present for each in feedback)
+    steered = (closed or restless(series)) and not sines
     for j, (name, radius) in enumerate(zip(series.outputs, radii, strict=True)):
         progress(f"fitting models to {name}")
-        searches.append(_at_its_own_rate(series, j, radius, closed and not sines))
+        searches.append(_at_its_own_rate(series, j, radius, steered))
         searches[-1].enrich()
         shaping = ShapeSearch(series, j, searches[-1].fits[0])
         shapes.append(shaping.found())

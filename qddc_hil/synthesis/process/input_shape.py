@@ -171,7 +171,7 @@ class ShapeSearch:
         data = self.fit.problem.data
         slowest = float(np.abs(self.fit.poles).min())
         turns = self._y.min() < -0.1 * np.ptp(self._y) and self._y.max() > 0.1 * np.ptp(self._y)
-        position = slowest * data.longest < 20 or self.fit.kind.unstable or self._u.min() < 0
+        position = slowest * data.longest < 20 or self.fit.kind.runs_away or self._u.min() < 0
         return [0] * bool(turns) + [each * data.averaged for each in _SMOOTHINGS if position]
 
     def _sized(self, shape: InputShape, effect: Effect) -> Trial | None:

@@ -22,7 +22,7 @@ _SLOWEST = 0.02
 # An integrator is a lag of this rate, so that nothing divides by zero.
 _INTEGRATOR = 1e-10
 # Per sample, a faster pole is only a dead time, and faster ringing would be an alias.
-_FASTEST, _FASTEST_PAIR = 5.0, 3.0
+_FASTEST, _FASTEST_PAIR = 5.0, 3.2
 _LEAST_DAMPING, _MOST_DAMPING = 0.005, 2000.0
 # Unless the log shows otherwise, damping is above this, to within this deviation of its logarithm.
 _USUAL_DAMPING, _DAMPING_DOUBT = 0.7, 0.5
@@ -37,7 +37,8 @@ _LONGEST_DELAY = 0.4
 @dataclass(frozen=True)
 class Kind:
     """The poles are ``unstable`` ones, then ``pairs`` that may ring, then plain ``lags``. Any
-    ``integrators`` come on top of those, and have no parameter.
+    ``integrators`` come on top of those, and have no parameter. If it ``swings``, the first pair
+    grows instead of decaying.
 
     A single pole has the logarithm of its rate as its parameter. A pair has those of its natural
     frequency and its damping; damping above 1 makes it two lags.
@@ -49,6 +50,12 @@ class Kind:
     unstable: int = 0
     integrators: int = 0
     zero: bool = False
+    swings: bool = False
+
+    @property
+    def runs_away(self) -> bool:
+        """Whether any pole is unstable."""
+        return bool(self.unstable or self.swings)
 
     @property
     def order(self) -> int:
@@ -67,7 +74,8 @@ class Kind:
         for first in range(self.unstable, self.unstable + 2 * self.pairs, 2):
             frequency, damping = sizes[first : first + 2]
             ratio = damping + cmath.sqrt(damping**2 - 1)
-            poles += [-frequency / ratio, -frequency * ratio]
+            sign = 1 if self.swings and not poles else -1
+            poles += [sign * frequency / ratio, sign * frequency * ratio]
         poles += [-size for size in sizes[self.order - self.lags :]]
         poles += [-_INTEGRATOR] * self.integrators
         return np.array([pole if abs(pole) < _FASTEST else -_FASTEST for pole in poles], complex)
@@ -128,6 +136,9 @@ FOUR = Kind("four poles", pairs=2)
 GROWTH = Kind("an unstable pole", unstable=1)
 UNSTABLE = Kind("an unstable pole and a lag", unstable=1, lags=1)
 UNSTABLE_THREE = Kind("an unstable pole and two more", unstable=1, pairs=1)
+UNSTABLE_ZERO = Kind("an unstable pole, a lag and a zero", unstable=1, lags=1, zero=True)
+SWINGING = Kind("a growing oscillation", pairs=1, swings=True)
+SWINGING_THREE = Kind("a growing oscillation and a lag", pairs=1, lags=1, swings=True)
 # By the number of their other poles.
 INTEGRATING = (
     Kind("an integrator", integrators=1),

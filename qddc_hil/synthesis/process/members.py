@@ -55,7 +55,7 @@ def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]
     if (averaged := best.problem.data.averaged) > 1:
         # Means of samples do not show what is quicker than they are, so no loop may rely on that.
         members.append(replace(members[0], delays=members[0].delays + averaged))
-    if not best.kind.unstable:
+    if not best.kind.runs_away:
         unwhitened = replace(best.problem, whitened=False)
         own = fitted(unwhitened, best.kind, best.parameters)
         plain = min(

@@ -17,6 +17,7 @@ from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
 from qddc_hil.synthesis.process.guess import Start
 from qddc_hil.synthesis.process.kinds import Kind
 from qddc_hil.synthesis.process.periodic import is_harmonic
+from qddc_hil.synthesis.process.regression import regression_beside
 
 # The two fits disagree if the whitened one's simulation has this many times the plain one's error.
 _DISAGREE = 2.0
@@ -43,9 +44,7 @@ class KindSearch:
         self.problem = replace(problem, quick=self._plain[kinds.LAG].quickness)
         self._fit_plain(kinds.TWO, guess.second_pole(self._plain[kinds.LAG]))
         self._fit_whitened(kinds.TWO, guess.second_pole(self._whitened[kinds.LAG]))
-        self._fit_whitened(kinds.UNSTABLE, guess.unstable(self._whitened[kinds.TWO]))
-        if kinds.UNSTABLE in self._whitened:
-            self._fit_whitened(kinds.GROWTH, guess.growth_alone(self._whitened[kinds.UNSTABLE]))
+        self._fit_unstable(self._whitened[kinds.TWO])
 
     @property
     def fits(self) -> list[Fit]:
@@ -92,12 +91,34 @@ class KindSearch:
             self._add_resonance(kinds.FOUR, kinds.TWO)
         if self._leads(kinds.UNSTABLE):
             self._grow(kinds.UNSTABLE_THREE, kinds.UNSTABLE)
+        if self._leads(kinds.SWINGING):
+            self._grow(kinds.SWINGING_THREE, kinds.SWINGING)
+        self._follow_regression()
         self._revisit_lag()
+
+    def _follow_regression(self) -> None:
+        """Start again from a regression, if it predicts better than any fit so far."""
+        plain = regression_beside(self.fits[0])
+        if plain.share > _CALLED_FOR:
+            return
+        least = _CALLED_FOR * self.fits[0].variance
+        for kind, parameters in guess.from_regression(plain):
+            fit = polished(fitted(self.problem, kind, parameters))
+            if fit.variance < least:
+                self._whitened[kind] = min(fit, self._whitened.get(kind, fit), key=_deviance)
+
+    def _fit_unstable(self, two: Fit) -> None:
+        """Try growth at all rates, and an oscillation where a regression has one that grows."""
+        seen = regression_beside(two).unstable
+        self._fit_whitened(kinds.UNSTABLE, guess.unstable(two, seen))
+        if kinds.UNSTABLE in self._whitened:
+            self._fit_whitened(kinds.GROWTH, guess.growth_alone(self._whitened[kinds.UNSTABLE]))
+        self._fit_whitened(kinds.SWINGING, guess.swinging(two, seen))
 
     def _revisit_lag(self) -> None:
         """The simplest kind may have stalled where a richer one did not."""
         best = self.fits[0]
-        if best.kind.order > 1 and not best.kind.unstable:
+        if best.kind.order > 1 and not best.kind.runs_away:
             self._fit_whitened(kinds.LAG, guess.main_lag(best), again=True)
 
     def try_integrator(self) -> None:
@@ -107,9 +128,9 @@ class KindSearch:
         a periodic input it is not: there the dead time must give way too, in a valley that bends.
         """
         periodic = self._period is not None
-        tried = [fit for fit in self.fits if not fit.kind.zero and not fit.kind.unstable]
+        tried = [fit for fit in self.fits if not fit.kind.zero and not fit.kind.runs_away]
         for fit in tried if periodic else self.fits[:1]:
-            if fit.kind.unstable or len(fit.poles) > len(kinds.INTEGRATING):
+            if fit.kind.runs_away or len(fit.poles) > len(kinds.INTEGRATING):
                 continue
             kind = kinds.INTEGRATING[len(fit.poles) - 1]
             if starts := guess.integrating(fit):
@@ -134,7 +155,7 @@ class KindSearch:
     @property
     def _disagree(self) -> bool:
         best = self.fits[0]
-        if best.kind.unstable:
+        if best.kind.runs_away:
             return False
         same = fitted(replace(self.problem, whitened=False), best.kind, best.parameters)
         lost = _sign(best) != _sign(self.plain)
@@ -163,7 +184,7 @@ class KindSearch:
         The noise model has learned to hide it, so the plain fit must go first.
         """
         best = self.fits[0]
-        if (best.poles.imag > -3 * best.poles.real).any() or best.kind.unstable:
+        if (best.poles.imag > -3 * best.poles.real).any() or best.kind.runs_away:
             return
         base, unwhitened = self._whitened[simpler], replace(self.problem, whitened=False)
         seen = sorted(self._tried(unwhitened, kind, guess.seen_ringing(base), None), key=_deviance)
@@ -181,7 +202,7 @@ class KindSearch:
         reaches another's output: then only the output's own input has the zero.
         """
         several = len(self.problem.data.u) > 1
-        if not several and (self.fits[0].followed > _GOOD or self.fits[0].kind.unstable):
+        if not several and (self.fits[0].followed > _GOOD or self.fits[0].kind.runs_away):
             return
         unwhitened = replace(self.problem, whitened=False)
         tried = self._tried(unwhitened, kind, guess.slow_mode(self._whitened[simpler]), None)
@@ -217,7 +238,7 @@ class KindSearch:
         if kind is kinds.TWO_ZERO and self._period is not None:
             # Under one frequency, a start is only as good as its phase happens to be there.
             tried = (polished(fit, 3) for fit in tried)
-        if kind is kinds.UNSTABLE:  # no plain fit leads the way to it
+        if kind in (kinds.UNSTABLE, kinds.SWINGING):  # no plain fit leads the way to these
             tried = (polished(fit, 3) for fit in sorted(tried, key=_deviance)[:3])
         found = [min(tried, key=_deviance)] if starts else []
         if again:
@@ -243,7 +264,11 @@ class KindSearch:
 
 
 def _grows_slowly(fit: Fit) -> bool:
-    return bool(0 < fit.poles[0].real <= fit.problem.data.plain_growth)
+    """Say whether the growth of ``fit`` may only be a drift, or an open loop's steady ringing."""
+    data = fit.problem.data
+    if fit.kind.swings and fit.poles[0].imag and data.under_feedback:
+        return False
+    return bool(0 < fit.poles[0].real <= data.plain_growth)
 
 
 def _deviance(fit: Fit) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from qddc_hil.digits import duration
 from qddc_hil.errors import Refusal
 from qddc_hil.filters import moving_mean
 from qddc_hil.synthesis.process.excerpt import unbroken
-from qddc_hil.synthesis.process.feedback import Feedback
+from qddc_hil.synthesis.process.feedback import Feedback, restless
 from qddc_hil.synthesis.process.fit import Fit
 from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.periodic import (
@@ -23,14 +24,19 @@ from qddc_hil.synthesis.process.periodic import (
     start_over_miss,
     starts_differently,
 )
+from qddc_hil.synthesis.process.regression import regression_beside
 
 KEEP = "The data so far can be used again: give both logs to tune."
 _FEWEST_SAMPLES = 40
+# A log with fewer samples than this for each output is brief. A close fit follows that share of it.
+_BRIEF, _CLOSELY = 100, 0.95
 # An input's effect is known if its gain is this many deviations from zero, with the poles held. The
 # search over dead times finds about four in a log of noise.
 _EVIDENT = 15.0
 # A model must follow this share of the output's motion, on the time scale where it does best.
 _FOLLOWED = 0.4
+# A regression predicts far better than a fit, or about as well, at these shares of its errors.
+_FAR_BETTER, _AS_WELL = 0.5, 1.25
 # The inverse of a controller answers within this many samples.
 _AT_ONCE = 3.0
 # The start of a sine log must be this many times what the model misses of it. At that many times
@@ -100,7 +106,9 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
     """Refuse a plant that explains little, or whose direction is in doubt."""
     series = found.series
     inputs = " or ".join(series.inputs)
-    for name, fits, residual in zip(series.outputs, found.fits, found.residuals, strict=True):
+    for j, name in enumerate(series.outputs):
+        _check_growth(found, j)
+        fits, residual = found.fits[j], found.residuals[j]
         unseen, share = _evidence(fits[0]) < _EVIDENT, _followed(fits[0])
         if unseen and all(each.sign for each in feedback):
             raise _only_a_controller(series.inputs[0])
@@ -120,6 +128,7 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
                 "Check that these are the right columns, and leave out any part in which the rig "
                 "saturated or was disturbed (--span, --saturation). Larger steps would help too.",
             )
+    _check_brief(found)
     _check_direction(found, feedback)
     _check_periodic(found)
     best = np.linalg.det([row.gains for row in found.best])
@@ -127,6 +136,44 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
         others = [[*found.best[:j], each, *found.best[j + 1 :]] for each in row]
         if any(np.linalg.det([it.gains for it in plant]) * best <= 0 for plant in others):
             raise _in_doubt(found, j)
+
+
+def _check_growth(found: Identified, j: int) -> None:
+    """Refuse a family that lacks a regression's unstable poles, if the log speaks for those.
+
+    Drift can give a regression a slow real one, so that must predict far better. An oscillation
+    that grows has no such excuse, unless the input is periodic.
+    """
+    series, name, best = found.series, found.series.outputs[j], found.fits[j][0]
+    plain = regression_beside(best)
+    swings = plain.unstable.imag.any() and best.problem.data.period is None
+    allowed = max(np.count_nonzero(member.poles.real > 0) for member in found.members[j])
+    if len(plain.unstable) > allowed and plain.share < (_AS_WELL if swings else _FAR_BETTER):
+        doubling = math.log(2) / plain.poles[0].real * best.problem.data.averaged
+        raise Refusal(
+            "no-gain",
+            f"{name} seems to be unstable, with a doubling time of about "
+            f"{duration(doubling, series.dt, 2)}, in a way that no model here follows. A longer "
+            "log, or one with a shorter period, may show it better. If you know the plant's "
+            "orders and a bound on its noise, state them with --orders and --noise.",
+        )
+
+
+def _check_brief(found: Identified) -> None:
+    """Refuse a loose fit to a brief log that a controller may have made.
+
+    So few samples cannot show that controller, and a stable model can imitate the whole loop.
+    """
+    series, count = found.series, sum(map(len, unbroken(found.series)))
+    followed = min(each.simulated.fit for each in found.residuals)
+    if count < _BRIEF * len(series.outputs) and restless(series) and followed < _CLOSELY:
+        raise Refusal(
+            "unexciting",
+            f"the log is too short for its noise: it has {count} usable samples, and the best "
+            f"model follows {max(followed, 0):.0%} of them. With an input that moves at most "
+            "samples, that cannot tell a stable plant from an unstable one under a controller. "
+            f"Log at least {duration(3 * _BRIEF * len(series.outputs), series.dt, 2)}. {KEEP}",
+        )
 
 
 def _check_direction(found: Identified, feedback: Sequence[Feedback]) -> None:

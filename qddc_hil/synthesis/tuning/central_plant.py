@@ -27,8 +27,8 @@ class PlantFacts:
 
     ``gain`` is outputs × inputs. For a plant with ``integrators``, it is per second to that power.
     ``oscillations`` holds pairs (period, damping ratio). An unstable pole has a negative time
-    constant. ``dead_time`` takes in any lags too short to tell apart, and is None for several
-    outputs. ``zero`` is the T of a factor 1 + T·s, which is negative for an inverse response.
+    constant or damping. ``dead_time`` takes in any lags too short to tell apart, and is None for
+    several outputs. ``zero`` is the T of a factor 1 + T·s, negative for an inverse response.
 
     The rest is known of a fitted plant only. ``fit`` is the share of each output's motion that it
     follows when it runs free. Each input's ``dead_band``, ``friction`` and ``play`` are

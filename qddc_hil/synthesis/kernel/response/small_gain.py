@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qddc_hil.arrays import Array
+from qddc_hil.arrays import EPS, Array
 from qddc_hil.synthesis.kernel.response.linear_loop import OpenLoop
 from qddc_hil.synthesis.kernel.sets.frame import rounding
 
@@ -18,6 +18,7 @@ from qddc_hil.synthesis.kernel.sets.frame import rounding
 _SPARE = 1e-9
 # Underflow loses less than this.
 _TINY = 1e-290
+_MOST_SQUARINGS = 40
 
 
 class NoProof(Exception):
@@ -38,15 +39,23 @@ def fixed_point(M: Array, b: Array) -> Array:
     That shows μ(M) < 1, so every s with s ≤ b + Ms has s ≤ x. The solver is not trusted.
     """
     with np.errstate(all="ignore"):
-        try:
-            resolvent = np.abs(np.linalg.inv(np.eye(len(M)) - M))
-        except np.linalg.LinAlgError:
-            raise NoProof from None
+        resolvent = _sum_of_powers(M)
         x = resolvent @ b
         x = resolvent @ (b + _SPARE * x + _TINY)
         if not ((b + M @ x) * (1 + rounding(len(M))) < x).all():
             raise NoProof
     return np.asarray(x)
+
+
+def _sum_of_powers(M: Array) -> Array:
+    """Return about (I − M)⁻¹. Nothing cancels, so it is exact enough in any units."""
+    total, power = np.eye(len(M)), M
+    for _ in range(_MOST_SQUARINGS):
+        more = power @ total
+        if not (more > EPS * total).any():
+            break
+        total, power = total + more, power @ power
+    return np.asarray(total)
 
 
 def through_plant(loop: OpenLoop, gains: Gains) -> Array:
