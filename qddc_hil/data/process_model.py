@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 from qddc_hil.arrays import Array, evenly_inverted
 from qddc_hil.filters import convolved, divided, with_roots
 
+# An integrator is a lag of this rate, so that nothing divides by zero.
+INTEGRATOR = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Process:

@@ -21,7 +21,7 @@ from qddc_hil.synthesis.process.feedback import Feedback, restless
 from qddc_hil.synthesis.process.fit import Fit, Problem
 from qddc_hil.synthesis.process.input_shape import InputShape, ShapeSearch
 from qddc_hil.synthesis.process.members import members_of
-from qddc_hil.synthesis.process.periodic import SINE, most_delayed, periods_in, unrepeated
+from qddc_hil.synthesis.process.periodic import SINE, look_alikes, periods_in, unrepeated
 from qddc_hil.synthesis.process.residuals import Residual
 from qddc_hil.synthesis.process.search import KindSearch
 
@@ -80,7 +80,7 @@ def identified(
         fits.append(tuple(search.fits))
         found = members_of([*search.fits, *search.doubtful()], search.plain, closed)
         if sines:
-            found.append(most_delayed(found[0], min(sines)))
+            found += look_alikes(found[0], min(sines))
         members.append(_with_loads(found, acting, j, search.problem.data.averaged))
     residuals = tuple(
         Residual(row[0], acting, j, radius, max(kinds[0].problem.data.averaged // _FINER, 1))

@@ -50,8 +50,7 @@ class InputShape:
 
     ``curve`` is tabulated at ``inputs``, which span the log, and goes on straight past them.
     ``doubt`` is the deviation of its slope there. Friction opposes the output's speed, averaged
-    over ``smoothing`` samples, or with none the output itself, which is then a speed. The log
-    cannot rule out ``unseen_play`` on top of the play.
+    over ``smoothing`` samples, or with none the output itself, which is then a speed.
     """
 
     inputs: Array

@@ -15,12 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
+from qddc_hil.data.process_model import INTEGRATOR
 from qddc_hil.synthesis.process.excerpt import Excerpt
 
 # A pole this slow, in units of one over the longest piece, cannot be told from an integrator.
 _SLOWEST = 0.02
-# An integrator is a lag of this rate, so that nothing divides by zero.
-_INTEGRATOR = 1e-10
 # Per sample, a faster pole is only a dead time, and faster ringing would be an alias.
 _FASTEST, _FASTEST_PAIR = 5.0, 3.2
 _LEAST_DAMPING, _MOST_DAMPING = 0.005, 2000.0
@@ -77,7 +76,7 @@ class Kind:
             sign = 1 if self.swings and not poles else -1
             poles += [sign * frequency / ratio, sign * frequency * ratio]
         poles += [-size for size in sizes[self.order - self.lags :]]
-        poles += [-_INTEGRATOR] * self.integrators
+        poles += [-INTEGRATOR] * self.integrators
         return np.array([pole if abs(pole) < _FASTEST else -_FASTEST for pole in poles], complex)
 
     def timing(self, parameters: Array) -> tuple[Array, Array]:

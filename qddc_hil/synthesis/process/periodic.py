@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.process_model import Process
+from qddc_hil.data.process_model import INTEGRATOR, Process
 from qddc_hil.data.series import Series
 from qddc_hil.filters import moving_mean
 
@@ -130,13 +130,20 @@ def phase_lag(plant: Process, period: float) -> float:
     return from_poles + from_delay - math.atan(frequency * plant.leads[0])
 
 
-def most_delayed(plant: Process, period: float) -> Process:
-    """Return the plant that answers a sine of this ``period`` in the same way, with dead time for
-    all but its main lag. Of all that do so, it is the hardest to control.
+def look_alikes(plant: Process, period: float) -> list[Process]:
+    """Return the hardest plants to control that answer a sine of this ``period`` in the same way.
+
+    One has dead time for all but its main lag. If there is lag enough, the other integrates: only
+    the start of the log speaks against that, and dry friction damps a start just as a lag does.
     """
     frequency = np.array([2 * math.pi / period])
-    denominator = np.array([1.0, max(np.abs(plant.poles).min(), _SLOWEST_SEEN * frequency[0])])
-    lag = Process(denominator, np.sign(plant.gains), np.zeros(1), np.zeros(1))
-    late = (phase_lag(plant, period) - phase_lag(lag, period)) / frequency
-    sizes = np.abs(plant.response(frequency) / lag.response(frequency))[0]
-    return replace(lag.scaled(sizes), delays=np.maximum(late, 0.0))
+    rates = [max(np.abs(plant.poles).min(), _SLOWEST_SEEN * frequency[0])]
+    if phase_lag(plant, period) > math.pi / 2:
+        rates.append(INTEGRATOR)
+    found = []
+    for rate in rates:
+        lag = Process(np.array([1.0, rate]), np.sign(plant.gains), np.zeros(1), np.zeros(1))
+        late = (phase_lag(plant, period) - phase_lag(lag, period)) / frequency
+        sizes = np.abs(plant.response(frequency) / lag.response(frequency))[0]
+        found.append(replace(lag.scaled(sizes), delays=np.maximum(late, 0.0)))
+    return found
