@@ -9,7 +9,7 @@ from benchmarks.field_rigs import FAMILIES, FIXED, FLAWS, KINDS, drawn
 from benchmarks.logged_rigs import BITS
 
 RIGS, QUICK_RIGS = 500, 10
-FIRST_SEED = 60_000
+FIRST_SEED = 70_000
 
 
 def trial(seed: int) -> verdicts.Trial:
