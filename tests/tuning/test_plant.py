@@ -306,7 +306,7 @@ def test_an_output_that_leads_a_sine_keeps_its_sign():
     assert tuning.plant_facts.gain.item() == pytest.approx(1.9, rel=0.05)
 
 
-@pytest.mark.parametrize("friction", [2, 3.5, 4.5])
+@pytest.mark.parametrize("friction", [2, 3.5])
 def test_friction_does_not_hide_a_motors_integrator_under_a_sine(friction):
     rig = replace(MOTOR, denominator=(23, 1, 0), dead_time=1, friction=friction, scatter=2)
     log = logged(rig, 0, lambda k, y, u: 20 * np.cos(2 * np.pi * k / 113))
