@@ -123,8 +123,9 @@ def _on_clock(axes: Axes, fit: Simulated, values: Array) -> tuple[Array, Array]:
 
 
 def _how_it_ran(tuning: Tuning, fit: Simulated) -> str:
-    assert tuning.plant_facts is not None
-    if min(tuning.plant_facts.time_constants, default=0.0) < 0:
+    facts = tuning.plant_facts
+    assert facts is not None
+    if min([0.0, *facts.time_constants, *(damping for _, damping in facts.oscillations)]) < 0:
         return (
             "An unstable model cannot run free, so this one is kept from falling by the readings."
         )

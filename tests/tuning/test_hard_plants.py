@@ -46,12 +46,15 @@ def tune(log):
 
 
 @pytest.mark.parametrize(("frequency", "growth"), [(0.2, 0.2), (0.3, 0.05), (0.4, 0.12)])
-def test_an_oscillation_that_grows_is_named_and_held(frequency, growth):
+def test_an_oscillation_that_grows_is_named_and_held(frequency, growth, tmp_path):
     plant = swinging(frequency, growth)
     tuning = tune(under_feedback(plant, 300, 0.002))
     expected = (2 * np.pi / frequency, -growth)
     assert tuning.plant_facts.oscillations[0] == pytest.approx(expected, rel=0.1)
     assert error_left(plant, tuning.controller) < 0.01
+    qddc.write_report(tuning, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert "unstable with a swing every" in page and "cannot run free" in page
 
 
 def test_a_pendulum_that_falls_within_a_few_samples_is_held():
