@@ -94,11 +94,3 @@ def assign(instance: object, **fields: Any) -> None:
     """Store normalised fields from a frozen dataclass's ``__post_init__``."""
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
-
-
-def evenly_inverted(matrices: Array) -> Array:
-    """Return the pseudo-inverse of each matrix of a stack, whatever the units of its channels."""
-    rows = np.abs(matrices).max(axis=-1, keepdims=True) + 1e-300
-    columns = np.abs(matrices / rows).max(axis=-2, keepdims=True) + 1e-300
-    even = np.linalg.pinv(matrices / rows / columns)
-    return np.asarray(even / np.swapaxes(columns, -1, -2) / np.swapaxes(rows, -1, -2))

@@ -36,6 +36,11 @@ def rate_text(rate: float) -> str:
     return f"{math.ceil(rate * 1e4) / 1e4:.4f}"
 
 
+def share_text(share: float) -> str:
+    """Write a share in percent, rounded down so that only the whole is 100%."""
+    return f"{math.floor(1000 * share) / 10:g}%"
+
+
 def written(value: float, tolerance: float = 0.0) -> str:
     """Write ``value`` in six digits, or as many more as keep it within ``tolerance``."""
     for digits in range(6, _ALL_DIGITS):

@@ -50,8 +50,9 @@ def test_a_boards_law():
     assert [law.step([code]) for code in (1700, 2048, 2100)] == [[1022], [511], [442]]
 
 
-def test_a_tuned_run_and_its_scenario(tmp_path):
-    record = qddc.load_record(STORED / "run_tracking")
+@pytest.mark.parametrize("name", ["run_tracking", "run_family"])
+def test_a_tuned_run_and_its_scenario(name, tmp_path):
+    record = qddc.load_record(STORED / name)
     assert record.summary["certified"] and record.setpoints[-1, 0] == 5.5
     assert len(qddc.replay(record).differences) == 0
     stored = record.controllers[0]
@@ -64,16 +65,6 @@ def test_a_tuned_run_and_its_scenario(tmp_path):
 def test_a_response_controller_is_proven_again():
     stored = qddc.load_controller(STORED / "controller_response_v2.json")
     assert qddc.verify(stored, ([[1.1, 0.1], [0.0, 0.6]], [[1.0], [0.2]])).rate == stored.rate
-
-
-def test_a_run_on_a_family(tmp_path):
-    record = qddc.load_record(STORED / "run_family")
-    assert record.summary["certified"] and len(qddc.replay(record).differences) == 0
-    stored = record.controllers[0]
-    assert qddc.verify(stored, record.data()).accuracy == stored.accuracy
-    assert qddc.run_scenario(
-        STORED / "scenario_v2.toml", controller=stored, output=tmp_path
-    ).certified
 
 
 def test_a_controller_of_version_2_that_took_a_magnet_for_a_static_gain_is_refused():

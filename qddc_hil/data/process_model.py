@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qddc_hil.arrays import Array, evenly_inverted
+from qddc_hil.arrays import Array
 from qddc_hil.filters import convolved, divided, with_roots
 
 # An integrator is a lag of this rate, so that nothing divides by zero.
@@ -114,6 +114,19 @@ def resting_input(plant: Sequence[Process], y: Array) -> Array:
     gains = np.array([row.gains for row in plant])
     needed = [-row.imbalance(at, 0 * y) for row, at in zip(plant, y.tolist(), strict=True)]
     return np.asarray(evenly_inverted(gains) @ needed)
+
+
+def evenly_inverted(matrices: Array) -> Array:
+    """Return the pseudo-inverse of each matrix of a stack, whatever the units of its channels."""
+    rows = np.abs(matrices).max(axis=-1, keepdims=True) + 1e-300
+    columns = np.abs(matrices / rows).max(axis=-2, keepdims=True) + 1e-300
+    even = np.linalg.pinv(matrices / rows / columns)
+    return np.asarray(even / np.swapaxes(columns, -1, -2) / np.swapaxes(rows, -1, -2))
+
+
+def ringing(poles: NDArray[Any], ratio: float) -> Array:
+    """Return the frequency of each pair that turns over ``ratio`` times as fast as it decays."""
+    return np.asarray(poles.imag[poles.imag > -ratio * poles.real])
 
 
 def held(poles: NDArray[Any], leads: Array, delays: Array) -> tuple[Array, Array]:

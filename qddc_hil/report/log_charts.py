@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.data.series import Series, readings_of
+from qddc_hil.digits import share_text
 from qddc_hil.report.chart import Chart, figure
 from qddc_hil.report.fit_charts import MOST_INPUTS, Axes, residual_section
 from qddc_hil.report.wording import Units, quantity, with_unit
@@ -52,7 +52,7 @@ def log_section(tuning: Tuning, axes: Axes) -> Iterator[str]:
         stopped = np.isinf(lo[:, j]) != np.isinf(hi[:, j])
         if fits:
             error = quantity(f"{fits[j].error:.2g}", axes.outputs[j], axes.units)
-            title += f": RMS error {error}, fit {math.floor(1000 * fits[j].fit) / 10:g}%"
+            title += f": RMS error {error}, fit {share_text(fits[j].fit)}"
         wild = np.isinf(lo[:, j]) & np.isinf(hi[:, j])
         chart = Chart(title).add("spans", "aside", "wild readings, set aside", t, wild)
         chart.add("line", "read", "as logged", *broken(y[:, j]))

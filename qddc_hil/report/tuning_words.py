@@ -10,7 +10,7 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.summary import basis
-from qddc_hil.digits import at_least, at_most, duration, written
+from qddc_hil.digits import at_least, at_most, duration, share_text, written
 from qddc_hil.report.wording import Units, counted, quantity
 from qddc_hil.synthesis.history.evidence import MENDED
 from qddc_hil.synthesis.process.shortfalls import experiment
@@ -161,7 +161,7 @@ def plant_lines(tuning: Tuning, units: Units) -> list[tuple[str, str]]:
         )
     if facts.fit is not None:
         shares = [
-            f"{math.floor(1000 * fit) / 10:g}% of {name}"
+            f"{share_text(fit)} of {name}"
             for name, fit in zip(series.outputs, facts.fit, strict=True)
         ]
         lines.append(("Fit", f"run on the logged inputs, the model follows {' and '.join(shares)}"))

@@ -165,13 +165,6 @@ class Certifier:
         """Return the controller with all its claims. Raises ``NoProof`` if it is too slow."""
         law, setup, proofs = proven.law, self.setup, proven.proofs
         reach = self.reach(law)
-        if not np.ptp(reach, axis=1).all():
-            raise Refusal(
-                "region",
-                f"the setpoint {listed(setup.setpoint)} leaves the inputs too little room: some "
-                "plants that the log allows do not get there, or do not stay. Choose one nearer "
-                "the middle of the log (--setpoint, or setpoint in the scenario).",
-            )
         self.check_range(reach)
         span = self._range(proven, reach)
         pole = max(proof.free.pole for proof in proofs)
@@ -197,7 +190,7 @@ class Certifier:
         )
 
     def reach(self, law: Candidate) -> Array:
-        """Return the setpoints that every member gets to from cold."""
+        """Return the setpoints that every member gets to from cold, or raise ``Refusal``."""
         setup, plants = self.setup, self.plants(law.stride)
         stage, cold = self.stage(law), self.cold(law)
         box, limits = self.holdable, limits_of(setup)
@@ -206,8 +199,13 @@ class Certifier:
                 each, plants, law.K, law.shaping, setup.setpoint, cold, box, limits
             )
             if np.ptp(ends, axis=1).all():
-                break
-        return checked("reach", ends)
+                return checked("reach", ends)
+        raise Refusal(
+            "region",
+            f"the setpoint {listed(setup.setpoint)} leaves the inputs too little room: some "
+            "plants that the log allows do not get there, or do not stay. Choose one nearer "
+            "the middle of the log (--setpoint, or setpoint in the scenario).",
+        )
 
     def check_range(self, reach: Array) -> None:
         """Refuse a range that was asked for, unless it is within ``reach``."""

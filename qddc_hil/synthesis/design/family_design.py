@@ -22,7 +22,7 @@ from qddc_hil.synthesis.design.feedback_design import FeedbackDesigner, answer_t
 from qddc_hil.synthesis.design.margin_search import SPEEDS, Design, Task, tightened
 from qddc_hil.synthesis.design.pid_shape import ORDERS
 from qddc_hil.synthesis.design.setpoint_path import Path, paths_for
-from qddc_hil.synthesis.design.tracking_setup import limits_of, middle_of
+from qddc_hil.synthesis.design.tracking_setup import input_spans, limits_of, middle_of
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.loop.frequency import Grid, fine_loops
@@ -73,10 +73,10 @@ class FamilyDesigner:
                 it.spectrum.level_below(1 / at)
                 for it, at in zip(found.residuals, quick, strict=True)
             ],
-            spans=np.array([each.high - each.low for each in setup.actuators]),
+            spans=input_spans(setup),
             headroom=headroom,
             scales=np.ptp(series.logged, axis=1),
-            unstable=any((row.poles.real > 0).any() for row in found.best),
+            unstable=found.unstable,
             deadline=deadline,
         )
         # A stated bound is for one control step, so it fixes the stride as it does in `synth`.

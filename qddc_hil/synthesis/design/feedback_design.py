@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qddc_hil.arrays import Array, evenly_inverted
-from qddc_hil.data.process_model import Process
+from qddc_hil.arrays import Array
+from qddc_hil.data.process_model import Process, evenly_inverted, ringing
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.margin_search import Design, Limits, MarginSearch, Task
 from qddc_hil.synthesis.design.pid_shape import PidShape
@@ -133,8 +133,8 @@ class FeedbackDesigner:
     @property
     def _longest(self) -> int:
         poles = np.concatenate([row.poles for row in self.family.best])
-        ringing = poles.imag[poles.imag > -2 * poles.real].max(initial=1e-300)
-        return max(int(min(_OF_RINGING / ringing, self.samples / 30)), 1)
+        quickest = ringing(poles, 2).max(initial=1e-300)
+        return max(int(min(_OF_RINGING / quickest, self.samples / 30)), 1)
 
     def _at(self, stride: int, like: Design, iterations: int) -> Design:
         search = self.search(replace(like.shape, stride=stride), float(like.crossover.min()))

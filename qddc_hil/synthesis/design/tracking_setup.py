@@ -61,6 +61,11 @@ def limits_of(setup: SizedSetup) -> Array:
     return np.column_stack([low.max(axis=0), high.min(axis=0)])
 
 
+def input_spans(setup: SizedSetup) -> Array:
+    """Return the distance between each input's limits."""
+    return np.array([each.high - each.low for each in setup.actuators])
+
+
 def out_of_reach(setup: SizedSetup, inputs: tuple[str, ...], resting: Array) -> Refusal:
     """Return the refusal of a setpoint that takes the ``resting`` inputs."""
     rooms = [

@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qddc_hil.arrays import Array, evenly_inverted
-from qddc_hil.data.process_model import ProcessFamily
+from qddc_hil.arrays import Array
+from qddc_hil.data.process_model import ProcessFamily, evenly_inverted
 from qddc_hil.synthesis.kernel.hull.hulls import sampled_rows
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.spread import PolytopeSpread

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
+from qddc_hil.data.process_model import ringing
 from qddc_hil.filters import moving_mean
 from qddc_hil.synthesis.process import kinds
 from qddc_hil.synthesis.process.excerpt import Excerpt
@@ -141,8 +142,7 @@ def swinging(two: Fit, seen: NDArray[Any]) -> list[Start]:
     """
     if two.problem.data.period is not None:
         return []
-    ringing = two.poles.imag[two.poles.imag > -3 * two.poles.real]
-    pairs = [*seen[seen.imag > 0][:1].tolist(), *((0.1 + 1j) * ringing).tolist()]
+    pairs = [*seen[seen.imag > 0][:1].tolist(), *((0.1 + 1j) * ringing(two.poles, 3)).tolist()]
     delays = sorted({0.0, 0.5, float(two.delays.min())})
     return [[*pair(it, it.conjugate()), delay] for it in pairs for delay in delays]
 
@@ -189,14 +189,14 @@ def _one_more_pole(fit: Fit) -> list[list[float]]:
     for lag, left in ((0.3 * delay + 0.4, 0.7 * delay), (delay + 1, 0.2 * delay)):
         added = [*own[:-1], *pair(math.exp(own[-1]), 1 / lag)]
         starts.append([*added, left] if fit.kind.lags else [*own, -math.log(lag), left])
-    ringing = [math.log(_ringing(fit)), -2.0]
+    resonance = [math.log(_ringing(fit)), -2.0]
     if fit.kind.pairs and not fit.kind.lags:
         starts.append([*own, math.log(2 / fit.problem.data.longest), delay])
         starts.append([*pair(2 * rates[1], 2 * rates[1]), math.log(rates[0]), delay / 2])
         starts.append([*pair(rates[0], 1.3 * rates[1]), math.log(3 * rates[1]), delay / 2])
-        starts += [[*ringing, math.log(rates[0]), share * delay] for share in (0.1, 0.6)]
+        starts += [[*resonance, math.log(rates[0]), share * delay] for share in (0.1, 0.6)]
     elif fit.kind.pairs:
-        starts.append([*pair(*rates[:2]), *ringing, delay / 2])
+        starts.append([*pair(*rates[:2]), *resonance, delay / 2])
     return starts
 
 

@@ -39,6 +39,7 @@ _TRANSFORMED = 0.7
 class Identified:
     """``members`` has each output's family with its best fit first, and ``fits`` each output's best
     model of every kind. Their inputs are those of ``acting``: the logged ones, through ``shapes``.
+    ``sines`` has the period of each unbroken span if the input is a sine, and is otherwise empty.
     """
 
     series: Series
@@ -47,11 +48,17 @@ class Identified:
     fits: tuple[tuple[Fit, ...], ...]
     members: tuple[tuple[Process, ...], ...]
     residuals: tuple[Residual, ...]
+    sines: tuple[float, ...]
 
     @property
     def best(self) -> tuple[Process, ...]:
         """Each output's best fit."""
         return tuple(row[0] for row in self.members)
+
+    @property
+    def unstable(self) -> bool:
+        """Whether any best fit is."""
+        return any((row.poles.real > 0).any() for row in self.best)
 
 
 def identified(
@@ -62,7 +69,7 @@ def identified(
 ) -> Identified:
     """Find the plant, for sensors that read to within ``radii``."""
     searches, shapes, u = [], [], series.u.copy()
-    sines = periods_in(series, unbroken(series), SINE)
+    sines = tuple(periods_in(series, unbroken(series), SINE))
     closed = any(each.present for each in feedback)
     steered = (closed or restless(series)) and not sines
     for j, (name, radius) in enumerate(zip(series.outputs, radii, strict=True)):
@@ -86,10 +93,10 @@ def identified(
         Residual(row[0], acting, j, radius, max(kinds[0].problem.data.averaged // _FINER, 1))
         for j, (row, kinds, radius) in enumerate(zip(members, fits, radii, strict=True))
     )
-    return Identified(series, acting, tuple(shapes), tuple(fits), tuple(members), residuals)
+    return Identified(series, acting, tuple(shapes), tuple(fits), tuple(members), residuals, sines)
 
 
-def _at_its_own_rate(series: Series, output: int, radius: float, closed: bool) -> KindSearch:
+def _at_its_own_rate(series: Series, output: int, radius: float, steered: bool) -> KindSearch:
     """Return the simple fits, on means of samples only if the plant is far slower than those.
 
     Under feedback a mean ties the input to its own row's noise, which pulls a fit towards the
@@ -104,7 +111,7 @@ def _at_its_own_rate(series: Series, output: int, radius: float, closed: bool) -
         spans = [unrepeated(series, span) for span in spans]
         spans = liveliest(series, spans, _MOST_ROWS * averaged)
         data = Excerpt.of(series, output, radius, spans, averaged)
-        search = KindSearch(Problem.of(replace(data, under_feedback=closed)))
+        search = KindSearch(Problem.of(replace(data, under_feedback=steered)))
         rows = min(search.fits[0].quickness, search.plain.quickness) - 1
         if averaged == 1 or rows >= _RESOLVING:
             return search

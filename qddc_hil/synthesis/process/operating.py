@@ -10,11 +10,9 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.data.actuator import Actuator
 from qddc_hil.data.process_model import Process, ProcessFamily, resting_input
-from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.input_shape import LEAST_SLOPE, InputShape, levels_of
 from qddc_hil.synthesis.process.members import DEVIATIONS
-from qddc_hil.synthesis.process.periodic import SINE, periods_in
 
 # No gain of a family is below this share of the gain at the setpoint. Where a curve is flatter
 # still, the difference counts as slack.
@@ -64,9 +62,8 @@ def _hides_play(found: Identified) -> bool:
     """Say whether the plant may be integrating a sine. Play then passes for a delay, and is just
     where it makes a loop hunt most.
     """
-    sines = periods_in(found.series, unbroken(found.series), SINE)
     slowest = min(float(np.abs(member.poles).min()) for member in found.members[0])
-    return bool(sines) and slowest * min(sines) < _INTEGRATES
+    return bool(found.sines) and slowest * min(found.sines) < _INTEGRATES
 
 
 def unseen_gap(levels: Array, u: float) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.process_model import INTEGRATOR, Process
+from qddc_hil.data.process_model import INTEGRATOR, Process, ringing
 from qddc_hil.data.series import Series
 from qddc_hil.filters import moving_mean
 
@@ -116,9 +116,9 @@ def sign_in_doubt(plant: Process, period: float, sine: bool) -> bool:
 
     With too much lag, the other is the simpler. A resonance near the input can cancel half a turn.
     """
-    lag, poles = phase_lag(plant, period), plant.poles
-    ringing = poles.imag[poles.imag > -2 * poles.real]
-    mimics = lag < math.pi / 2 and bool((ringing < _NEAR * 2 * math.pi / period).any())
+    lag = phase_lag(plant, period)
+    near = bool((ringing(plant.poles, 2) < _NEAR * 2 * math.pi / period).any())
+    mimics = lag < math.pi / 2 and near
     return mimics or lag > (math.pi if sine else _UNDER_A_RELAY)
 
 

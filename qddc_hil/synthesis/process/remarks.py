@@ -11,10 +11,8 @@ from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.process_model import ProcessFamily
 from qddc_hil.digits import at_least
 from qddc_hil.synthesis.history.evidence import Evidence
-from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.input_shape import InputShape, jumps, levels_of
-from qddc_hil.synthesis.process.periodic import SINE, periods_in
 
 # A curve is worth a word once its slopes differ by this ratio.
 _CURVED = 1.3
@@ -59,7 +57,7 @@ def cautions_on(
                 f"for {family.slack[k]:.2g} of play. If {name} drives a valve or anything else "
                 "that may be far from linear, log some levels in between."
             )
-    if periods_in(series, unbroken(series), SINE):
+    if found.sines:
         cautions.append(
             f"The log has only one frequency of {series.inputs[0]}, so all else about the plant "
             "rests on how the log starts. The design is cautious for that reason. A few steps "

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qddc_hil.data.process_model import ringing
 from qddc_hil.synthesis.process import guess, kinds
 from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
 from qddc_hil.synthesis.process.guess import Start
@@ -66,12 +67,14 @@ class KindSearch:
 
         Those have the other sign under a periodic input, or grow slowly under feedback.
         """
-        again = [fitted(self.problem, it.kind, it.parameters) for it in self._contrary[-2:]]
-        found = [fit for it in again if _sign(fit := polished(it, 8)) != _sign(self.fits[0])]
+        leading = self.fits
+        again = [
+            polished(fitted(self.problem, it.kind, it.parameters), 8) for it in self._contrary[-2:]
+        ]
+        found = [fit for fit in again if _sign(fit) != _sign(leading[0])]
         if self.problem.data.under_feedback:
-            found += [
-                it for it in self._whitened.values() if _grows_slowly(it) and it not in self.fits
-            ]
+            # Only slow growth keeps a fit out of those.
+            found += [fit for fit in self._whitened.values() if fit not in leading]
         return found
 
     def enrich(self) -> None:
@@ -128,8 +131,8 @@ class KindSearch:
         a periodic input it is not: there the dead time must give way too, in a valley that bends.
         """
         periodic = self._period is not None
-        tried = [fit for fit in self.fits if not fit.kind.zero and not fit.kind.runs_away]
-        for fit in tried if periodic else self.fits[:1]:
+        tried = [fit for fit in self.fits if not fit.kind.zero] if periodic else self.fits[:1]
+        for fit in tried:
             if fit.kind.runs_away or len(fit.poles) > len(kinds.INTEGRATING):
                 continue
             kind = kinds.INTEGRATING[len(fit.poles) - 1]
@@ -184,13 +187,15 @@ class KindSearch:
         The noise model has learned to hide it, so the plain fit must go first.
         """
         best = self.fits[0]
-        if (best.poles.imag > -3 * best.poles.real).any() or best.kind.runs_away:
+        if ringing(best.poles, 3).size or best.kind.runs_away:
             return
         base, unwhitened = self._whitened[simpler], replace(self.problem, whitened=False)
-        seen = sorted(self._tried(unwhitened, kind, guess.seen_ringing(base), None), key=_deviance)
+        seen = self._tried(unwhitened, kind, guess.seen_ringing(base), None)
+        starts = sorted(seen, key=_deviance)[:2]
         other = min(self._tried(unwhitened, kind, guess.any_ringing(base), None), key=_deviance)
-        helps = other.variance < fitted(unwhitened, simpler, base.parameters).variance
-        for start in [*seen[:2], *[other] * helps]:
+        if other.variance < fitted(unwhitened, simpler, base.parameters).variance:
+            starts.append(other)
+        for start in starts:
             fit = polished(fitted(self.problem, kind, polished(start, _PLAIN_STEPS).parameters))
             if self._period is None or not is_harmonic(fit.poles, self._period):
                 self._whitened[kind] = min(fit, self._whitened.get(kind, fit), key=_deviance)
@@ -209,10 +214,8 @@ class KindSearch:
         if several:
             tried = (fitted(unwhitened, kind, guess.with_one_lead(start)) for start in tried)
         start = min((polished(each, 3) for each in tried), key=_deviance)
-        fit, best = (
-            polished(fitted(self.problem, kind, polished(start, 5).parameters), 5),
-            self.fits[0],
-        )
+        fit = polished(fitted(self.problem, kind, polished(start, 5).parameters), 5)
+        best = self.fits[0]
         # A mode that the log does not call for would only be a guess at what is slower than it.
         if fit.variance < _CALLED_FOR * best.variance and fit.score < best.score:
             self._whitened[kind] = polished(fit)

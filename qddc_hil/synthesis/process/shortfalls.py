@@ -193,10 +193,9 @@ def _check_direction(found: Identified, feedback: Sequence[Feedback]) -> None:
 
 def _check_periodic(found: Identified) -> None:
     """Refuse a fit to a periodic input that leaves its sign in doubt, or its start unexplained."""
-    series, spans = found.series, unbroken(found.series)
-    if not (periods := periods_in(series, spans, PERIODIC)):
+    if not (periods := periods_in(found.series, unbroken(found.series), PERIODIC)):
         return
-    sine = bool(periods_in(series, spans, SINE))
+    sine = bool(found.sines)
     doubted = sign_in_doubt(found.best[0], max(periods), sine)
     if sine:
         left = found.residuals[0]

@@ -98,9 +98,8 @@ class FittedPlants(Plants):
         return [each.spectrum for each in self.found.residuals]
 
     def hunted(self, resting: Array) -> Array:
-        unstable = any((row.poles.real > 0).any() for row in self.found.best)
         pairs = zip(self.found.shapes, resting.tolist(), strict=True)
-        return np.array([hunting_of(shape, u, unstable) for shape, u in pairs])
+        return np.array([hunting_of(shape, u, self.found.unstable) for shape, u in pairs])
 
     def reach(self, controller: Controller, stage: Stage) -> Array:
         return np.asarray(controller.reach)

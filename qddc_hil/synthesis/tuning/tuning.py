@@ -20,7 +20,7 @@ from qddc_hil.digits import at_most
 from qddc_hil.display import Brief
 from qddc_hil.errors import InputError, Refusal, RefusalKind
 from qddc_hil.synthesis.design.family_design import FamilyDesigner
-from qddc_hil.synthesis.design.tracking_setup import sized_for, usual_span
+from qddc_hil.synthesis.design.tracking_setup import input_spans, sized_for, usual_span
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, magnification, margins_of
 from qddc_hil.synthesis.loop.rehearsal import Runs, Stage, usual_move
@@ -91,7 +91,7 @@ class Tuning(Brief):
     @cached_property
     def sensitivities(self) -> Array:
         """Each plant's, at each frequency of ``loops``."""
-        spans = np.array([each.high - each.low for each in self.controller.setup.actuators])
+        spans = input_spans(self.controller.setup)
         return magnification(self.loops, spans, np.ptp(self.evidence.series.logged, axis=1))
 
     @cached_property

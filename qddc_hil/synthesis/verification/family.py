@@ -21,7 +21,7 @@ from qddc_hil.data.series import digest_of
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate, Proven, Terms, from_stated
-from qddc_hil.synthesis.design.tracking_setup import sized_for
+from qddc_hil.synthesis.design.tracking_setup import input_spans, sized_for
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.hull.proof import Unseen
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
@@ -160,9 +160,8 @@ def _check_stored(claimed: Controller) -> None:
 def _check_estimates(claimed: Controller, fresh: Controller, certifier: Certifier) -> None:
     """Check the estimates that no proof covers against those of the fresh fit."""
     given, found, setup = claimed.assumptions, fresh.assumptions, claimed.setup
-    spans = np.array([each.high - each.low for each in setup.actuators])
     off = np.abs(setup.operating_input - fresh.setup.operating_input)
-    if (off > _SAME_FIT / 10 * spans).any():
+    if (off > _SAME_FIT / 10 * input_spans(setup)).any():
         raise false_claim(
             "operating_input", setup.operating_input, fresh.setup.operating_input, None
         )
