@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.resources import files
@@ -20,6 +21,9 @@ BAUD = 115200
 _FASTEST_BAUD, _BAUD_ERROR = 2_000_000, 0.03
 # At BAUD, a sample and its command take about 7 ms, which leaves a shorter period no time for USB.
 _QUICK_PERIOD, _QUICK_BAUD = 0.02, 250_000
+WATCHDOG = "qddc_watchdog.h"
+# The watchdog allows a tick twice its latency, and these ms for frames, pulses and a bus's timeout.
+_WATCHDOG_SPARE = 30
 _CORE = [f"qddc_{part}.{kind}" for part in ("core", "frame", "law") for kind in "hc"]
 
 
@@ -30,6 +34,7 @@ class Board:
     ``costs`` are the terms of the latency: fixed, per sensor, per input, and per pair of them.
     The outputs change in its last ``jitter``, and no frame takes longer than ``frame``.
     ``period`` is the shortest one, as C, and ``header`` the port's second file.
+    The watchdog waits ``watchdog`` ms, or longer if a tick needs it.
     """
 
     name: str
@@ -41,6 +46,7 @@ class Board:
     frame: int
     period: str
     header: str
+    watchdog: int
 
     def latency(self, n: int, m: int, wiring: Wiring | None = None) -> float:
         """Return the seconds from sampling to actuation with n sensors and m inputs."""
@@ -51,6 +57,10 @@ class Board:
         fixed, sensor, actuator, pair = self.costs
         times = fixed + sensor * n + actuator * m + pair * n * m, self.jitter, self.frame
         return times if wiring is None else wiring.timed(*times)
+
+    def watchdog_ms(self, n: int, m: int, wiring: Wiring | None) -> int:
+        """Return the time after which the sketch counts as hung."""
+        return max(self.watchdog, math.ceil(2000 * self.latency(n, m, wiring)) + _WATCHDOG_SPARE)
 
 
 UNO = Board(
@@ -66,6 +76,7 @@ UNO = Board(
     "    ? QDDC_LATENCY_US + 2UL * QDDC_FRAME_US : QDDC_WIRE_US)\n"
     "#define QDDC_WIRE_US ((39 + 5 * QDDC_SENSORS + 6 * QDDC_INPUTS) * 11000000UL / QDDC_BAUD)",
     header="qddc_pins.h",
+    watchdog=60,
 )
 # Its times are those of a 16 MHz AVR, the slowest board that is likely to run it.
 PORTABLE = replace(
@@ -77,6 +88,7 @@ PORTABLE = replace(
     jitter=70,
     frame=UNO.frame + 300,
     header="qddc_port.h",
+    watchdog=250,
 )
 ESP32 = Board(
     "esp32",
@@ -88,6 +100,7 @@ ESP32 = Board(
     frame=1000,
     period="5000",
     header="qddc_network.h",
+    watchdog=500,
 )
 BOARDS = {board.name: board for board in (UNO, PORTABLE, ESP32)}
 
@@ -120,10 +133,17 @@ def sketch_files(
     return {
         f"{stem}.ino": source(f"{board.name}/{board.name}.ino"),
         "qddc_config.h": _configuration(board, sensors, actuators, baud, wiring),
-        board.header: source(f"{board.name}/{board.header}"),
+        **_port_files(board),
         **({} if wiring is None else _wiring_files(board, wiring)),
         **{name: source(name) for name in _CORE},
     }
+
+
+def _port_files(board: Board) -> dict[str, str]:
+    header, watchdog = source(f"{board.name}/{board.header}"), source(WATCHDOG)
+    if board is UNO:  # a standalone sketch takes only this header, so it holds the watchdog
+        return {board.header: header.replace(f'#include "{WATCHDOG}"\n', f"\n{watchdog}")}
+    return {board.header: header, WATCHDOG: watchdog}
 
 
 def _wiring_files(board: Board, wiring: Wiring) -> dict[str, str]:
@@ -218,6 +238,8 @@ def _configuration(
 #define QDDC_FRAME_US {frame}
 /* The shortest period. */
 #define QDDC_PERIOD_US {board.period}
+/* A sketch that hangs for this long is started again. */
+#define QDDC_WATCHDOG_MS {board.watchdog_ms(len(sensors), len(actuators), wiring)}
 
 #endif
 """

@@ -15,11 +15,13 @@ def build(folder, broker, authority=""):
     files = sketch_files(ESP32, SENSORS, ACTUATORS, stem="esp32")
     network = files["qddc_network.h"].replace('BROKER ""', f'BROKER "{broker}"')
     files["qddc_network.h"] = network.replace("PEM()", f"PEM({authority})")
-    for name in ("Arduino", "WiFi", "esp_task_wdt", "mqtt_client"):
+    (folder / "lwip").mkdir()
+    for name in ("Arduino", "WiFi", "esp_task_wdt", "lwip/sockets", "mqtt_client"):
         files[f"{name}.h"] = '#include "mock.h"\n'
     write(folder, files)
     mock = HERE / "esp32_mock"
     flags = "-Wall", "-Wextra", "-Werror", "-I", folder, "-I", mock, "-o", folder / "esp32"
+    flags += ("-DARDUINO_ARCH_ESP32",)
     sources = "-xc", *folder.glob("*.c"), "-xc++", folder / "esp32.ino", mock / "bench.cpp"
     call(require_program("g++"), *flags, *sources)
     return folder / "esp32"
@@ -57,7 +59,13 @@ def test_tls_with_no_authority_connects_to_nothing(tmp_path):
 
 @pytest.mark.parametrize("event", ["watchdog", "restart"])
 def test_the_driver_is_off_after_a_hang_or_a_failed_start(esp32, event):
-    assert play(esp32, "pins", event, "pins")[-2:] == [AT_REST, "pins 0 256 14"]
+    assert play(esp32, "run 5", "pins", event, "pins")[-2:] == [AT_REST, "pins 0 256 14"]
+
+
+def test_every_connection_sends_small_messages_at_once(esp32):
+    lines = play(esp32, "connect", "socket", "disconnect", "socket", "connect", "socket")
+    told = [line for line in lines if line in ("sends at once", "holds back")]
+    assert told == ["sends at once", "holds back", "sends at once"]
 
 
 def test_only_a_live_whole_command_of_this_run_acts(esp32):

@@ -9,11 +9,12 @@
 
 #include <Arduino.h>
 #include <WiFi.h>
-#include <esp_task_wdt.h>
+#include <lwip/sockets.h>
 #include <mqtt_client.h>
 
 #include "qddc_core.h"
 #include "qddc_network.h"
+#include "qddc_watchdog.h"
 
 // The sensors are on ADC1, since Wi-Fi takes ADC2. The inputs are PWM with duty code / 2^bits.
 static const uint8_t SENSOR_PINS[] = {36, 39, 34, 35, 32, 33}, INPUT_PINS[] = {25, 26, 27, 18};
@@ -24,7 +25,7 @@ static const uint8_t ENABLE_PIN = 23;
 static const uint8_t SENSOR_BITS[] = {QDDC_SENSOR_BITS}, INPUT_BITS[] = {QDDC_INPUT_BITS};
 static_assert(QDDC_SENSORS <= sizeof SENSOR_PINS && QDDC_INPUTS <= sizeof INPUT_PINS, "add pins");
 
-static const uint32_t WATCHDOG_MS = 500, LONGEST_REST_MS = 100;
+static const uint32_t LONGEST_REST_MS = 100;
 static const int QUEUED_LINES = 8;
 
 struct Line {
@@ -75,8 +76,18 @@ static void take_message(const esp_mqtt_event_t *event) {
     if (line.text[line.size - 1] == '\n') xQueueSend(incoming, &line, 0);
 }
 
+// Without this, TCP holds a sample back until the one before is acknowledged, 40 ms or more. The
+// MQTT client does not show its socket, so ask every one: those that are not TCP refuse.
+static void send_at_once() {
+    int on = 1;
+    for (int each = 0; each < CONFIG_LWIP_MAX_SOCKETS; each++) {
+        setsockopt(LWIP_SOCKET_OFFSET + each, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+    }
+}
+
 static void on_mqtt(void *, esp_event_base_t, int32_t kind, void *event) {
     if (kind == MQTT_EVENT_CONNECTED) {
+        send_at_once();
         // The session is clean, so the broker has forgotten any earlier subscription.
         esp_mqtt_client_subscribe_single(client, TOPIC "/to-device", 0);
         esp_mqtt_client_publish(client, TOPIC "/status", "online", 0, 0, true);
@@ -90,19 +101,18 @@ static void on_mqtt(void *, esp_event_base_t, int32_t kind, void *event) {
     }
 }
 
+static void disable_driver() { digitalWrite(ENABLE_PIN, LOW); }
+
 static void control(void *) {
-    esp_task_wdt_add(nullptr);
+    qddc_watchdog_begin(disable_driver);
     for (;;) {
-        esp_task_wdt_reset();
+        qddc_watchdog_feed();
         uint32_t rest_ms = qddc_poll() / 1000;
         if (rest_ms > LONGEST_REST_MS) rest_ms = LONGEST_REST_MS;
         Line next;
         if (rest_ms) xQueuePeek(incoming, &next, pdMS_TO_TICKS(rest_ms));  // a line ends the rest
     }
 }
-
-// The reset that follows leaves the pins and their PWM as they are, so turn the driver off first.
-extern "C" void esp_task_wdt_isr_user_handler(void) { digitalWrite(ENABLE_PIN, LOW); }
 
 void setup() {
     // After any other crash, the driver is still on from before.
@@ -121,10 +131,6 @@ void setup() {
 
     incoming = xQueueCreate(QUEUED_LINES, sizeof(Line));
     outgoing = xQueueCreate(QUEUED_LINES, sizeof(Line));
-    esp_task_wdt_config_t watchdog = {};
-    watchdog.timeout_ms = WATCHDOG_MS;
-    watchdog.trigger_panic = true;
-    esp_task_wdt_reconfigure(&watchdog);
     // Core 1, away from Wi-Fi, and above everything else there.
     xTaskCreatePinnedToCore(control, "qddc", 4096, nullptr, configMAX_PRIORITIES - 2, nullptr, 1);
 

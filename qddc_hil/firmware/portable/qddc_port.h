@@ -1,4 +1,4 @@
-// The pins, through the Arduino API alone. qddc_wiring.h says what is on each.
+// The pins and the serial port, through the Arduino API. qddc_wiring.h says what is on each pin.
 
 #pragma once
 
@@ -37,8 +37,46 @@ static_assert(REAL_BAUD > 0.97 * QDDC_BAUD && REAL_BAUD < 1.03 * QDDC_BAUD,
 static inline void pin_write(uint8_t pin, bool high) { digitalWrite(pin, high ? HIGH : LOW); }
 static inline uint16_t pin_level(uint8_t pin) { return analogRead(pin); }
 static inline void pin_duty(uint8_t pin, uint8_t duty) { analogWrite(pin, duty); }
+// analogWrite sets its pin up. A pinMode after it would take the pin from the PWM on some cores.
+static inline void pin_duty_begin(uint8_t) {}
 static inline void pin_watch(uint8_t pin, void (*on_edge)()) {
     attachInterrupt(digitalPinToInterrupt(pin), on_edge, CHANGE);
+}
+
+// serial_offer sends as many of the bytes as the port takes without waiting, and returns how many.
+#if defined(ARDUINO_ARCH_MBED) && defined(SERIAL_CDC)
+#include <USB/PluggableUSBSerial.h>
+
+// This core never reports any room, and once the cable is pulled its Serial.write waits for ever.
+static int serial_offer(uint8_t *bytes, int size) {
+    uint32_t taken = 0;
+    _SerialUSB.send_nb(bytes, size, &taken, true);
+    return taken;
+}
+#else
+static int serial_offer(uint8_t *bytes, int size) {
+    // Some UARTs never report any room, such as the Uno R4 WiFi's. They get one byte at a time,
+    // which a UART sends whether or not anyone listens.
+    static bool reports_room;
+    int room = Serial.availableForWrite();
+    reports_room |= room > 0;
+    if (!reports_room) room = 1;
+    if (size > room) size = room;
+    if (size <= 0) return 0;
+    Serial.write(bytes, size);
+    return size;
+}
+#endif
+
+static void begin_adc() {
+#if defined(ARDUINO_ARCH_ESP32)
+    analogReadResolution(10);  // which is the default elsewhere
+#elif defined(ARDUINO_ARCH_SAMD) && !defined(__SAMD51__)
+    // Arduino's core divides a SAMD21's clock by 512, and a reading takes 840 µs. This gives the ADC
+    // 1.5 MHz of the 2.1 that it allows, and a reading takes about 55 µs.
+    ADC->CTRLB.bit.PRESCALER = ADC_CTRLB_PRESCALER_DIV32_Val;
+    while (ADC->STATUS.bit.SYNCBUSY) continue;
+#endif
 }
 
 #include "qddc_wiring.h"
@@ -53,9 +91,7 @@ static void begin_pins() {
     write_pins(SAFE);
     delay(5);  // a whole period of the PWM
     pin_write(ENABLE_PIN, true);
-#ifdef ARDUINO_ARCH_ESP32
-    analogReadResolution(10);  // which is the default elsewhere
-#endif
+    begin_adc();
     begin_sensors();
     uint16_t unused[QDDC_SENSORS];
     read_pins(unused);  // a first reading is slow

@@ -1,7 +1,8 @@
 // The controller of qddc_controller.h on an Arduino Uno, with no host. Its pins are in qddc_pins.h.
 //
 // On a broken bound, a reading beyond its range or a late step, the outputs go safe and the LED
-// lights. Only switching the board off or pressing reset starts it again.
+// lights. Any reset starts the controller again, and opening the USB port resets an Uno: the serial
+// monitor does so, and so may a computer that boots or wakes. Cut the actuator's power first.
 
 #include <Arduino.h>
 
@@ -15,7 +16,7 @@ static void stop() {
     write_pins(SAFE);
     pinMode(LED_BUILTIN, OUTPUT);
     digitalWrite(LED_BUILTIN, HIGH);
-    for (;;) wdt_reset();
+    for (;;) qddc_watchdog_feed();
 }
 
 void setup() {
@@ -25,7 +26,7 @@ void setup() {
 }
 
 void loop() {
-    while ((int32_t)(micros() - due) < 0) wdt_reset();
+    while ((int32_t)(micros() - due) < 0) qddc_watchdog_feed();
     uint16_t readings[QDDC_SENSORS], outputs[QDDC_INPUTS];
     read_pins(readings);
     qddc_control(&controller, readings, outputs);

@@ -1,4 +1,4 @@
-// The Uno's watchdog, and its pins unless there is a qddc_wiring.h:
+// The Uno's pins, unless there is a qddc_wiring.h:
 //
 //   A0, A1, ...  the sensors, 0 to 5 V
 //   9, 10        the inputs, as PWM with duty code / (2^bits - 1)
@@ -12,32 +12,11 @@
 #endif
 
 #include <Arduino.h>
-#include <avr/wdt.h>
 
 #include "qddc_config.h"
+#include "qddc_watchdog.h"
 
 static constexpr uint16_t SAFE[] = {QDDC_SAFE_CODES};
-
-// The watchdog stays on after it has reset the chip, so stop it before the start-up code runs.
-void stop_watchdog() __attribute__((naked, used, section(".init3")));
-void stop_watchdog() {
-    MCUSR = 0;
-    wdt_disable();
-}
-
-// A Nano's old bootloader never gets past a watchdog's reset. So the watchdog first interrupts, and
-// this starts the sketch again as a reset would. The chip is reset only if interrupts are stuck too.
-ISR(WDT_vect) {
-    DDRB = DDRC = DDRD = 0;
-    PORTB = PORTC = PORTD = 0;
-    TCCR1A = UCSR0B = PCICR = EIMSK = TWCR = 0;
-    asm volatile("jmp 0");
-}
-
-static void begin_watchdog() {
-    wdt_enable(WDTO_60MS);
-    WDTCSR |= _BV(WDIE);
-}
 
 static uint16_t convert(uint8_t channel) {
     ADMUX = _BV(REFS0) | channel;
@@ -68,7 +47,7 @@ static void write_pins(const uint16_t *codes) {
     if (QDDC_INPUTS > 1) OCR1B = codes[QDDC_INPUTS - 1];
 }
 
-// Start the outputs at their safe codes. From now on, call wdt_reset() at least every 60 ms.
+// Start the outputs at their safe codes. From now on, keep calling qddc_watchdog_feed().
 static void begin_pins() {
     // Timer 1 in phase-correct mode up to ICR1. It is loaded while stopped in normal mode, where
     // the compare registers are not buffered, so the first pulse is already the safe one.
@@ -86,7 +65,7 @@ static void begin_pins() {
     PORTB |= _BV(PB0);
     DDRB |= _BV(PB0);
     begin_adc();
-    begin_watchdog();
+    qddc_watchdog_begin();
 }
 
 static inline uint32_t serve_pins(uint32_t rest) { return rest; }

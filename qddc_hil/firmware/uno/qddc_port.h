@@ -29,6 +29,8 @@ QDDC_INLINE void pin_duty(uint8_t pin, uint8_t duty) {
     TCCR1A |= pin == 9 ? _BV(COM1A1) : _BV(COM1B1);
 }
 
+static inline void pin_duty_begin(uint8_t pin) { pinMode(pin, OUTPUT); }
+
 // Any pin can interrupt on a change. All of them lead to count_edges.
 static inline void pin_watch(uint8_t pin, void (*)()) {
     *digitalPinToPCMSK(pin) |= _BV(digitalPinToPCMSKbit(pin));
@@ -43,7 +45,7 @@ ISR(PCINT1_vect, ISR_ALIASOF(PCINT0_vect));
 ISR(PCINT2_vect, ISR_ALIASOF(PCINT0_vect));
 #endif
 
-// Start the outputs at their safe codes. From now on, call wdt_reset() at least every 60 ms.
+// Start the outputs at their safe codes. From now on, keep calling qddc_watchdog_feed().
 static void begin_pins() {
     // Timer 1 in 8-bit phase-correct mode, at 31 kHz.
     TCCR1A = _BV(WGM10);
@@ -55,5 +57,5 @@ static void begin_pins() {
     pinMode(ENABLE_PIN, OUTPUT);
     begin_adc();
     begin_sensors();
-    begin_watchdog();
+    qddc_watchdog_begin();
 }

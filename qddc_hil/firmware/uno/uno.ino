@@ -71,6 +71,6 @@ void setup() {
 }
 
 void loop() {
-    wdt_reset();
+    qddc_watchdog_feed();
     if (serve_pins(qddc_poll()) > NAP_US) sleep_mode();
 }

@@ -1,7 +1,7 @@
 // Each kind of channel, as codes. qddc_wiring.h says which of them this rig has.
 //
-// The port supplies pin_read, pin_write, pin_level (10 bits), pin_duty (0 to 255) and pin_watch,
-// and the macros that say what a pin can do.
+// The port supplies pin_read, pin_write, pin_level (10 bits), pin_duty (0 to 255), pin_duty_begin
+// and pin_watch, and the macros that say what a pin can do.
 
 #pragma once
 
@@ -60,7 +60,7 @@ static inline uint16_t scaled(float value, float low, float per_unit, uint16_t t
 
 template <uint8_t PIN>
 struct QddcPwm {
-    void begin() { pinMode(PIN, OUTPUT); }
+    void begin() { pin_duty_begin(PIN); }
     void write(uint16_t code) { pin_duty(PIN, code); }
 };
 
@@ -68,7 +68,7 @@ struct QddcPwm {
 template <uint8_t PIN, uint8_t FORWARD, uint8_t REVERSE, uint16_t ZERO, uint32_t GAIN>
 struct QddcBridge {
     void begin() {
-        pinMode(PIN, OUTPUT);
+        pin_duty_begin(PIN);
         pinMode(FORWARD, OUTPUT);
         pinMode(REVERSE, OUTPUT);
     }

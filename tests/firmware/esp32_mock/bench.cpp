@@ -1,6 +1,6 @@
 // Runs esp32.ino's tasks in turn on a clock of its own, by a script on standard input, and prints
 // what they do. Orders: connect, disconnect, message TEXT, retained TEXT, fragment TEXT,
-// run MS (the control task), flush (loop()), pins, watchdog, and restart with no PWM to be had.
+// run MS (the control task), flush (loop()), pins, socket, watchdog, and restart with no PWM to be had.
 #include <cassert>
 #include <deque>
 #include <iostream>
@@ -24,7 +24,8 @@ static Queue queues[2];
 static size_t queue_count;
 static uint64_t now, until, fed, patience;
 static uint32_t pins[40];
-static bool in_control, subscribed, no_pwm;
+static bool in_control, subscribed, no_pwm, no_delay;
+static int mqtt_socket = LWIP_SOCKET_OFFSET;
 static void (*control_task)(void *);
 static esp_event_handler_t handler;
 
@@ -64,12 +65,18 @@ int xTaskCreatePinnedToCore(void (*task)(void *), const char *, uint32_t, void *
 int esp_task_wdt_reconfigure(const esp_task_wdt_config_t *config) {
     return patience = 1000 * config->timeout_ms, 0;
 }
+int esp_task_wdt_init(const esp_task_wdt_config_t *) { return 1; }  // the core has done so
 int esp_task_wdt_add(void *) { return 0; }
 int esp_task_wdt_reset() {
     assert(now - fed < patience);
     fed = now++;
     if (now >= until) throw Pause();
     return 0;
+}
+
+int lwip_setsockopt(int socket, int level, int option, const void *value, uint32_t size) {
+    if (socket != mqtt_socket || level != IPPROTO_TCP || option != TCP_NODELAY) return -1;
+    return no_delay = size == sizeof(int) && *(const int *)value, 0;
 }
 
 esp_mqtt_client_handle_t esp_mqtt_client_init(const esp_mqtt_client_config_t *config) {
@@ -100,7 +107,8 @@ int main() {
     setup();
     for (std::string order, text; std::cin >> order && std::getline(std::cin, text);) {
         if (order == "connect" || order == "disconnect") {
-            subscribed = false;
+            subscribed = no_delay = false;
+            mqtt_socket += 5;  // each connection has a socket of its own
             handler(nullptr, "", order == "connect" ? MQTT_EVENT_CONNECTED : MQTT_EVENT_DISCONNECTED,
                     nullptr);
         } else if (order == "run") {
@@ -118,6 +126,8 @@ int main() {
         } else if (order == "restart") {
             no_pwm = true;
             setup();
+        } else if (order == "socket") {
+            std::cout << (no_delay ? "sends at once\n" : "holds back\n");
         } else if (order == "pins") {
             std::cout << "pins " << pins[23] << ' ' << pins[25] << ' ' << pins[26] << '\n';
         } else if (subscribed) {

@@ -5,6 +5,9 @@
 #include <stdint.h>
 #include <string.h>
 
+#define ESP_ARDUINO_VERSION_MAJOR 3
+
+enum { ESP_OK = 0 };
 enum { LOW = 0, HIGH = 1, OUTPUT = 3 };
 unsigned long micros();
 void delay(uint32_t ms);
@@ -37,9 +40,14 @@ struct esp_task_wdt_config_t {
     bool trigger_panic;
 };
 int esp_task_wdt_reconfigure(const esp_task_wdt_config_t *config);
+int esp_task_wdt_init(const esp_task_wdt_config_t *config);
 int esp_task_wdt_add(void *task);
 int esp_task_wdt_reset();
 extern "C" void esp_task_wdt_isr_user_handler(void);
+
+enum { LWIP_SOCKET_OFFSET = 48, CONFIG_LWIP_MAX_SOCKETS = 16, IPPROTO_TCP = 6, TCP_NODELAY = 1 };
+#define setsockopt lwip_setsockopt
+int lwip_setsockopt(int socket, int level, int option, const void *value, uint32_t size);
 
 typedef const char *esp_event_base_t;
 typedef void (*esp_event_handler_t)(void *, esp_event_base_t, int32_t, void *);
