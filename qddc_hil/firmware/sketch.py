@@ -10,6 +10,7 @@ from importlib.resources import files
 from qddc_hil.data.actuator import Actuator
 from qddc_hil.data.sensors import Sensor, UniformSensor
 from qddc_hil.errors import InputError
+from qddc_hil.firmware.wiring.bridges import IN1_IN2
 from qddc_hil.firmware.wiring.drives import Relay
 from qddc_hil.firmware.wiring.sensors import Hook
 from qddc_hil.firmware.wiring.source import fingerprint, wiring_source
@@ -152,6 +153,7 @@ def _wiring_files(board: Board, wiring: Wiring) -> dict[str, str]:
             "the esp32 sketch has only plain channels, on pins of its own. For these, use "
             "--firmware portable, over the serial port"
         )
+    wiring.check_boot()
     if board is UNO:
         wiring.check_uno()
     latency, _, frame = board.times(len(wiring.sensors), len(wiring.drives), wiring)
@@ -219,6 +221,8 @@ def _configuration(
     else:
         name, latency = f"{name}-{fingerprint(wiring)}", f"{microseconds}UL"
         extras += f"#define QDDC_WIRED\n#define QDDC_ENCODERS {len(wiring.encoders)}\n"
+        if board is UNO and any(wire.kind is IN1_IN2 for _, wire in wiring.bridges):
+            extras += "#define QDDC_SLOW_PWM\n"
     return f"""/* This device's channels. The host checks them against its scenario. */
 #ifndef QDDC_CONFIG_H
 #define QDDC_CONFIG_H

@@ -11,6 +11,7 @@ from qddc_hil.arrays import Array
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.sketch import PORTABLE, UNO, default_baud, sketch_files
+from qddc_hil.firmware.wiring.bridges import ENABLE_IN1_IN2
 from qddc_hil.firmware.wiring.drives import FULL_DUTY, Bridge, DriveWire, HobbyServo, Relay
 from qddc_hil.firmware.wiring.sensors import Analog, Curve, Encoder, Hook, Pin
 from qddc_hil.firmware.wiring.wiring import UNO_ANALOG, UNO_PINS, Wiring
@@ -97,6 +98,15 @@ class WiredUno(Emulator):
         """The codes nearest what the pins give now."""
         return [a.code(u) for a, u in zip(self._info.actuators, self._input, strict=True)]
 
+    def duty(self, pin: Pin) -> float:
+        """Return the share of the time for which a pin is high. One that floats is pulled down."""
+        level = self._level(pin)
+        if level is not None and pin in self._chip.timers:
+            control, bit, compare = self._chip.timers[pin]
+            if self.peek(control) & bit:
+                return self.peek(compare) / FULL_DUTY
+        return float(bool(level))
+
     def turn(self, encoder: int, count: int, seconds: float) -> None:
         """Give an encoder's edges, evenly within ``seconds``, until it stands at ``count``."""
         self._shim.uno_turn(self._handle, encoder, count, max(round(seconds * CLOCK), 0))
@@ -128,13 +138,6 @@ class WiredUno(Emulator):
         address, mask = self._register(pin)
         return bool(self.peek(address + 2) & mask) if self.peek(address + 1) & mask else None
 
-    def _duty(self, pin: Pin) -> float:
-        control, bit, compare = self._chip.timers[pin]
-        level = self._level(pin)
-        if level is not None and self.peek(control) & bit:
-            return self.peek(compare) / FULL_DUTY
-        return float(bool(level))
-
     def _driven(self, wire: DriveWire, held: float, cycle: int) -> float:
         low, high = wire.actuator.low, wire.actuator.high
         if isinstance(wire, Relay):
@@ -146,13 +149,14 @@ class WiredUno(Emulator):
                 width, (first, last) = (cycle - self._rose.pop(wire.pin)) / CLOCK, wire.pulses
                 return low + (high - low) * (1e6 * width - first) / (last - first)
             return held
-        if not self._level(self._wiring.enable):
-            return min(max(0.0, low), high)
+        enabled = self._level(self._wiring.enable)
         if not isinstance(wire, Bridge):
-            return low + (high - low) * self._duty(wire.pin)
-        forward, *reverse = (bool(self._level(pin)) for pin in wire.direction)
-        sign = forward - (reverse[0] if reverse else not forward)
-        return sign * self._duty(wire.pin) * wire.supply
+            return low + (high - low) * self.duty(wire.pin) if enabled else min(max(0.0, low), high)
+        # A TB6612 has a standby input for the enable. The other kinds often have none.
+        if wire.kind is ENABLE_IN1_IN2 and not enabled:
+            return 0.0
+        duties = [self.duty(pin) for pin in (*wire.pwm, *wire.direction)]
+        return wire.supply * wire.kind.share(duties)
 
     def _on_event(self, event: int, cycle: int) -> None:
         if event == PINS:

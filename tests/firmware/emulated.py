@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from qddc_hil.drivers.protocol import Lines, decode, encode
+from qddc_hil.drivers.protocol import Lines, Status, decode, encode
+from qddc_hil.firmware.sketch import PORTABLE, UNO, default_baud, sketch_files
 from qddc_hil.sim.plants import Plant
+from qddc_hil.sim.wired_uno import WiredUno
 from tests.firmware.host import upload
 
 
@@ -51,3 +53,49 @@ class Talk:
             self.sample(encode("B", 7, number, *start))
         while self.sample(encode("G", 7, self.samples[-1][1], number))[3] != number:
             pass
+
+
+class Bench:
+    """A board in an open run, and a plant that stays where it is put."""
+
+    def __init__(self, scenario, chip="uno", edit=None, board=None, opened=True):
+        self.info, self.wiring = info, wiring = scenario.rig_info(), scenario.wiring()
+        board = board or (UNO if chip == "uno" else PORTABLE)
+        baud = default_baud(wiring, info.dt)
+        files = sketch_files(
+            board, info.sensors, info.actuators, stem=chip, baud=baud, wiring=wiring
+        )
+        if edit:
+            name, old, new = edit
+            assert old in files[name]
+            files[name] = files[name].replace(old, new)
+        self.plant = Frozen(len(info.sensors))
+        self.board = WiredUno(self.plant, info, wiring, chip=chip, sketch=files)
+        if opened:
+            self.open()
+
+    def open(self):
+        safe = [a.code(a.safe_output) for a in self.info.actuators]
+        self.talk = Talk(self.board, safe, round(self.info.dt * 1e6))
+        self.talk.sample()
+
+    def tick(self, *codes):
+        frame = encode("C", 7, self.talk.samples[-1][1], *codes) if codes else b""
+        return self.talk.sample(frame)
+
+    def reading(self, value):
+        """The code, and its interval, once the plant stands at ``value``."""
+        self.plant.x = np.array([float(value)])
+        self.tick()
+        code = self.tick()[4]
+        return code, *map(float, self.info.sensors[0].interval(code))
+
+    def mean(self, code):
+        """The mean input that the pins give over a whole period of ``code``."""
+        for _ in range(3):
+            self.tick(code)
+        return self.plant.inputs[-1][0]
+
+    @property
+    def on_time(self):
+        return not any(sample[2] & Status.BREAK for sample in self.talk.samples)

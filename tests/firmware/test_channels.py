@@ -7,14 +7,12 @@ import numpy as np
 import pytest
 
 from qddc_hil.controllers.export_firmware import export_firmware
-from qddc_hil.drivers.protocol import Status, encode
+from qddc_hil.drivers.protocol import encode
 from qddc_hil.errors import DeviceError
-from qddc_hil.firmware.sketch import PORTABLE, UNO, default_baud, sketch_files
 from qddc_hil.sim import uno_build
-from qddc_hil.sim.wired_uno import WiredUno
-from tests.firmware.emulated import Frozen, Talk
+from tests.firmware.emulated import Bench
 from tests.runtime.wired import BRIDGE, ENCODER, RELAY, SERVO, THERMISTOR, described
-from tests.support import require, require_program
+from tests.support import ROOT, require, require_program
 
 COUNT = math.tau / 1200
 HOOK = "hook = { seconds = 0.001 }\nrange = [0, 64]"
@@ -23,51 +21,6 @@ HOOK = "hook = { seconds = 0.001 }\nrange = [0, 64]"
 @pytest.fixture(autouse=True)
 def _packages():
     require(not uno_build.missing_packages(), "the emulated Uno's toolchain")
-
-
-class Bench:
-    """A board in an open run, and a plant that stays where it is put."""
-
-    def __init__(self, scenario, chip="uno", edit=None):
-        self.info, self.wiring = info, wiring = scenario.rig_info(), scenario.wiring()
-        board = UNO if chip == "uno" else PORTABLE
-        baud = default_baud(wiring, info.dt)
-        files = sketch_files(
-            board, info.sensors, info.actuators, stem=chip, baud=baud, wiring=wiring
-        )
-        if edit:
-            name, old, new = edit
-            assert old in files[name]
-            files[name] = files[name].replace(old, new)
-        self.plant = Frozen(len(info.sensors))
-        self.board = WiredUno(self.plant, info, wiring, chip=chip, sketch=files)
-        self.open()
-
-    def open(self):
-        safe = [a.code(a.safe_output) for a in self.info.actuators]
-        self.talk = Talk(self.board, safe, round(self.info.dt * 1e6))
-        self.talk.sample()
-
-    def tick(self, *codes):
-        frame = encode("C", 7, self.talk.samples[-1][1], *codes) if codes else b""
-        return self.talk.sample(frame)
-
-    def reading(self, value):
-        """The code, and its interval, once the plant stands at ``value``."""
-        self.plant.x = np.array([float(value)])
-        self.tick()
-        code = self.tick()[4]
-        return code, *map(float, self.info.sensors[0].interval(code))
-
-    def mean(self, code):
-        """The mean input that the pins give over a whole period of ``code``."""
-        for _ in range(3):
-            self.tick(code)
-        return self.plant.inputs[-1][0]
-
-    @property
-    def on_time(self):
-        return not any(sample[2] & Status.BREAK for sample in self.talk.samples)
 
 
 @pytest.mark.parametrize(("chip", "edges"), [("uno", 140), ("mega", 60)])
@@ -177,11 +130,10 @@ def test_the_portable_sketch_builds_with_every_kind_of_channel(tmp_path, board):
     assert built(tmp_path, "portable", board, scenario) == ""
 
 
-def test_the_uno_sketch_builds_with_a_sensor_on_i2c(tmp_path):
-    hook = """#include <Wire.h>
-static void qddc_user_begin() { Wire.begin(); }
-static float qddc_user_read(uint8_t) { return Wire.requestFrom(0x48, 1) ? Wire.read() : NAN; }
-"""
+def test_the_uno_sketch_builds_with_the_manuals_sensor_on_i2c(tmp_path):
+    manual = (ROOT / "docs" / "hardware.md").read_text("utf-8")
+    hook = manual.partition("```cpp\n")[2].partition("```")[0]
+    assert "Wire.setWireTimeout(" in hook
     assert built(tmp_path, "uno", "uno", described([ENCODER, HOOK], [BRIDGE, SERVO]), hook) == ""
 
 
@@ -194,3 +146,13 @@ static float qddc_user_read(uint8_t) { return Wire.requestFrom(0x48, 1) ? Wire.r
 )
 def test_a_sketch_that_cannot_work_on_a_mega_says_why(tmp_path, firmware, sensor, reason):
     assert reason in built(tmp_path, firmware, "mega:cpu=atmega2560", described(sensor, BRIDGE))
+
+
+def test_hooks_that_were_written_under_the_first_release_are_kept(tmp_path):
+    scenario, user = described(HOOK, RELAY), tmp_path / "qddc_user.h"
+    mine = "/* Written by qddc export, format 1, sha256 dd2d498dc3b3. */\nmy own hooks\n"
+    user.write_text(mine)
+    info, wiring = scenario.rig_info(), scenario.wiring()
+    export = export_firmware("uno", tmp_path, info.sensors, info.actuators, wiring=wiring)
+    assert user.read_text() == mine and (tmp_path / "qddc_wiring.h").exists()
+    assert any("setWireTimeout" in note for note in export.notes)

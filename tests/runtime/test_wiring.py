@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from qddc_hil.errors import DeviceError, InputError
-from qddc_hil.firmware.sketch import ESP32, UNO, sketch_files
+from qddc_hil.firmware.sketch import ESP32, PORTABLE, UNO, sketch_files
+from qddc_hil.firmware.wiring.source import fingerprint
 from qddc_hil.runtime.run import run_scenario
 from qddc_hil.runtime.scenario.bundled import bundled
 from qddc_hil.runtime.scenario.opening import load_scenario, open_rig
@@ -93,6 +94,11 @@ def test_a_mechanical_relay_gets_a_longer_period_and_no_step_under_its_least_tim
         (f"{ENCODER}\nbits = 10", BRIDGE, "", "takes no bits"),
         (f"{ENCODER}\n{THERMISTOR}", BRIDGE, "", "give encoder or thermistor, not both"),
         (ENCODER, f"{BRIDGE}\nlimits = [-9, 9]", "", "within its supply"),
+        (ENCODER, BRIDGE.replace("{", '{ kind = "l298",'), "", 'one of "phase-enable", '),
+        (ENCODER, BRIDGE.replace("{", '{ kind = "in1-in2",'), "", '"in1-in2", pwm = [9, 10]'),
+        (ENCODER, "bridge = { pwm = 9, supply = 6 }", "", "for a TB6612 or L298N, write kind"),
+        (ENCODER, "bridge = { pwm = [9, 9], supply = 6 }", "", "pin 9 serves both u0 and u0"),
+        (ENCODER, "bridge = { pwm = [9, 1.5], supply = 6 }", "", "a pin is a number under 100"),
         (THERMISTOR, RELAY, "dt = 0.02", "needs a dt of 0.03 or more"),
         (THERMISTOR, SERVO, "dt = 0.03", "make dt a multiple"),
         ("resolution = 0.1", RELAY, "", "y0: a voltage on a pin needs a range"),
@@ -111,6 +117,10 @@ def test_a_mistake_in_the_wiring_is_named(sensor, drive, top, message):
         (UNO, ENCODER, BRIDGE.replace("9", "5"), 115200, "u0 is on pin 5, but .* pins 9 and 10"),
         (UNO, ENCODER.replace("[2", "[1"), BRIDGE, 115200, "y0 is on pin 1"),
         (UNO, THERMISTOR.replace('"A0"', "4"), RELAY, 115200, "reads a voltage on A0 to A5"),
+        (UNO, ENCODER, "bridge = { pwm = [9, 7], supply = 6 }", 115200, "u0 is on pin 7"),
+        (UNO, THERMISTOR, RELAY.replace("7", "13"), 115200, "u0 is on pin 13.*bootloader"),
+        (PORTABLE, ENCODER, BRIDGE.replace("7", "13"), 115200, "u0 is on pin 13.*bootloader"),
+        (PORTABLE, ENCODER, SERVO.replace("5 }", "13 }"), 115200, "u0 is on pin 13.*bootloader"),
         (UNO, ENCODER, BRIDGE, 460800, "misses 460800 baud by 8.5%"),
         (ESP32, ENCODER, BRIDGE, 115200, "--firmware portable"),
     ],
@@ -163,3 +173,17 @@ def test_a_board_with_no_sketch_or_another_says_how_to_flash_it():
             pass
         with open_rig(described(ENCODER, BRIDGE, rig=port)) as rig:
             assert rig.read().lo[0] == pytest.approx(-math.pi / 1200)
+
+
+@pytest.mark.parametrize(("relay", "enable"), [(13, 8), (7, 13)])
+def test_a_port_is_not_opened_with_an_output_on_the_bootloaders_pin(tmp_path, relay, enable):
+    rig = f'port = "{tmp_path.as_posix()}/absent"\nenable = {enable}'
+    scenario = described(THERMISTOR, RELAY.replace("7", str(relay)), rig=rig)
+    with pytest.raises(InputError, match=r"on pin 13.*Move it"), open_rig(scenario):
+        pass
+
+
+def test_a_released_sketch_is_still_accepted_unless_it_drives_a_bridge():
+    assert fingerprint(described(THERMISTOR, RELAY).wiring()) == "2f21ad5"
+    assert fingerprint(described(ENCODER, BRIDGE).wiring()) != "2143e60"
+    assert fingerprint(described(ENCODER, BRIDGE.replace("7, 6", "10")).wiring()) != "b136fae"

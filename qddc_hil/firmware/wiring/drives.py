@@ -6,10 +6,11 @@ Each has that ``actuator``, and ``applied``: the mean input that its pins give f
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from qddc_hil.data.actuator import Actuator
 from qddc_hil.errors import InputError
+from qddc_hil.firmware.wiring.bridges import ENABLE_IN1_IN2, IN1_IN2, PHASE_ENABLE, BridgeKind
 from qddc_hil.firmware.wiring.sensors import Pin
 
 PWM_BITS = 8
@@ -35,16 +36,27 @@ class Pwm:
 
 @dataclass(frozen=True)
 class Bridge:
-    """An H-bridge. The first ``direction`` pin is high for forward, and any second for reverse."""
+    """An H-bridge, with PWM on ``pin`` or on a pair of them.
 
-    pin: Pin
+    The first ``direction`` pin, or the first of the pair, is high for forward. ``named`` tells
+    whether the scenario stated the kind, or only gave the pins.
+    """
+
+    pin: Pin | tuple[Pin, ...]
     direction: tuple[Pin, ...]
     supply: float
     actuator: Actuator
+    named: bool = field(default=False, repr=False, compare=False)
 
     @classmethod
     def within(
-        cls, pin: Pin, direction: tuple[Pin, ...], supply: float, low: float, high: float
+        cls,
+        pin: Pin | tuple[Pin, ...],
+        direction: tuple[Pin, ...],
+        supply: float,
+        low: float,
+        high: float,
+        named: bool = False,
     ) -> Bridge:
         """Return the bridge with a code for zero, and no step finer than the PWM's."""
         if not -supply <= low <= 0 <= high <= supply:
@@ -52,7 +64,17 @@ class Bridge:
         bits = _bits((high - low) / supply * FULL_DUTY)
         if bits < _FEWEST_BITS:
             raise InputError("the limits are too small a share of the supply for an 8-bit PWM")
-        return cls(pin, direction, supply, _with_zero(low, high, bits))
+        return cls(pin, direction, supply, _with_zero(low, high, bits), named)
+
+    @property
+    def pwm(self) -> tuple[Pin, ...]:
+        """The pins that give PWM."""
+        return self.pin if isinstance(self.pin, tuple) else (self.pin,)
+
+    @property
+    def kind(self) -> BridgeKind:
+        """The kind that has these pins."""
+        return (IN1_IN2, PHASE_ENABLE, ENABLE_IN1_IN2)[len(self.direction)]
 
     @property
     def zero(self) -> int:
@@ -64,10 +86,19 @@ class Bridge:
         """Counts of the PWM per code, times 2¹⁶."""
         return round(self.actuator.step / self.supply * FULL_DUTY * (1 << 16))
 
+    def duties(self, code: int) -> tuple[float, ...]:
+        """Return the duty of each PWM and direction pin, as the sketch sets it once it drives."""
+        duty = ((abs(code - self.zero) * self.gain + (1 << 15)) >> 16) / FULL_DUTY
+        forward, reverse = code > self.zero, code < self.zero
+        if self.kind is IN1_IN2:
+            return (1 - duty, 1.0) if reverse else (1.0, 1 - duty)
+        if self.kind is PHASE_ENABLE:
+            return duty, float(forward)
+        return duty, float(not reverse), float(not forward)
+
     def applied(self, code: int) -> float:
-        """Return the mean input, with the duty rounded as the sketch rounds it."""
-        duty = (abs(code - self.zero) * self.gain + (1 << 15)) >> 16
-        return math.copysign(duty / FULL_DUTY * self.supply, code - self.zero)
+        """Return the mean input that the bridge gives for those duties."""
+        return self.supply * self.kind.share(self.duties(code))
 
 
 @dataclass(frozen=True)

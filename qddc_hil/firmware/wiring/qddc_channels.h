@@ -64,22 +64,73 @@ struct QddcPwm {
     void write(uint16_t code) { pin_duty(PIN, code); }
 };
 
-// With one direction pin, REVERSE is FORWARD. GAIN is the duty per code, times 2^16.
-template <uint8_t PIN, uint8_t FORWARD, uint8_t REVERSE, uint16_t ZERO, uint32_t GAIN>
-struct QddcBridge {
+// Each kind of H-bridge has no drive at the code ZERO. GAIN is the duty per code, times 2^16.
+template <uint16_t ZERO, uint32_t GAIN>
+static inline uint8_t bridge_duty(uint16_t code) {
+    uint16_t size = code > ZERO ? code - ZERO : ZERO - code;
+    return (size * GAIN + 0x8000) >> 16;
+}
+
+// Both pins are low at zero. So the motor rests even if the chip is really one with IN1 and IN2.
+template <uint8_t PWM_PIN, uint8_t PHASE_PIN, uint16_t ZERO, uint32_t GAIN>
+struct QddcPhaseEnable {
     void begin() {
-        pin_duty_begin(PIN);
-        pinMode(FORWARD, OUTPUT);
-        pinMode(REVERSE, OUTPUT);
+        pin_duty_begin(PWM_PIN);
+        pinMode(PHASE_PIN, OUTPUT);
     }
-    // Zero keeps a direction: with both pins low, many bridges coast instead of giving 0 V.
     void write(uint16_t code) {
-        bool forward = code + 1 > ZERO;
-        uint16_t size = forward ? code - ZERO : ZERO - code;
-        pin_duty(PIN, (size * GAIN + 0x8000) >> 16);
-        pin_write(FORWARD, forward);
-        if (REVERSE != FORWARD) pin_write(REVERSE, !forward);
+        pin_duty(PWM_PIN, bridge_duty<ZERO, GAIN>(code));
+        pin_write(PHASE_PIN, code > ZERO);
     }
+};
+
+// At zero IN1 and IN2 are equal, so the motor rests even if a jumper holds the enable high. Both
+// high brakes, where both low would coast. But they cannot rise at the same instant, so they stay
+// low from boot until the first drive.
+template <uint8_t PWM_PIN, uint8_t IN1_PIN, uint8_t IN2_PIN, uint16_t ZERO, uint32_t GAIN>
+class QddcEnableIn1In2 {
+  public:
+    void begin() {
+        pin_duty_begin(PWM_PIN);
+        pinMode(IN1_PIN, OUTPUT);
+        pinMode(IN2_PIN, OUTPUT);
+    }
+    void write(uint16_t code) {
+        driven |= code != ZERO;
+        pin_duty(PWM_PIN, bridge_duty<ZERO, GAIN>(code));
+        pin_write(IN1_PIN, driven && code + 1UL > ZERO);
+        pin_write(IN2_PIN, driven && code <= ZERO);
+    }
+
+  private:
+    bool driven;
+};
+
+// One input is high, and the other is low for the duty. Between pulses both are high, which brakes
+// on every such chip: this is slow decay, in which the mean voltage follows the duty. With both low
+// a DRV8833 would coast, far from linearly. They are low only from boot until the first drive.
+template <uint8_t IN1_PIN, uint8_t IN2_PIN, uint16_t ZERO, uint32_t GAIN>
+class QddcIn1In2 {
+  public:
+    void begin() {
+        pin_duty_begin(IN1_PIN);
+        pin_duty_begin(IN2_PIN);
+    }
+    void write(uint16_t code) {
+        driven |= code != ZERO;
+        uint8_t held = driven ? 255 : 0, pulsed = held - bridge_duty<ZERO, GAIN>(code);
+        // The held input rises first, so that a reversal passes through braking.
+        if (code > ZERO) {
+            pin_duty(IN1_PIN, held);
+            pin_duty(IN2_PIN, pulsed);
+        } else {
+            pin_duty(IN2_PIN, held);
+            pin_duty(IN1_PIN, pulsed);
+        }
+    }
+
+  private:
+    bool driven;
 };
 
 // On for code/TOP of each window, which a tick begins. `serve` returns how long it may wait.

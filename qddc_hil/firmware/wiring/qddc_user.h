@@ -9,8 +9,8 @@
 // Called once at boot, when the outputs are safe. Start your libraries here: Wire.begin(), say.
 //
 // Give every bus a timeout. An AVR's I²C has none, so follow Wire.begin() with
-// Wire.setWireTimeout(1000, true), in µs. Otherwise a stuck bus holds the outputs as they are until
-// the watchdog starts the sketch again.
+// Wire.setWireTimeout(1000, true), or more µs if a transfer needs them. Otherwise a stuck bus holds
+// the outputs as they are until the watchdog starts the sketch again.
 static void qddc_user_begin() {}
 
 // Return the value of a sensor in the scenario's units, within its hook's `seconds`. Sensors count

@@ -7,6 +7,7 @@ import textwrap
 from dataclasses import dataclass, field
 from itertools import product
 
+from qddc_hil.firmware.wiring.bridges import ENABLE_IN1_IN2, IN1_IN2, PHASE_ENABLE
 from qddc_hil.firmware.wiring.drives import Bridge, DriveWire, Pwm, Relay
 from qddc_hil.firmware.wiring.sensors import ADC_BITS, Analog, Curve, Encoder, SensorWire
 from qddc_hil.firmware.wiring.wiring import Wiring
@@ -16,6 +17,11 @@ _CHECKS = {
     "edges": ("QDDC_INTERRUPTS", "has no interrupt, which an encoder needs"),
     "pwm": ("QDDC_GIVES_PWM", "has no PWM"),
     "switch": ("QDDC_IS_FREE", "is missing, or is the serial port's"),
+}
+_BRIDGES = {
+    PHASE_ENABLE.name: "QddcPhaseEnable",
+    ENABLE_IN1_IN2.name: "QddcEnableIn1In2",
+    IN1_IN2.name: "QddcIn1In2",
 }
 
 
@@ -68,7 +74,10 @@ def wiring_source(wiring: Wiring) -> str:
 
 
 def fingerprint(wiring: Wiring) -> str:
-    """Return the end of the device's name, by which a host knows a sketch for other wiring."""
+    """Return the end of the device's name, by which a host knows a sketch for other wiring.
+
+    It covers the name of each channel's class. Rename one whose old sketches must be refused.
+    """
     return hashlib.sha256(wiring_source(wiring).encode()).hexdigest()[:7]
 
 
@@ -99,8 +108,8 @@ def _add_drive(parts: _Parts, k: int, wire: DriveWire) -> None:
     if isinstance(wire, Pwm):
         kind = f"QddcPwm<{wire.pin}>"
     elif isinstance(wire, Bridge):
-        forward, reverse = wire.direction[0], wire.direction[-1]
-        kind = f"QddcBridge<{wire.pin}, {forward}, {reverse}, {wire.zero}, {wire.gain}UL>"
+        pins = ", ".join(map(str, (*wire.pwm, *wire.direction)))
+        kind = f"{_BRIDGES[wire.kind.name]}<{pins}, {wire.zero}, {wire.gain}UL>"
     elif isinstance(wire, Relay):
         window = round(wire.window * 1e6)
         kind = f"QddcRelay<{wire.pin}, {int(not wire.active_low)}, {top}, {window}UL>"

@@ -14,6 +14,7 @@ from qddc_hil.firmware.wiring.drives import PWM_BITS, Bridge, DriveWire, Pwm
 from qddc_hil.firmware.wiring.sensors import ADC_BITS, Analog, Curve, Encoder, Hook, Pin, SensorWire
 
 ENABLE = 8
+_LED = 13
 UNO_PWM = (9, 10)
 UNO_ANALOG = tuple(f"A{index}" for index in range(6))
 UNO_PINS: tuple[Pin, ...] = (*range(14), *UNO_ANALOG)
@@ -66,6 +67,12 @@ class Wiring:
         """The sensors whose zero a reboot loses."""
         return [each for each in self.sensors if isinstance(each, Encoder)]
 
+    @property
+    def bridges(self) -> list[tuple[str, Bridge]]:
+        """Each H-bridge, after its input's name."""
+        named = zip(self.names[len(self.sensors) :], self.drives, strict=True)
+        return [(name, wire) for name, wire in named if isinstance(wire, Bridge)]
+
     def uses(self) -> Iterator[Use]:
         """Yield every pin that is in use."""
         yield Use(self.enable, "the driver's enable", "switch")
@@ -74,10 +81,11 @@ class Wiring:
                 yield from (Use(pin, name, "edges") for pin in wire.pins)
             elif isinstance(wire, Analog | Curve):
                 yield Use(wire.pin, name, "analog")
-            elif not isinstance(wire, Hook):
-                yield Use(wire.pin, name, "pwm" if isinstance(wire, Pwm | Bridge) else "switch")
-            if isinstance(wire, Bridge):
+            elif isinstance(wire, Bridge):
+                yield from (Use(pin, name, "pwm") for pin in wire.pwm)
                 yield from (Use(pin, name, "switch") for pin in wire.direction)
+            elif not isinstance(wire, Hook):
+                yield Use(wire.pin, name, "pwm" if isinstance(wire, Pwm) else "switch")
 
     def timed(self, latency: int, jitter: int, frame: int) -> tuple[int, int, int]:
         """Return a board's latency, jitter and frame time in µs, with these channels on it."""
@@ -86,6 +94,16 @@ class Wiring:
         more = _PER_DRIVE * len(self.drives) + _PER_ENCODER * len(self.encoders)
         work = math.ceil(stretch * (latency + _PER_HOOK * len(hooks)) + 1e6 * sum(hooks))
         return work + more, jitter + more, math.ceil(stretch * frame)
+
+    def check_boot(self) -> None:
+        """Refuse an output on the pin that bootloaders drive before any sketch runs."""
+        for pin, name, job in self.uses():
+            if pin == _LED and job in ("pwm", "switch"):
+                raise InputError(
+                    f"{name} is on pin {_LED}, which an Arduino's bootloader flashes with its LED "
+                    "at a reset, and so whenever the port opens. That would switch it on with "
+                    "nothing in control. Move it to another pin, in the scenario and on the board"
+                )
 
     def check_uno(self) -> None:
         """Refuse a pin that cannot do its job in the Uno's own sketch."""

@@ -9,6 +9,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field
 
 from qddc_hil.errors import InputError
+from qddc_hil.firmware.wiring.bridges import KINDS
 from qddc_hil.firmware.wiring.drives import SERVO_FRAME, Bridge, HobbyServo, Relay
 from qddc_hil.firmware.wiring.sensors import Curve, Encoder, table_edges, thermistor_edges
 from qddc_hil.runtime.scenario.table import Section
@@ -27,6 +28,10 @@ def _pin(pin: object) -> object:
     if not named and not (type(pin) is int and 0 <= pin < 100):
         raise InputError(f'a pin is a number under 100, or a name such as "A0"; got {pin!r:.40}')
     return pin
+
+
+def _listed(pins: object) -> object:
+    return pins if isinstance(pins, list) else [pins]
 
 
 Pin = Annotated[int | str, BeforeValidator(_pin)]
@@ -99,18 +104,31 @@ class HookSection(Section):
 
 
 class BridgeSection(Section):
-    """``bridge``: its PWM pin, its one or two direction pins, and what full duty gives."""
+    """``bridge``: its kind, its PWM and direction pins, and what full duty gives."""
 
-    pwm: Pin
-    direction: Annotated[list[Pin], Field(min_length=1, max_length=2)]
+    kind: str | None = None
+    pwm: Annotated[list[Pin], BeforeValidator(_listed)]
+    direction: list[Pin] = Field(default_factory=list)
     supply: Positive
 
     def wire(self, low: float, high: float) -> Bridge:
         """Return the channel. A limit that is not given is the supply."""
+        self._check_pins()
         low, high = (
             end if math.isfinite(end) else math.copysign(self.supply, end) for end in (low, high)
         )
-        return Bridge.within(self.pwm, tuple(self.direction), self.supply, low, high)
+        pwm = self.pwm[0] if len(self.pwm) == 1 else tuple(self.pwm)
+        named = self.kind is not None
+        return Bridge.within(pwm, tuple(self.direction), self.supply, low, high, named)
+
+    def _check_pins(self) -> None:
+        if self.kind is not None and self.kind not in KINDS:
+            names = ", ".join(f'"{name}"' for name in KINDS)
+            raise InputError(f"a bridge's kind is one of {names}; got {self.kind!r:.40}")
+        kinds = list(KINDS.values()) if self.kind is None else [KINDS[self.kind]]
+        if not any((k.pwm, k.direction) == (len(self.pwm), len(self.direction)) for k in kinds):
+            advice = "; ".join(f"for a {kind.chips}, write {kind.example}" for kind in kinds)
+            raise InputError(f"the bridge has too many or too few pins: {advice}")
 
 
 class RelaySection(Section):

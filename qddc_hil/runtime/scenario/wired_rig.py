@@ -34,7 +34,8 @@ class WiredRig(DeviceRig):
             self._identity = None
             raise DeviceError(
                 f"the device '{identity.name}' on {self._connection.link.name} is not this rig: "
-                "its sketch was exported for other pins or another calibration"
+                "its sketch was exported for other pins or another calibration, or by an earlier "
+                "release that drove its bridge differently"
             )
 
     def _restart(self, deadline: float) -> None:
@@ -61,6 +62,8 @@ class PortRig(WiredRig):
     """A board on a serial port. If it is silent, or another rig, the error says how to flash it."""
 
     def open(self) -> None:
+        if self.wiring is not None:
+            self.wiring.check_boot()  # opening the port resets many a board
         try:
             super().open()
         except DeviceError as error:
