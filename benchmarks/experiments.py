@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import numpy as np
 
 import qddc_hil as qddc
 from benchmarks import harness
+from benchmarks.guard_rigs import Bench
+from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 
 RIGS = 100
 
@@ -110,6 +113,25 @@ def attempt(seed: int) -> Attempt:
     means = ((steps["lo"] + steps["hi"]) / 2)[-20 * stride :, 0].reshape(20, -1).mean(axis=1)
     seen = np.abs(means - law.setup.setpoint).max() / law.accuracy[0]
     return Attempt(kind, "", length, passed, seen, law.accuracy[0] / (high - low))
+
+
+def explored(bench: Bench, pid: Sequence[Sequence[float]] | None = None, tries: int = 2) -> str:
+    """Experiment for so many tries, with no tuning. Return why it stopped, or else nothing."""
+    machine = bench.machine
+    middle, limits = np.array([machine.setpoint]), np.array([machine.limits], dtype=float)
+    experiment = Experiment(bench.info, Bounds(middle, np.zeros(1), limits, np.zeros(1), pid), 0)
+    try:
+        for _ in range(tries):
+            experiment.extend()
+            while not experiment.ripe:
+                if reason := experiment.breach(sample := bench.read()):
+                    return reason
+                bench.write(experiment(sample))
+    except qddc.Refusal as refusal:
+        return str(refusal)
+    finally:
+        bench.coast()
+    return ""
 
 
 def measure(quick: bool) -> harness.Result:

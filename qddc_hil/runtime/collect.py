@@ -17,6 +17,7 @@ from qddc_hil.data.log import Log
 from qddc_hil.data.quantizer import densities, sector
 from qddc_hil.drivers.rig import Rig, RigInfo, Sample
 from qddc_hil.errors import DeviceError, InputError, QddcError
+from qddc_hil.runtime.experiment.silence import Silence
 
 MAX_STEPS = 1_000_000
 
@@ -56,6 +57,9 @@ class Excitation:
         One (low, high) per state. A reading that may lie outside them stops the collection.
     settle : int
         Further ticks with e = 0, in which the plant comes to rest.
+    budget : array_like, shape (m,), optional
+        The seconds at full input that each input may spend while no sensor answers. By default up
+        to 120, and 3 for a drive that pushes both ways and is sampled at 100 Hz.
 
     Raises
     ------
@@ -78,6 +82,7 @@ class Excitation:
     center: ArrayLike = 0.0
     limits: ArrayLike = (-math.inf, math.inf)
     settle: int = 0
+    budget: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("steps", 1), ("hold", 1), ("settle", 0)):
@@ -92,7 +97,7 @@ class Excitation:
 
 
 class LimitReached(QddcError):
-    """A state limit stopped a collection. The rig is safe, and ``log`` holds the data so far.
+    """A state limit or a silent sensor stopped a collection. The rig is safe; ``log`` has the data.
 
     Parameters
     ----------
@@ -122,6 +127,7 @@ class LimitReached(QddcError):
         return str(self.args[0])
 
 
+_KEEP_INSIDE = "A smaller amplitude, a shorter hold or a better starting gain would keep it inside."
 _LATE = (
     "the device marks its ticks as late. Its work takes longer than its period allows, as with a "
     "slow ADC, so use a longer dt"
@@ -163,8 +169,6 @@ class Exciter:
     The call raises ``DeviceError`` once most of the exciting commands fail to act.
     """
 
-    ADVICE = "A smaller amplitude, a shorter hold or a better starting gain would keep it inside."
-
     def __init__(self, info: RigInfo, excitation: Excitation, seed: int) -> None:
         n, m = len(info.sensors), len(info.actuators)
         rho = densities(excitation.rho, m)
@@ -187,13 +191,15 @@ class Exciter:
         self._signal = np.zeros(m)
         self._excited = 0
         self._watch = CommandWatch(info.dt, int(excitation.steps))
+        self._silence = Silence(info, excitation.budget, self._input, self._high - self._low)
 
     def __call__(self, sample: Sample, excite: bool = True) -> Array:
         """Return the command. Without ``excite``, the starting gain alone holds the plant."""
         # A saturated reading has no middle: its finite end is the nearest the state can be.
         lo = np.where(np.isfinite(sample.lo), sample.lo, sample.hi)
         hi = np.where(np.isfinite(sample.hi), sample.hi, lo)
-        z = self._gain @ np.nan_to_num((lo + hi) / 2 - self._center, posinf=0.0, neginf=0.0)
+        away = np.nan_to_num((lo + hi) / 2 - self._center, posinf=0.0, neginf=0.0)
+        z = self._gain @ away
         if sample.applied is not None:
             z += self._pending_gain @ (sample.applied - self._input)
         if excite:
@@ -206,11 +212,15 @@ class Exciter:
         else:
             self._watch.reset()
         channels = zip(self._channels, z.tolist(), strict=True)
-        return np.array([actuator.apply(u + g.one(entry)) for (actuator, g, u), entry in channels])
+        command = [actuator.apply(u + g.one(entry)) for (actuator, g, u), entry in channels]
+        self._silence.see(away.tolist(), command, excite)
+        return np.array(command)
 
     def breach(self, sample: Sample) -> str:
-        """Say which state may be outside its limits; empty if none."""
-        return limit_passed(self._info, sample, self._low, self._high)
+        """Say why the rig must go safe at this sample, and what to do; empty if it need not."""
+        if passed := limit_passed(self._info, sample, self._low, self._high):
+            return f"{passed}. {_KEEP_INSIDE}"
+        return self._silence.complaint
 
 
 def limit_passed(info: RigInfo, sample: Sample, low: Array, high: Array) -> str:
@@ -305,7 +315,8 @@ def collect(
     Raises
     ------
     LimitReached
-        At a state limit. The rig is made safe, and the error holds the log.
+        At a state limit, or when the budget is spent with no answer. The rig is made safe, and the
+        error holds the log.
     DeviceError
         If the device fails. Commands that keep failing to act make the rig safe first.
     InputError
@@ -344,8 +355,7 @@ def collect(
             progress(index + 1, excitation.ticks)
         if breach:
             raise LimitReached(
-                f"collection stopped at sample {index + 1} of {excitation.ticks}: {breach}. A "
-                "smaller amplitude, a shorter hold or a starting gain would keep it inside.",
+                f"collection stopped at sample {index + 1} of {excitation.ticks}: {breach}",
                 builder.log(),
             )
     return builder.log()

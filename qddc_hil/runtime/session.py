@@ -171,7 +171,7 @@ class Session:
     def steer(
         self, sample: Sample, phase: Phase, builder: LogBuilder | None = None, excite: bool = False
     ) -> None:
-        """Answer a sample with the excitation. Past its state limits, go safe and raise."""
+        """Answer a sample with the excitation. Past its limits or budget, go safe and raise."""
         began, exciter, command = time.perf_counter(), self.exciter, self.no_input
         breach = "" if exciter is None else exciter.breach(sample)
         breach = breach or self._lost_sight(sample)
@@ -185,8 +185,7 @@ class Session:
         if builder is not None:
             builder.add(sample, u)
         if breach:
-            advice = (exciter or Exciter).ADVICE
-            self.doubt = f"stopped in phase {phase.name.lower()}: {breach}. {advice}"
+            self.doubt = f"stopped in phase {phase.name.lower()}: {breach}"
         self.lawless(sample, Phase.SAFE if breach else phase, u, command, began)
         if breach and not self.rates:
             raise LimitReached(self.doubt, (builder or LogBuilder(self.rig.info)).log())
@@ -200,7 +199,10 @@ class Session:
         if self._saturated <= BLIND_STEPS:
             return ""
         name = self.rig.info.states[saturated[0]]
-        return f"the sensor on {name} has been saturated for {BLIND_STEPS} steps"
+        return (
+            f"the sensor on {name} has been saturated for {BLIND_STEPS} steps. Check the sensor, "
+            "and that the starting gain still holds the plant."
+        )
 
     def lawless(self, sample: Sample, phase: Phase, u: Array, command: Array, began: float) -> None:
         """Record a step that no law answered and no monitor judged."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,16 +14,27 @@ from qddc_hil.arrays import Array
 from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.errors import Refusal
 from qddc_hil.runtime.collect import CommandWatch, limit_passed
+from qddc_hil.runtime.experiment.budget import Budget, suspects
 from qddc_hil.runtime.experiment.first_pulse import Answer, first_pulse
 from qddc_hil.runtime.experiment.held_steps import held_steps
 from qddc_hil.runtime.experiment.legs import Legs, Progress
-from qddc_hil.runtime.experiment.watch import Watch
+from qddc_hil.runtime.experiment.sight import Sight
+from qddc_hil.runtime.experiment.watch import LISTEN, MOST_WILD, Watch
 
 # A first try is due after this many legs near the setpoint, or that many anywhere, and never before
 # so many samples. Each later try has this many times as much.
 _NEAR_LEGS, _ANY_LEGS, _SAMPLES, _MORE = 6, 50, 160, 1.5
 # The output is moved within this share of the way from its setpoint to the nearer limit.
 _BAND, _WIDEST_BAND = 0.4, 0.6
+# A jump of less than this share of the band is never taken for a wild reading.
+_TAME = 0.1
+# A limit is passed when most of this many readings say so. Ripple alone puts at most half outside.
+_JUDGED = 2 * MOST_WILD + 1
+
+_RUNAWAY = (
+    "If the plant runs away when its input is held still, give it a starting gain, as pid = "
+    "[P, I, D] under [experiment]. Otherwise start it nearer its setpoint, or widen the limits."
+)
 
 UNSTABLE = (
     "the experiment starts small, and stops at the limits. It takes the plant to be safe with its "
@@ -35,7 +47,7 @@ UNSTABLE = (
 class Bounds:
     """What an experiment is told: per output the ``middle`` setpoint, the ``span`` of setpoints or
     zero, and the ``limits``; per input its value at the ``start``, and any ``pid`` that must hold
-    it.
+    it. ``budget`` is the seconds at full input that each may spend unanswered, if not the default.
     """
 
     middle: Array
@@ -43,6 +55,7 @@ class Bounds:
     limits: Array
     start: Array
     pid: Sequence[Sequence[float]] | None = None
+    budget: Sequence[float | None] | None = None
 
     @property
     def band(self) -> Array:
@@ -57,22 +70,32 @@ class Experiment:
     The call raises ``Refusal`` if an output never answers its input.
     """
 
-    ADVICE = (
-        "If the plant runs away when its input is held still, give it a starting gain, as pid = "
-        "[P, I, D] under [experiment]. Otherwise start it nearer its setpoint, or widen the limits."
-    )
-
     def __init__(self, info: RigInfo, bounds: Bounds, seed: int) -> None:
         self._info, self._bounds, self._rng = info, bounds, np.random.default_rng([seed, 5])
         self._commands = CommandWatch(info.dt, _SAMPLES)
         self._news: list[tuple[str, str, dict[str, Any]]] = []
+        self._unanswered = ""  # no restart renews a budget that bought nothing
         if bounds.pid is None:
             self._news.append(("note", UNSTABLE, {}))
         self.restart()
 
     def restart(self) -> None:
         """Forget what was found, as after a change of the plant."""
-        self._watches = [Watch(2 * sensor.radius) for sensor in self._info.sensors]
+        info, bounds = self._info, self._bounds
+        self._watches = [
+            Watch(2 * sensor.radius, _TAME * band)
+            for sensor, band in zip(info.sensors, bounds.band.tolist(), strict=True)
+        ]
+        asked = bounds.budget or [None] * len(info.actuators)
+        self._budgets = [
+            Budget(seconds, actuator, start, info.dt)
+            for seconds, actuator, start in zip(
+                asked, info.actuators, bounds.start.tolist(), strict=True
+            )
+        ]
+        self._sights: list[Sight] = []
+        self._given: list[Sequence[float]] = []
+        self._passed: deque[str] = deque(maxlen=_JUDGED)
         self._progress = [Progress() for _ in self._watches]
         self._policy, self._samples, self._told = self._inputs(), 0, 0
         self._due = (0, 0, 0)
@@ -108,28 +131,62 @@ class Experiment:
         return news
 
     def breach(self, sample: Sample) -> str:
-        """Say which output may be outside its limits, or is about to be; empty if none."""
-        low, high = self._bounds.limits.T
-        if passed := limit_passed(self._info, sample, low, high):
-            return passed
-        for name, progress in zip(self._info.states, self._progress, strict=True):
-            if progress.astray:
-                return f"{name} keeps moving away, though its input pushes it back ever harder"
-        for name, watch, ends in zip(
-            self._info.states, self._watches, self._bounds.limits, strict=True
-        ):
-            ahead = watch.y + watch.slope * (watch.memory + 3)
-            if min(abs(watch.slope) * 4 - watch.blur, max(ends[0] - ahead, ahead - ends[1])) > 0:
-                return f"{name} is at {watch.y:.6g}, and about to pass a limit"
-        return ""
+        """Say why the rig must go safe at this sample, and what to do; empty if it need not."""
+        self._passed.append(limit_passed(self._info, sample, *self._bounds.limits.T))
+        if self._passed[-1] and sum(map(bool, self._passed)) > MOST_WILD:
+            return self._outside(sample)
+        for k in range(len(self._watches)):
+            if trouble := self._trouble(k):
+                return trouble
+        return self._unanswered
 
     def __call__(self, sample: Sample, excite: bool = True) -> Array:
         """Return the command. A plant has no better place to wait in than this motion."""
         self._commands.see(sample)
+        if not self._samples and limit_passed(self._info, sample, *self._bounds.limits.T):
+            return self._bounds.start.copy()
         self._samples += 1
         for watch, reading in zip(self._watches, (sample.lo + sample.hi).tolist(), strict=True):
             watch.add(reading / 2)
-        return np.array(next(self._policy))
+        command = next(self._policy)
+        self._given.append(command)
+        for budget, u in zip(self._budgets, command, strict=True):
+            budget.spend(u)
+        for sight in self._sights:
+            sight.see(self._given)
+        return np.array(command)
+
+    def _outside(self, sample: Sample) -> str:
+        """Say why a reading is outside its limits. No plant gets there in one jump."""
+        low, high = self._bounds.limits.T
+        k = int(np.argmax((sample.lo < low) | (sample.hi > high)))
+        name, watch, passed = self._info.states[k], self._watches[k], self._passed[-1]
+        if watch.readings and watch.passed_over < MOST_WILD:
+            return f"{passed}. {_RUNAWAY}"
+        when = "It jumped there" if watch.readings else "It read so before any input was given"
+        if math.isinf(sample.hi[k] - sample.lo[k]):
+            return (
+                f"{passed}. {when}, and that is the end of its sensor's range. Check the sensor on "
+                f"{name} and its wiring: it may be unplugged or shorted."
+            )
+        return f"{passed}. {when}. Check the sensor on {name}, its wiring, and the limits."
+
+    def _trouble(self, k: int) -> str:
+        """Say if an output is lost from sight, will not turn, or is about to pass a limit."""
+        output, driven, watch = self._info.states[k], self._info.inputs[k], self._watches[k]
+        if self._sights and (lost := self._sights[k].lost(output, driven)):
+            return lost
+        if self._progress[k].astray:
+            return (
+                f"{output} keeps moving away, though its input pushes it back ever harder. "
+                f"{suspects(output, driven)} {_RUNAWAY}"
+            )
+        low, high = self._bounds.limits[k]
+        ahead = watch.y + watch.slope * (watch.memory + 3)
+        moving = self._samples >= LISTEN and abs(watch.slope) * 4 > watch.blur
+        if moving and not watch.jumped and not low <= ahead <= high:
+            return f"{output} is at {watch.y:.6g}, and about to pass a limit. {_RUNAWAY}"
+        return ""
 
     def _least(self, count: str) -> int:
         return int(min(getattr(each, count) for each in self._progress))
@@ -144,23 +201,23 @@ class Experiment:
                     held_steps(watch, actuator, start[k], bounds.pid[k], info.dt, *target)
                 )
                 continue
-            pulse = first_pulse(watch, actuator, start[k], float(bounds.band[k]), info.dt)
+            pulse = first_pulse(watch, actuator, start[k], float(bounds.band[k]), self._budgets[k])
             try:
                 while True:
                     yield [*start[:k], next(pulse), *start[k + 1 :]]
             except StopIteration as end:
                 first = self._answered(k, end.value)
             drivers.append(iter(Legs(watch, actuator, start[k], first, *target)))
+        parts = self._watches, self._budgets
+        targets = bounds.middle.tolist(), bounds.band.tolist(), bounds.limits.tolist()
+        self._sights = [Sight(*each) for each in zip(*parts, *targets, strict=True)]
         yield from zip(*drivers, strict=True)
 
     def _answered(self, k: int, first: Answer | None) -> Answer:
         output, driven = self._info.states[k], self._info.inputs[k]
         if first is None:
-            raise Refusal(
-                "unexciting",
-                f"{output} did not move, even with {driven} at its limit. Check the wiring, the "
-                "power, and that the first input drives the first output, and so on.",
-            )
+            self._unanswered = self._budgets[k].complaint(output, driven)
+            raise Refusal("unexciting", self._unanswered)
         way = "raises" if first.sign > 0 else "lowers"
         self._news.append(("note", f"more {driven} {way} {output}", {}))
         return first

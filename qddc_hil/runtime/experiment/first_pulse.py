@@ -9,17 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from qddc_hil.data.actuator import Actuator
-from qddc_hil.runtime.experiment.watch import Watch
+from qddc_hil.runtime.experiment.budget import Budget
+from qddc_hil.runtime.experiment.watch import LISTEN, Watch
 
-_LISTEN = 12
 # The pulse would reach the input's limit in this many samples. A drive that pushes both ways, and
 # is sampled within the period below, is taken to have no long dead time to hide a steep pulse
 # behind.
 _QUICK_RAMP, _SLOW_RAMP, _QUICK_PERIOD = 300, 3000, 0.025
 # The output should move by at least this share of its room.
 _VISIBLE = 0.01
-# An input that shows nothing at its limit for this many ramps' length has no effect.
-_PATIENCE = 1.0
+# A ramp would spend the budget at low power, where a dead band or a slow rig shows nothing. So once
+# it has spent the first share, it grows so as to reach the limit for the second.
+_GENTLE_SHARE = 0.08
+_RISING_SHARE = 0.3
+# With the budget spent, a late answer is awaited for this many times its seconds, and samples.
+_WAIT_BUDGETS = 1.5
+_WAIT_SAMPLES = 20
 
 
 class Answer(NamedTuple):
@@ -34,39 +39,47 @@ class Answer(NamedTuple):
 
 
 def first_pulse(
-    watch: Watch, actuator: Actuator, start: float, room: float, dt: float
+    watch: Watch, actuator: Actuator, start: float, room: float, budget: Budget
 ) -> Generator[float, None, Answer | None]:
-    """Yield one input per sample. Return None if the output never answers.
+    """Yield one input per sample. Return None if the ``budget`` buys no answer.
 
     A drift may fade or gather speed by itself, and so looks like an answer at first. So the pulse
     is taken away again, and only counts for what the output did beyond its slopes before and after.
     """
-    for _ in range(_LISTEN):
+    for _ in range(LISTEN):
         yield start
-    watch.measure_scatter()
+    dt = budget.dt
     quick = dt <= _QUICK_PERIOD and actuator.headroom(start) > (actuator.high - actuator.low) / 4
     watch.memory = 1.0 if quick and watch.scatter < watch.resolution else 2.0 if quick else 3.0
     drift, doubt = watch.trend(0)
     drift = (
-        0.0 if abs(drift) < 4 * doubt else (yield from _steady(watch, start, 0, 2 * _LISTEN)) or 0.0
+        0.0 if abs(drift) < 4 * doubt else (yield from _steady(watch, start, 0, 2 * LISTEN)) or 0.0
     )
     reach = max(actuator.high - start, actuator.low - start, key=abs)
-    ramp, done = _QUICK_RAMP if quick else _SLOW_RAMP, 0
+    ramp, level = _QUICK_RAMP if quick else _SLOW_RAMP, 0.0
+    growth = 1 + dt / (_RISING_SHARE * budget.seconds)
+    patience = max(_WAIT_BUDGETS * budget.seconds / dt, _WAIT_SAMPLES)
     visible = max(2 * watch.blur, _VISIBLE * room)
     while True:
-        first, size, way = len(watch.readings), 0.0, 0
+        first = end = len(watch.readings)
+        size, way = 0.0, 0
         lows = {1: math.inf, -1: math.inf}
         while not way:
-            done += 1
-            if done >= (1 + _PATIENCE) * ramp:
+            if budget.share < 1:
+                hurried = level * growth if budget.share > _GENTLE_SHARE else 0.0
+                level = min(max(level + 1 / ramp, hurried), 1.0)
+                size = reach * level
+                yield start + size
+                end = len(watch.readings)
+            elif size and len(watch.readings) < end + patience:
+                yield start
+            else:
                 return None
-            size = reach * min(done / ramp, 1.0)
-            yield start + size
             for each in lows:
                 gone = each * watch.y - max(each * drift, 0) * (len(watch.readings) - first)
                 lows[each] = min(lows[each], gone)
                 way = each if gone - lows[each] > visible else way
-        end, before = len(watch.readings), drift
+        before = drift
         # A dead time is no longer than the pulse was, so the wait is at least that long.
         after = yield from _steady(watch, start, first, end - first, (way, visible))
         drift = before if after is None else after

@@ -11,6 +11,8 @@ from qddc_hil.runtime.experiment.legs import Progress
 from qddc_hil.runtime.experiment.watch import Watch
 
 _FIRST_STEP, _GROWTH = 0.05, 1.6
+# A step is at least this many times the blur, so that its answer stands out from the noise.
+_PLAIN = 3
 # A step that has not been half followed in this many samples is given up.
 _LONGEST = 2000
 
@@ -32,6 +34,7 @@ def held_steps(
     before = watch.readings[-1]
     while True:
         origin, way = watch.y, -way
+        size = max(size, min(_PLAIN * watch.blur, band / 2))
         centre += min(max(middle - centre, -size), size)
         target = centre + way * size * rng.uniform(0.3, 1.0)
         samples, end, farthest, clamped = 0, float(_LONGEST), 0.0, 0

@@ -21,6 +21,7 @@ from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.wiring import ENABLE, Wiring
 from qddc_hil.runtime.collect import Excitation, Exciter
 from qddc_hil.runtime.deployment import Recipe
+from qddc_hil.runtime.experiment.budget import HEATER_SECONDS, checked_budget, default_budget
 from qddc_hil.runtime.experiment.experiment import Bounds
 from qddc_hil.runtime.run_options import LearningOptions, RunOptions
 from qddc_hil.runtime.scenario.plant_section import PlantSection
@@ -139,7 +140,9 @@ class Scenario(Section):
         return self
 
     def _check_sections(self) -> None:
-        given = self.model_fields_set
+        given = set(self.model_fields_set)
+        if self.experiment.model_fields_set == {"budget"}:
+            given.discard("experiment")  # a budget holds for [collect] too
         if bool(self.state) == bool(self.output):
             raise InputError(
                 "give each sensor as an [[output]] with a setpoint to follow, or, if every state "
@@ -225,7 +228,8 @@ class Scenario(Section):
             raise InputError(f"experiment.pid takes one [P, I, D] for each of the {m} inputs")
         middles, spans = np.array(self._covered())
         limits = np.array([each.bounds for each in self.output])
-        return Bounds(middles, spans, limits, start, None if pid is None else pid.tolist())
+        gains = None if pid is None else pid.tolist()
+        return Bounds(middles, spans, limits, start, gains, self._budget())
 
     def excitation(self) -> Excitation:
         """Return the excitation under ``[collect]``."""
@@ -245,6 +249,7 @@ class Scenario(Section):
             rho=self.tune.rho if self.tracks else self.controller.rho,
             center=self._start(),
             limits=[state.limits for state in self.sensed],
+            budget=self._budget(),
         )
 
     def data_options(self) -> dict[str, Any]:
@@ -324,6 +329,13 @@ class Scenario(Section):
             self.wiring(),
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+    def _budget(self) -> list[float]:
+        """Return each input's budget. A thermistor is slow, however often it is read."""
+        if self.experiment.budget is not None:
+            return checked_budget("experiment.budget", self.experiment.budget, len(self.input))
+        least = HEATER_SECONDS if all(each.thermistor for each in self.sensed) else 0.0
+        return [max(default_budget(each.actuator(self.dt), self.dt), least) for each in self.input]
 
     def _covered(self) -> tuple[list[float], list[float]]:
         """Return each setpoint, and the range around it."""

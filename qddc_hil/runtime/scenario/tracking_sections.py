@@ -92,10 +92,13 @@ class TuneSection(Section):
 
 
 class ExperimentSection(Section):
-    """``[experiment]``: a PID for each input that holds an unstable plant, and the first input."""
+    """``[experiment]``: a PID for each input that holds an unstable plant, the first input, and
+    the seconds at full input that each may spend while its sensor does not answer.
+    """
 
     pid: Three | list[Three] | None = None
     input: float | list[float] | None = None
+    budget: float | list[float] | None = None
 
 
 class RemoteSection(Section):

@@ -1,0 +1,151 @@
+"""An experiment whose sensor does not answer, judged by the true plant and the energy it got."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import qddc_hil as qddc
+from benchmarks.experiments import explored
+from benchmarks.guard_rigs import SENSOR_FAULTS, Bench, drawn
+from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
+from tests.support import ROOT, qddc_json
+
+HEATER = replace(drawn(3), gain=200, lag=200, sensor_lag=8, dead_time=4, cold=20, hum=0.0)
+HEATER = replace(HEATER, setpoint=120, limits=(2, 170), sensor=qddc.UniformSensor(-15, 190, 10))
+PID = [[4.0, 0.03, 0.0]]
+
+
+class Disturbed(Bench):
+    """A heater whose sensor feels ``sensed(sample, temperature)``."""
+
+    def __init__(self, sensed, machine=HEATER):
+        super().__init__(machine, 0, start=machine.cold)
+        self.sensed = sensed
+
+    def read(self):
+        felt, self.felt = self.felt, self.sensed(self.tick + 1, self.felt)
+        sample, self.felt = super().read(), felt
+        return sample
+
+
+def full_seconds(bench):
+    return np.abs(bench.acting).sum() / bench.machine.inputs[1] * bench.machine.dt
+
+
+def heater_scenario(folder, old, new, more=""):
+    text = (ROOT / "scenarios" / "heater.toml").read_text("utf-8")
+    text = text.replace('port = "virtual"', 'kind = "sim"').replace(old, new)
+    (folder / "heater.toml").write_text(text + more, "utf-8")
+
+
+@pytest.mark.parametrize("pid", [None, PID])
+@pytest.mark.parametrize(
+    "room",
+    [
+        lambda t: 20,
+        lambda t: 20 + t / 300,
+        lambda t: 20 + 1.5 * math.sin(t / 25),
+        lambda t: 20 + np.random.default_rng(t).normal(),
+    ],
+    ids=["still", "warming", "draughts", "noisy"],
+)
+def test_a_sensor_that_reads_the_room_gets_a_few_minutes_of_power(room, pid):
+    bench = Disturbed(lambda t, y: room(t))
+    reason = explored(bench, pid=pid)
+    assert "sensor on x1" in reason and "actuator on u1" in reason
+    assert full_seconds(bench) < (122 if room(7) == 20 else 300)
+    assert max(bench.true) < HEATER.limits[1]
+
+
+def test_a_motor_that_never_answers_gets_seconds():
+    bench = Bench(drawn(1), 0, fault="freezes", at=1)
+    assert "budget = 15 under [experiment]" in explored(bench)
+    assert full_seconds(bench) < 3.1 and max(np.abs(bench.acting)) >= bench.machine.inputs[1]
+
+
+@pytest.mark.parametrize("fault", SENSOR_FAULTS)
+@pytest.mark.parametrize(("machine", "pid"), [(HEATER, None), (HEATER, PID), (drawn(4), None)])
+def test_a_sensor_that_fails_midway_is_named_before_the_limit(machine, pid, fault):
+    healthy = Bench(machine, 0, start=machine.cold)
+    assert explored(healthy, pid=pid) == ""
+    for share in (0.6, 0.75, 0.9):
+        bench = Bench(machine, 0, start=machine.cold, fault=fault, at=share * healthy.tick)
+        assert "sensor on x1" in explored(bench, pid=pid, tries=5)
+        assert machine.limits[0] < min(bench.true) < max(bench.true) < machine.limits[1]
+
+
+def test_the_second_of_two_sensors_freezes():
+    benches = [Bench(HEATER, 0, start=20), Bench(HEATER, 1, start=20, fault="freezes", at=1500)]
+    info = qddc.RigInfo(dt=1, sensors=(HEATER.sensor,) * 2, actuators=(HEATER.actuator,) * 2)
+    bounds = Bounds(np.full(2, 120.0), np.zeros(2), np.array([HEATER.limits] * 2), np.zeros(2))
+    experiment = Experiment(info, bounds, 0)
+    for tick in range(3000):
+        one, two = (bench.read() for bench in benches)
+        sample = qddc.Sample(tick, np.r_[one.lo, two.lo], np.r_[one.hi, two.hi])
+        if reason := experiment.breach(sample):
+            break
+        for bench, u in zip(benches, experiment(sample), strict=True):
+            bench.write([u])
+    assert "sensor on x2" in reason and tick > 1500 and max(benches[1].true) < 170
+
+
+def test_ripple_past_the_limit_and_wild_readings_stop_nothing():
+    near = replace(HEATER, limits=(17, 170))
+    assert explored(Disturbed(lambda t, y: y + 4 * math.sin(t * math.pi / 2), near)) == ""
+    wild = {0: 1e3, 5: 150, 300: -1e3, 600: 180, 601: 180, 900: 5}
+    assert explored(Disturbed(wild.get)) == ""
+
+
+def test_the_budget_reaches_past_a_dead_band():
+    bench = Bench(replace(HEATER, gain=600), 0, start=20)
+    bench.load = lambda tick: -min(bench.acting[-5:][0] / 100, 0.6)
+    assert explored(bench) == "" and max(bench.true) > 110
+
+
+def test_a_slow_rig_is_told_how_to_ask_for_more(tmp_path):
+    slow = "denominator = [120, 1]", "denominator = [9000, 1]"
+    heater_scenario(tmp_path, *slow)
+    code, found = qddc_json("tune", "heater.toml", cwd=tmp_path)
+    assert (code, found["refusal"]) == (1, "unexciting")
+    assert "budget = 600 under [experiment]" in found["reason"]
+    u = qddc.load_record(next(tmp_path.glob("runs/*"))).steps["u"]
+    assert len(u) < 600 and u.sum() / 100 < 122
+
+    heater_scenario(tmp_path, *slow, "[experiment]\nbudget = 600\n")
+    scenario = qddc.load_scenario(tmp_path / "heater.toml")
+    with qddc.open_rig(scenario) as rig:
+        experiment = Experiment(rig.info, scenario.collection(), 0)
+        while rig.plant.y[0] < 45:
+            assert not experiment.breach(sample := rig.read())
+            rig.write(experiment(sample))
+
+
+def test_an_unplugged_sensor_is_named_and_gets_no_power(tmp_path):
+    heater_scenario(tmp_path, "rest = 20", "rest = -60")
+    code, found = qddc_json("run", "heater.toml", cwd=tmp_path)
+    assert code == 1 and "sensor on temperature" in found["reason"]
+    assert "unplugged" in found["reason"] and "gain" not in found["reason"]
+    assert np.nanmax(qddc.load_record(next(tmp_path.glob("runs/*"))).steps["u"]) == 0
+
+
+@pytest.mark.parametrize(("gain", "samples"), [("1e-9", range(200, 280)), ("0.7", [2000])])
+def test_a_collection_has_the_budget_too(tmp_path, gain, samples):
+    heater_scenario(tmp_path, "0.7", gain, "[collect]\nsteps = 2000\namplitude = 20\nhold = 20\n")
+    _, found = qddc_json("collect", "heater.toml", cwd=tmp_path)
+    assert found["samples"] in samples
+    assert found["complete"] or "budget = 600 under [experiment]" in found["reason"]
+
+
+def test_a_collection_stops_after_its_sensor_freezes():
+    bench = Bench(HEATER, 0, start=20, fault="freezes", at=1000)
+    with pytest.raises(qddc.LimitReached, match="sensor on x1") as stop:
+        qddc.collect(bench, qddc.Excitation(steps=9000, amplitude=40, hold=20, budget=60))
+    assert 1000 < len(stop.value.log) < 1500
+
+
+def test_a_budget_must_be_positive(tmp_path):
+    heater_scenario(tmp_path, "", "", "[experiment]\nbudget = 0\n")
+    with pytest.raises(qddc.InputError, match="budget is in seconds"):
+        qddc.load_scenario(tmp_path / "heater.toml")
