@@ -111,14 +111,15 @@ def test_a_slow_rig_is_told_how_to_ask_for_more(tmp_path):
     assert (code, found["refusal"]) == (1, "unexciting")
     assert "budget = 600 under [experiment]" in found["reason"]
     u = qddc.load_record(next(tmp_path.glob("runs/*"))).steps["u"]
-    assert len(u) < 600 and u.sum() / 100 < 122
+    assert len(u) < 660 and u.sum() / 100 < 122
 
     heater_scenario(tmp_path, *slow, "[experiment]\nbudget = 600\n")
     scenario = qddc.load_scenario(tmp_path / "heater.toml")
     with qddc.open_rig(scenario) as rig:
         experiment = Experiment(rig.info, scenario.collection(), 0)
         while rig.plant.y[0] < 45:
-            assert not experiment.breach(sample := rig.read())
+            sample = rig.read()
+            assert not experiment.breach(sample)
             rig.write(experiment(sample))
 
 

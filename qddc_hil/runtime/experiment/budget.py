@@ -32,7 +32,7 @@ def checked_budget(name: str, seconds: ArrayLike, inputs: int) -> list[float]:
     """Return a budget that a user gave, as seconds for each input."""
     each: list[float] = per_channel(name, seconds, inputs).tolist()
     if min(each) <= 0:
-        raise InputError(f"{name} is in seconds at full input, and must be above 0; got {seconds}")
+        raise InputError(f"{name} is in seconds at full input, and must be above 0; got {each}")
     return each
 
 

@@ -106,14 +106,14 @@ def fitted(
 
 
 def follows(readings: Sequence[float], inputs: Sequence[Sequence[float]]) -> bool:
-    """Say whether the inputs explain the readings beyond their own past, at any time scale."""
+    """Say whether the inputs explain the readings beyond their past and a drift, at any scale."""
     block = 1
     while len(readings) // block >= 4 * _INPUT_PAST:
         y, u = (_block_means(each, block, _MOST_BLOCKS) for each in (readings, inputs))
         target, count = y[_INPUT_PAST:], len(y) - _INPUT_PAST
         own = [y[_INPUT_PAST - back :][:count] for back in range(1, _OWN_PAST + 1)]
         given = [u[_INPUT_PAST - back :][:count] for back in range(1, _INPUT_PAST + 1)]
-        alone = np.column_stack([np.ones(count), *own])
+        alone = np.column_stack([np.ones(count), np.linspace(0, 1, count), *own])
         both = np.column_stack([alone, *given])
         before, after = (
             float(np.square(rows @ np.linalg.lstsq(rows, target)[0] - target).sum())

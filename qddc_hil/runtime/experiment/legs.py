@@ -101,6 +101,7 @@ class Legs:
                 outside = way * (self._middle - watch.y) > self._band
                 self._progress.astray = outside and abs(watch.y - origin) > self._band + self._swing
                 if not self._pushed_harder(way) and samples > 8 * (advanced + self._turn):
+                    self._turn *= 2  # or a first guess that was too short would never be mended
                     break
         self._swing = max(self._swing, abs(watch.y - extreme))
         self._lag = max((self._lag + peaked) / 2, self._least_lag)

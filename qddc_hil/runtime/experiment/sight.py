@@ -64,7 +64,7 @@ class Sight:
                 self._renew()  # it is where it should be, as when it is only held
         if abs(y - self._mark) >= self._step:
             self._moved(y, inputs)
-        if self._budget.spent >= self._allowed:
+        if self._budget.spent >= self._allowed and self._travelled:
             since = self._answered_at
             if follows(self._watch.readings[since:], inputs[since:]):
                 self._renew()  # its answers are small, but they are there
