@@ -18,7 +18,9 @@ from qddc_hil.runtime.experiment.forecast import follows
 # its scatter or its sensor's radius.
 _SHARE_OF_SPAN = 0.04
 _TIMES_THE_NOISE = 8
-_KEPT = 4000  # samples
+# Random inputs show nothing in fewer samples than the first, and no more than the second are kept.
+_FEWEST = 60
+_KEPT = 4000
 
 
 class Silence:
@@ -51,7 +53,7 @@ class Silence:
                 continue  # a plant that is only held has nothing to answer
             self._since[k] += 1
             budget.spend(command[k])
-            if budget.share >= 1:
+            if budget.share >= 1 and self._since[k] >= _FEWEST:
                 self._judge(k, budget)
 
     def _judge(self, k: int, budget: Budget) -> None:
@@ -68,7 +70,7 @@ class Silence:
             self.complaint = budget.complaint(names, info.inputs[k])
 
     def _moved(self, j: int, y: Array) -> bool:
-        scatter = float(np.median(np.abs(np.diff(y, 2)))) / 2 if len(y) > 2 else 0.0
+        scatter = float(np.median(np.abs(np.diff(y, 2)))) / 2
         least = _TIMES_THE_NOISE * max(scatter, self._info.sensors[j].radius)
         if math.isfinite(self._spans[j]):
             least = max(least, _SHARE_OF_SPAN * self._spans[j])
