@@ -15,14 +15,14 @@ def replay(
     run: Annotated[Path, typer.Argument(help="A run record's folder.")], json: JsonFlag = False
 ) -> Outcome:
     """Judge a recorded run's samples again, and compare the verdicts with the record's."""
-    from qddc_hil.report.wording import last_warnings
+    from qddc_hil.report.wording import run_warnings
     from qddc_hil.runtime.monitor.replay import replay as replay_record
     from qddc_hil.runtime.records.record import load_record
     from qddc_hil.runtime.steps import Verdict
 
     record = load_record(run)
     found = replay_record(record)
-    summary = {**record.summary, "warnings": last_warnings(record)}
+    summary = {**record.summary, "warnings": run_warnings(record)}
     judged = found.verdict[record.steps["controller"] >= 0]
     counts = {verdict.name.lower(): int((judged == verdict).sum()) for verdict in Verdict}
     differences = len(found.differences)

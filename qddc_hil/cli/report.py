@@ -20,13 +20,14 @@ def report(
 ) -> Outcome:
     """Write one self-contained HTML page on a run."""
     from qddc_hil.report.html import write_report
-    from qddc_hil.report.wording import headline, last_warnings, printable
+    from qddc_hil.report.wording import headline, last_warnings, printable, run_warnings
     from qddc_hil.runtime.records.record import load_record
 
     record = load_record(run)
     path = output or Path(f"{record.path.resolve().name}.html")
     write_report(record, path)
-    verdict, warnings = headline(record), last_warnings(record)
-    lines = [f"Warning: {printable(warning)}" for warning in warnings]
+    verdict, warnings = headline(record), run_warnings(record)
+    lines = [printable(verdict.happened)] if verdict.happened else []
+    lines += [f"Warning: {printable(warning)}" for warning in last_warnings(record)]
     lines += [f"{verdict.title}: {printable(verdict.detail)}.", f"Wrote {path}"]
     return Outcome({"path": path, **record.summary, "warnings": warnings}, "\n".join(lines))

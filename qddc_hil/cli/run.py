@@ -11,7 +11,7 @@ import typer
 
 import qddc_hil as qddc
 from qddc_hil.cli.data_options import data_source
-from qddc_hil.cli.output import JsonFlag, Outcome, note
+from qddc_hil.cli.output import INTERRUPTED, JsonFlag, Outcome, note
 from qddc_hil.cli.pages import drawn, record_of, write_refused_run
 from qddc_hil.cli.signals import signals_as_ctrl_c
 from qddc_hil.digits import rate_text
@@ -29,6 +29,10 @@ RecordOption = Annotated[
     ),
 ]
 SeedOption = Annotated[int | None, typer.Option(min=0, help="Replaces the scenario's seed.")]
+
+# The summary of a run whose loop never began.
+_NO_RUN: dict[str, Any] = {"certified": False, "steps": 0, "violations": 0, "swaps": 0}
+_NO_RUN |= {"rates": [], "warnings": [], "happened": ""}
 
 
 def run(
@@ -52,28 +56,50 @@ def run(
     loaded = qddc.load_scenario(scenario)
     given = None if controller is None else qddc.load_controller(controller)
     samples = _samples([data_source(path) for path in data], given) if data and given else None
-    try:
-        with signals_as_ctrl_c(), qddc.live_view(units=loaded.units()) as view:
-            result = qddc.run_scenario(
-                loaded, controller=given, data=samples, seed=seed, output=output, observer=view
-            )
-    except BaseException as error:
-        for line in getattr(error, "__notes__", ()):
-            note(line)
-        if not isinstance(error, Refusal):
-            raise
-        return _refused(error, loaded, scenario)
-    record = result.record
-    plot = plotted(record)
-    warnings = list(result.controller.warnings)
-    fields = {**record.summary, "warnings": warnings, "record": result.path, "plot": plot}
+    with signals_as_ctrl_c():
+        try:
+            with qddc.live_view(units=loaded.units()) as view:
+                result = qddc.run_scenario(
+                    loaded, controller=given, data=samples, seed=seed, output=output, observer=view
+                )
+        except BaseException as error:
+            for line in getattr(error, "__notes__", ()):
+                note(line)
+            if isinstance(error, KeyboardInterrupt):
+                return interrupted(error)
+            if not isinstance(error, Refusal):
+                raise
+            return _refused(error, loaded, scenario)
+    return summed_up(result.record, as_text(result.controller))
+
+
+def summed_up(record: Record, certificate: str = "") -> Outcome:
+    """Draw a run that has ended, and tell of it. ``certificate`` is its last controller in words.
+
+    That comes first after a calm run. After any other, what happened does.
+    """
+    from qddc_hil.report.wording import run_warnings
+
+    plot, last = _plotted(record), record.controllers[-1] if record.controllers else None
+    fields = {**record.summary, "warnings": run_warnings(record), "record": record.path}
     del fields["complete"]
-    blocks = (
-        as_text(result.controller),
-        in_words(fields, result.controller, below_certificate=True),
-        f"Record  {result.path}\nPlot    {plot or 'not written'}",
-    )
-    return Outcome(fields, "\n\n".join(blocks), 0 if result.certified else 1)
+    calm = fields["certified"] and not fields["happened"]
+    ending = in_words(fields, last, with_certificate=bool(certificate))
+    blocks = [certificate, ending] if calm else [ending, certificate]
+    blocks.append(f"Record  {record.path}\nPlot    {plot or 'not written'}")
+    text = "\n\n".join(filter(None, blocks))
+    return Outcome({**fields, "plot": plot}, text, int(not fields["certified"]))
+
+
+def interrupted(stop: KeyboardInterrupt) -> Outcome:
+    """Return the summary of a run that a signal stopped, with all its keys however early."""
+    if (folder := record_of(stop)) is not None:
+        found = summed_up(qddc.load_record(folder))
+    else:
+        counts = dict.fromkeys(("uncertified_steps", "overruns", "excesses"), 0)
+        fields = {**_NO_RUN, **counts, "noise_estimated": False, "record": None, "plot": None}
+        found = Outcome({**fields, "reason": "interrupted"}, "NOT CERTIFIED: interrupted")
+    return Outcome({**found.fields, "error": "interrupted"}, found.text, INTERRUPTED)
 
 
 def _refused(refusal: Refusal, scenario: Scenario, file: Path) -> Outcome:
@@ -87,8 +113,7 @@ def _refused(refusal: Refusal, scenario: Scenario, file: Path) -> Outcome:
             "report", folder / "report.html", partial(write_refused_run, refusal, scenario)
         )
     reason = str(refusal).replace(REUSE, shlex.join([str(folder), "--scenario", str(file)]))
-    fields: dict[str, Any] = {"certified": False, "reason": reason, "refusal": refusal.kind}
-    fields |= {"steps": 0, "violations": 0, "swaps": 0, "rates": [], "warnings": []}
+    fields = {**_NO_RUN, "reason": reason, "refusal": refusal.kind}
     text = wrapped(f"No certificate ({refusal.kind}): {reason}")
     text += f"\n\nReport  {page}" if page else ""
     return Outcome({**fields, "record": folder, "report": page}, text, refusal.exit_code)
@@ -104,7 +129,7 @@ def _samples(sources: list[Any], controller: Controller) -> Any:
     return qddc.read_data(sources, **reading)
 
 
-def plotted(record: Record) -> Path | None:
+def _plotted(record: Record) -> Path | None:
     """Draw a finished run, and return the file if that worked."""
     from qddc_hil.report.plots import plot_run
 
@@ -112,33 +137,40 @@ def plotted(record: Record) -> Path | None:
 
 
 def in_words(
-    summary: dict[str, Any], last: Controller | None = None, below_certificate: bool = False
+    summary: dict[str, Any], last: Controller | None = None, with_certificate: bool = False
 ) -> str:
     """Return a run's summary in 80 columns. ``last`` is its last controller.
 
-    The ``warnings`` and the estimates are left out where the certificate above has told of them.
+    The ``warnings`` and the estimates are left out where the certificate beside it tells of them.
     """
     from qddc_hil.controllers.summary import wrapped
     from qddc_hil.report.wording import counted, excess_text, printable
 
-    rates, warnings = summary["rates"], summary["warnings"]
+    rates, happened = summary["rates"], summary.get("happened")
+    warnings = [warning for warning in summary["warnings"] if warning != happened]
     tracks = last is not None and last.tracks
     if not summary["certified"]:
         lines = [f"NOT CERTIFIED: {summary['reason']}"]
-    elif warnings and below_certificate:
+    elif happened:
+        lines = ["CERTIFIED at the end, but not throughout."]
+        if not with_certificate:
+            lines += [wrapped(printable(f"Warning: {each}"), "  ", "  ") for each in warnings]
+    elif warnings and with_certificate:
         lines = [f"CERTIFIED at the end, but with {counted(len(warnings), 'warning')}: see above."]
     elif warnings:
         lines = [f"CERTIFIED at the end, but with {counted(len(warnings), 'warning')}:"]
         lines += [wrapped(printable(warning), "  ", "  ") for warning in warnings]
     else:
         lines = ["CERTIFIED at the end."]
+    if happened:
+        lines.insert(0, printable(happened))
     counts = ("steps", "uncertified_steps", "violations", "overruns", "swaps")
     lines.append(
         ", ".join(f"{name.replace('_', ' ')} {summary[name]}" for name in counts).capitalize()
     )
     if len(rates) > 1:
         lines.append(f"Rates {' → '.join(map(rate_text, rates))}")
-    if not below_certificate:
+    if not with_certificate:
         if last is not None and tracks and last.assumptions.statistical:
             lines.append("The certificate is a STATISTICAL claim, not a proof.")
         elif summary["noise_estimated"]:

@@ -12,10 +12,10 @@ import qddc_hil as qddc
 from qddc_hil.cli.data_options import DataOptions, numbers, option, with_data_options
 from qddc_hil.cli.loop_options import LoopOptions
 from qddc_hil.cli.output import JsonFlag, Outcome, note
-from qddc_hil.cli.run import in_words, plotted
+from qddc_hil.cli.run import interrupted, summed_up
 from qddc_hil.cli.signals import signals_as_ctrl_c
 from qddc_hil.cli.solving import ControllerOutput, TimeLimitOption, check_destination, show_doing
-from qddc_hil.cli.tuned import tuning_outcome
+from qddc_hil.cli.tuned import NO_TUNING, tuning_outcome
 from qddc_hil.errors import InputError, Refusal
 
 if TYPE_CHECKING:
@@ -171,29 +171,26 @@ def _on_rig(scenario: Scenario, asked: dict[str, Any], fresh: bool, target: Path
             "start from. One with [[state]] is for `qddc run`"
         )
     scenario, units = scenario.tuned_with(asked), _units(scenario)
-    try:
-        with signals_as_ctrl_c(), qddc.live_view(units=units) as view:
-            result = qddc.run_scenario(scenario, fresh=fresh, observer=view)
-    except BaseException as error:
-        for line in getattr(error, "__notes__", ()):
-            note(f"{line}. The next attempt uses its data too.")
-        if not isinstance(error, Refusal):
-            raise
-        return tuning_outcome(getattr(error, "tuning", None), target, units, error, rig=scenario)
-    record = result.record
+    with signals_as_ctrl_c():
+        try:
+            with qddc.live_view(units=units) as view:
+                result = qddc.run_scenario(scenario, fresh=fresh, observer=view)
+        except BaseException as error:
+            for line in getattr(error, "__notes__", ()):
+                note(f"{line}. The next attempt uses its data too.")
+            if isinstance(error, KeyboardInterrupt):
+                stopped = interrupted(error)
+                return replace(stopped, fields={**NO_TUNING, **stopped.fields})
+            if not isinstance(error, Refusal):
+                raise
+            tuning = getattr(error, "tuning", None)
+            return tuning_outcome(tuning, target, units, error, rig=scenario)
     # A controller that failed on its own rig is not offered as the result.
-    tuned = tuning_outcome(result.tuning, target, units, failure=result.reason, rig=scenario)
-    summary = {**record.summary, "warnings": tuned.fields["warnings"]}
-    del summary["complete"]
-    plot = plotted(record)
-    places = f"Record  {result.path}\nPlot    {plot or 'not written'}"
-    ending = in_words(summary, result.controller, below_certificate=True)
-    text = "\n\n".join([tuned.text, ending, places])
-    return Outcome(
-        {**tuned.fields, **summary, "record": result.path, "plot": plot},
-        text,
-        int(not result.certified),
+    tuned = tuning_outcome(
+        result.tuning, target, units, failure=result.reason, rig=scenario, happened=result.happened
     )
+    ran = summed_up(result.record, tuned.text)
+    return replace(ran, fields={**tuned.fields, **ran.fields})
 
 
 def _units(scenario: Scenario | None) -> dict[str, str]:

@@ -29,6 +29,7 @@ _KEYS = (
     "period",
     "orders",
 )
+NO_TUNING = {**dict.fromkeys((*_KEYS, "path", "report")), "glitches": [], "stretches": []}
 
 
 def tuning_outcome(
@@ -38,8 +39,12 @@ def tuning_outcome(
     refusal: Refusal | None = None,
     failure: str = "",
     rig: Scenario | None = None,
+    happened: str = "",
 ) -> Outcome:
-    """Write the page, and the controller unless it was refused or met a ``failure`` on its rig."""
+    """Write the page, and the controller unless it was refused or met a ``failure`` on its rig.
+
+    ``happened`` is what went wrong in its run there, if anything did.
+    """
     from qddc_hil.controllers.summary import labelled, wrapped
     from qddc_hil.report.tuning_page import write_tuning_page
     from qddc_hil.report.tuning_words import plain_lines
@@ -60,6 +65,8 @@ def tuning_outcome(
         ]
         if failure:
             blocks = ["The data gave this certificate, but the run on the rig did not keep it."]
+        elif happened:
+            blocks = ["The data gave this certificate, and the run on the rig ended under it."]
     else:
         assert refusal is not None
         fields |= {"reason": str(refusal), "refusal": refusal.kind}
@@ -73,7 +80,9 @@ def tuning_outcome(
     report = None
     if tuning is not None:
         name = rig.name if rig else ""
-        write = partial(write_tuning_page, tuning, units=units, name=name, failure=failure)
+        write = partial(
+            write_tuning_page, tuning, units=units, name=name, failure=failure, happened=happened
+        )
         report = drawn("report", beside(target), write)
     elif rig is not None and refusal is not None:
         report = drawn("report", beside(target), partial(write_refused_run, refusal, rig))

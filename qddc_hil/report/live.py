@@ -36,6 +36,7 @@ _COLORS = {
     "overrun": "yellow",
     "recover": "yellow",
     "load": "yellow",
+    "ringing": "yellow",
     "deploy": "green",
 }
 _PHASES = {
@@ -65,11 +66,12 @@ class LiveView(Observer):
         self._count = self._total = self._violations = self._events = self._told = 0
         self._stepped_at = 0.0
         self._ended_at: float | None = None
-        self._ended_uncertified = False
+        self._ended_uncertified = self._ringing = self._troubled = False
 
     def start(self, info: RigInfo, steps: int) -> None:
         self._info, self._total = info, steps
         self._ended_at, self._ended_uncertified = None, False
+        self._ringing = self._troubled = False
 
     def deploy(self, index: int, controller: Controller) -> None:
         self._law, self._experiment_ends = (index, controller), None
@@ -88,6 +90,8 @@ class LiveView(Observer):
         self._violations += step.violation
 
     def event(self, event: Event) -> None:
+        if event.kind in ("ringing", "calm"):
+            self._ringing, self._troubled = event.kind == "ringing", True
         if event.kind == "health":
             self._health = event.details
         elif event.kind == "setpoint":
@@ -102,6 +106,7 @@ class LiveView(Observer):
         elif event.kind == "end":
             self._experiment_ends = None
             self._ended_uncertified = not event.details.get("certified", True)
+            self._troubled |= bool(event.details.get("happened"))
             self._ended_at = time.monotonic()
         elif event.kind not in DATA_EVENTS:
             self._tell(event)
@@ -156,8 +161,12 @@ class LiveView(Observer):
             doing, verdict = f"no sample for {silence:.1f} s", ("LINK LOST", "bold red")
         elif simulated and silence > _SIMULATED_SILENCE:
             doing, verdict = f"no sample for {silence:.1f} s", ("waiting", "bold yellow")
+        elif self._ringing:
+            verdict = "RINGING", "bold red"
         elif step.certified and not self._ended_uncertified:
             verdict = "certified", "bold green"
+            if self._troubled or self._violations:
+                verdict = "certified now, but not throughout", "bold yellow"
         length = f" of {max(self._count, self._total):,}" if self._total else ""
         left = self._time_left()
         return Text.assemble(

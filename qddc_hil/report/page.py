@@ -42,7 +42,8 @@ def write_page(
     check_replaceable(target)
     joined = [(title, "\n".join(parts)) for title, parts in sections]
     body = "\n".join(f"<section><h2>{title}</h2>\n{it}</section>" for title, it in joined if it)
-    lines = [paragraph(f"Warning: {sentence}", "warn") for sentence in warnings]
+    lines = [paragraph(verdict.happened, "lead")] if verdict.happened else []
+    lines += [paragraph(f"Warning: {sentence}", "warn") for sentence in warnings]
     lines += [paragraph(line) for line in f"{verdict.detail.rstrip('.')}.".splitlines() if line]
     head = "\n".join([*lines, paragraph(subject, "aside")])
     page = f"""<!DOCTYPE html>

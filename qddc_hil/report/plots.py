@@ -92,8 +92,8 @@ def plot_run(record: Record, path: str | os.PathLike[str] | None = None) -> Figu
     verdict, shown = headline(record), _overview_channels(record)
     with plot_style():
         figure = _figure(max(5.2, 2.6 + 1.0 * len(shown)), width=10.4)
-        title = f"{record.name}: {verdict.title.lower()}. {capital(verdict.detail)}."
-        title = textwrap.fill(printable(title), 115, max_lines=3)
+        title = f"{record.name}: {verdict.title.lower()}. {verdict.happened}".rstrip()
+        title = textwrap.fill(printable(f"{title} {capital(verdict.detail)}."), 115, max_lines=4)
         figure.suptitle(title, x=0.008, ha="left", fontsize=11, color=_TONES[verdict.tone])
         if len(record.steps):
             _draw_run(figure, record, shown, with_decay=True)

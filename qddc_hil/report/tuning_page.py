@@ -23,14 +23,25 @@ from qddc_hil.synthesis.tuning.tuning import Tuning
 
 
 def write_tuning_page(
-    tuning: Tuning, path: str | os.PathLike[str], units: Units, name: str = "", failure: str = ""
+    tuning: Tuning,
+    path: str | os.PathLike[str],
+    units: Units,
+    name: str = "",
+    failure: str = "",
+    happened: str = "",
 ) -> None:
-    """Write the page. ``failure`` says how the controller then failed on its rig, if it did."""
+    """Write the page. ``failure`` says how the controller then failed on its rig, if it did,
+    and ``happened`` what went wrong in that run.
+    """
     c, series = tuning.found, tuning.evidence.series
     verdict = page.design_verdict(c, tuning.reason)
     if failure and c is not None:
         detail = f"The data gave this certificate, but the run did not keep it: {failure}"
-        verdict = Headline("bad", "Not certified on the rig", detail)
+        verdict = Headline("bad", "Not certified on the rig", detail, happened)
+    elif happened and c is not None:
+        verdict = Headline(
+            "mixed", "Certified at the end, but not throughout", verdict.detail, happened
+        )
     source = name or ", ".join(tuning.files.names if tuning.files else series.outputs)
     subject = f"{source}: {counted(sum(map(len, tuning.evidence.logs)), 'sample')}"
     if series.dt:

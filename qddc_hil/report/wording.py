@@ -16,11 +16,15 @@ DATA_EVENTS = ("plants", "health", "setpoint", "experiment", "board")
 
 
 class Headline(NamedTuple):
-    """How a run ended: a ``tone`` to colour it by, a few words, and the sentence behind them."""
+    """How a run ended: a ``tone`` to colour it by, a few words, and the sentence behind them.
+
+    ``happened`` is told before that sentence.
+    """
 
     tone: Literal["good", "mixed", "bad"]
     title: str
     detail: str
+    happened: str = ""
 
 
 def headline(record: Record) -> Headline:
@@ -36,21 +40,23 @@ def headline(record: Record) -> Headline:
         detail += "; the noise bound is an estimate from the data"
     if excesses := summary["excesses"]:
         detail += f"; {excess_text(excesses, tracks(record))}"
-    reason = summary["reason"].rstrip(".")
+    reason, happened = summary["reason"].rstrip("."), summary["happened"]
     if not summary["certified"]:
         title = "Not certified" if summary["complete"] else "Incomplete run"
         counts = [detail] if summary["rates"] else []
-        return Headline("bad", title, "; ".join(filter(None, [reason, *counts])))
+        return Headline("bad", title, "; ".join(filter(None, [reason, *counts])), happened)
     if reason:
         verdict = Headline("mixed", "Certified, but stopped early", f"{reason}; {detail}")
     elif violations:
         verdict = Headline("mixed", "Certified at the end, after a violation", detail)
+    elif happened:
+        verdict = Headline("mixed", "Certified at the end, but not throughout", detail)
     else:
         verdict = Headline("good", "Certified", detail)
     if warnings := last_warnings(record):
         title = f"{verdict.title}, with {counted(len(warnings), 'warning')}"
-        return Headline("mixed", title, verdict.detail)
-    return verdict
+        return Headline("mixed", title, verdict.detail, happened)
+    return verdict._replace(happened=happened)
 
 
 def tracks(record: Record) -> bool:
@@ -61,6 +67,11 @@ def tracks(record: Record) -> bool:
 def last_warnings(record: Record) -> list[str]:
     """Return the warnings on the certificate of a run's last controller."""
     return list(record.controllers[-1].warnings) if record.controllers else []
+
+
+def run_warnings(record: Record) -> list[str]:
+    """Return what happened in a run, if anything did, and then its ``last_warnings``."""
+    return [*filter(None, [record.summary["happened"]]), *last_warnings(record)]
 
 
 def excess_text(count: int, tracks: bool) -> str:

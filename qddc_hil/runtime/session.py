@@ -41,6 +41,8 @@ class RunResult(Brief):
     force at the end; otherwise ``reason`` says why not. ``overruns`` counts timing faults, and
     ``excesses`` the steps that passed an estimated noise bound with no violation, or, with
     integral action, the disturbances. ``tuning`` is what the run's own experiment led to, if any.
+    ``happened`` is a sentence on any alarm, ringing or long time with no certificate, the earliest
+    first. It is empty after a calm run.
     """
 
     certified: bool
@@ -56,10 +58,17 @@ class RunResult(Brief):
     controller: Controller
     path: Path
     tuning: Tuning | None = None
+    happened: str = ""
 
     def _facts(self) -> dict[str, object]:
         names = ("certified", "reason", "steps", "violations", "swaps", "path")
-        return {name: getattr(self, name) for name in names}
+        lead = {"happened": self.happened} if self.happened else {}
+        return lead | {name: getattr(self, name) for name in names}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What ``happened``, if anything did, and then the last controller's warnings."""
+        return (*filter(None, [self.happened]), *self.controller.warnings)
 
     @property
     def record(self) -> Record:
@@ -228,11 +237,12 @@ class Session:
 
     def summary(self) -> dict[str, Any]:
         """Return the outcome so far, as the fields of ``RunResult`` that the record keeps."""
-        last, reason = self.controller, self.doubt
+        last, conduct = self.controller, self.recorder.conduct
+        reason = "; ".join(filter(None, [conduct.objection, self.doubt]))
         if earlier := [alarm for alarm in self.alarms if alarm not in reason]:
             reason = f"{reason.rstrip('.')}; this followed the {', and the '.join(earlier)}"
         return {
-            "certified": not self.doubt,
+            "certified": not (self.doubt or conduct.objection),
             "steps": self.steps,
             "violations": self.violations,
             "swaps": max(len(self.rates) - 1, 0),
@@ -242,4 +252,5 @@ class Session:
             "excesses": self.excesses,
             "noise_estimated": last is not None and last.assumptions.noise_estimated,
             "reason": reason,
+            "happened": conduct.happened,
         }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import json
 import os
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,7 +26,8 @@ from qddc_hil.display import Brief, channel_facts
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.collect import log_of
-from qddc_hil.runtime.steps import Event, Phase, Verdict
+from qddc_hil.runtime.records.conduct import Conduct
+from qddc_hil.runtime.steps import Event, Phase, Step, Verdict
 
 FORMAT, VERSION = "qddc-run", 1
 HEADER, STEPS, EVENTS = "run.json", "steps.bin", "events.jsonl"
@@ -147,7 +149,8 @@ class Record(Brief):
         reason = "the record has no end: the run was killed, or is still going"
         for end in self.events_of("end"):
             if end.step <= len(self.steps):
-                return {"excesses": 0, **end.details, **self._overruled(end), "complete": True}
+                stored = {"excesses": 0, "happened": "", **end.details}
+                return {**stored, **self._overruled(end), "complete": True}
             reason = f"the record holds only {len(self.steps)} of its {end.step} steps"
         deployed = [event.details for event in self.events_of("deploy")]
         steps = self.steps[np.maximum.accumulate(self.steps["controller"]) >= 0]
@@ -162,8 +165,22 @@ class Record(Brief):
             "excesses": int(((steps["verdict"] > Verdict.TIMING) & ~steps["violation"]).sum()),
             "noise_estimated": any(details["noise_estimated"] for details in deployed),
             "reason": reason,
+            "happened": self._conduct.happened,
             "complete": False,
         }
+
+    @cached_property
+    def _conduct(self) -> Conduct:
+        """The judgement that the recorder had reached at the last step."""
+        conduct = Conduct(self.info, self.settings.get("units", {}))
+        events, laws = deque(self.events), iter(self.controllers)
+        for index, row in enumerate(self.steps):
+            while events and events[0].step <= index:
+                if (event := events.popleft()).kind == "deploy":
+                    conduct.deploy(next(laws))
+                conduct.event(event)
+            conduct.step(Step(*row.item()))
+        return conduct
 
     def _overruled(self, end: Event) -> dict[str, Any]:
         """The first release called a run certified even if its state had left the region."""

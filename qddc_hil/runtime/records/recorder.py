@@ -25,6 +25,7 @@ from qddc_hil.digits import at_most, rate_text
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError, QddcError
 from qddc_hil.files import GrowingFile, cannot_write, write_file
+from qddc_hil.runtime.records.conduct import Conduct
 from qddc_hil.runtime.records.record import (
     EVENTS,
     FORMAT,
@@ -64,6 +65,7 @@ class Recorder:
         self.path = _new_folder(output, name, started)
         self.observer = observer or Observer()
         self.count = 0
+        self.conduct = Conduct(info, (settings or {}).get("units", {}))
         rig = {
             **vars(info),
             "sensors": [sensor_to_json(sensor) for sensor in info.sensors],
@@ -93,6 +95,12 @@ class Recorder:
             self._fail(error)
         self.count += 1
         self.observer.step(step)
+        rang = self.conduct.ringing
+        self.conduct.step(step)
+        if self.conduct.ringing and not rang:
+            self.event("ringing", f"the loop is ringing: {self.conduct.ringing}")
+        elif rang and not self.conduct.ringing:
+            self.event("calm", "the ringing has stopped")
 
     def event(self, kind: str, message: str, **details: Any) -> None:
         """Append an event, dated to the step that is written next."""
@@ -106,6 +114,7 @@ class Recorder:
             # After a failure the run is ending, and its last events must not hide the cause.
             if self._failure is None:
                 self._fail(error)
+        self.conduct.event(event)
         self.observer.event(event)
 
     def deploy(
@@ -122,6 +131,7 @@ class Recorder:
                     save_log(log, log_file(data_file, number))
         except InputError as error:
             self._fail(error)
+        self.conduct.deploy(controller)
         self.observer.deploy(index, controller)
         estimated = controller.assumptions.noise_estimated
         message = f"controller {index} deployed, certified at rate {rate_text(controller.rate)}"
