@@ -29,7 +29,8 @@ _KEYS = (
     "period",
     "orders",
 )
-NO_TUNING = {**dict.fromkeys((*_KEYS, "path", "report")), "glitches": [], "stretches": []}
+NO_TUNING: dict[str, Any] = dict.fromkeys((*_KEYS, "path", "report"))
+NO_TUNING |= {"glitches": [], "stretches": []}
 
 
 def tuning_outcome(

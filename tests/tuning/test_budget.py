@@ -91,6 +91,18 @@ def test_the_second_of_two_sensors_freezes():
     assert "sensor on x2" in reason and tick > 1500 and max(benches[1].true) < 170
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_two_healthy_heaters_that_warm_each_other_are_not_stopped(seed):
+    scenario = qddc.load_scenario(ROOT / "scenarios" / "coupled_heaters.toml")
+    with qddc.open_rig(scenario) as rig:
+        experiment = Experiment(rig.info, scenario.collection(), seed)
+        experiment.extend()
+        while not experiment.ripe:
+            sample = rig.read()
+            assert not experiment.breach(sample)
+            rig.write(experiment(sample))
+
+
 def test_ripple_past_the_limit_and_wild_readings_stop_nothing():
     near = replace(HEATER, limits=(17, 170))
     assert explored(Disturbed(lambda t, y: y + 4 * math.sin(t * math.pi / 2), near)) == ""

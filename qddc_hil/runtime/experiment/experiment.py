@@ -18,7 +18,7 @@ from qddc_hil.runtime.experiment.budget import Budget, suspects
 from qddc_hil.runtime.experiment.first_pulse import Answer, first_pulse
 from qddc_hil.runtime.experiment.held_steps import held_steps
 from qddc_hil.runtime.experiment.legs import Legs, Progress
-from qddc_hil.runtime.experiment.sight import Sight
+from qddc_hil.runtime.experiment.sight import Drive, Sight
 from qddc_hil.runtime.experiment.watch import LISTEN, MOST_WILD, Watch
 
 # A first try is due after this many legs near the setpoint, or that many anywhere, and never before
@@ -193,13 +193,14 @@ class Experiment:
 
     def _inputs(self) -> Iterator[Sequence[float]]:
         info, bounds = self._info, self._bounds
-        start, drivers = bounds.start.tolist(), []
+        start, drivers, drives = bounds.start.tolist(), [], []
         for k, (watch, actuator) in enumerate(zip(self._watches, info.actuators, strict=True)):
             target = float(bounds.middle[k]), float(bounds.band[k]), self._rng, self._progress[k]
             if bounds.pid is not None:
                 drivers.append(
                     held_steps(watch, actuator, start[k], bounds.pid[k], info.dt, *target)
                 )
+                drives.append(Drive(k, math.copysign(1, sum(bounds.pid[k])), actuator.safe_output))
                 continue
             pulse = first_pulse(watch, actuator, start[k], float(bounds.band[k]), self._budgets[k])
             try:
@@ -208,9 +209,10 @@ class Experiment:
             except StopIteration as end:
                 first = self._answered(k, end.value)
             drivers.append(iter(Legs(watch, actuator, start[k], first, *target)))
+            drives.append(Drive(k, first.sign, actuator.safe_output))
         parts = self._watches, self._budgets
         targets = bounds.middle.tolist(), bounds.band.tolist(), bounds.limits.tolist()
-        self._sights = [Sight(*each) for each in zip(*parts, *targets, strict=True)]
+        self._sights = [Sight(*each) for each in zip(*parts, *targets, drives, strict=True)]
         yield from zip(*drivers, strict=True)
 
     def _answered(self, k: int, first: Answer | None) -> Answer:

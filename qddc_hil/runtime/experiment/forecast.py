@@ -24,9 +24,11 @@ _STRIDE = 3
 # Of the latest blocks, the earlier ones only fill the lag.
 _KEPT_BLOCKS = 120
 _FITTED_BLOCKS = 60
-_FEWEST_BLOCKS = 16
+_FEWEST_BLOCKS = 16  # for each input
 # A model is used if it leaves less than this share of the changes' deviation unexplained.
 _UNEXPLAINED = 0.4
+# An input that varies by less than this share of its size tells nothing of its gain.
+_INPUT_BLUR = 0.02
 
 # In ``follows``, a reading is predicted from this many past blocks of itself, and of the inputs.
 _OWN_PAST = 2
@@ -63,6 +65,10 @@ class Forecast:
         self._rate = float(self.gains @ self._felt) - self.leak * self.y + self.constant
         self.y += self._rate
 
+    def push(self, k: int, rest: float) -> float:
+        """Return how much faster the output rises than it would with input ``k`` at ``rest``."""
+        return float(self.gains[k] * (self._felt[k] - rest))
+
     @property
     def coast(self) -> float:
         """How much further the output would go, if the rig went safe now."""
@@ -79,21 +85,23 @@ def fitted(
     """
     block = max(round(leg / _BLOCKS_IN_A_LEG), 1)
     y, u = (_block_means(each, block, _KEPT_BLOCKS) for each in (readings, inputs))
-    if len(y) < _FEWEST_BLOCKS:
+    fewest = _FEWEST_BLOCKS * len(inputs[0])
+    if len(y) < fewest:
         return None
     felt = u[0] + _filters()[:, : len(u), : len(u)] @ (u - u[0])
     columns = np.concatenate([felt, np.broadcast_to(-y[:, None], (*felt.shape[:2], 1))], axis=2)
     # A reading is taken before its row's input acts, so the middle of a block is a little early.
     later = (block - 1) / (2 * block)
     sums = np.cumsum(columns, axis=1) - (1 - later) * columns
-    count = min(max((len(readings) - first) // block, _FEWEST_BLOCKS), _FITTED_BLOCKS)
+    count = min(max((len(readings) - first) // block, fewest), _FITTED_BLOCKS)
     rows = (sums[:, _STRIDE:] - sums[:, :-_STRIDE])[:, -count:] / _STRIDE
     changes = (y[_STRIDE:] - y[:-_STRIDE])[-count:] / _STRIDE
     means, moves = rows.mean(axis=1), changes - changes.mean()
     rows = rows - means[:, None]
-    weights = _solved(rows, moves)
+    blur = count * np.append(_INPUT_BLUR * np.abs(u).max(axis=0), 0.0) ** 2
+    weights = _solved(rows, moves, blur)
     growing = weights[:, -1] < 0  # a forecast that runs away by itself would only raise alarms
-    weights[growing] = np.pad(_solved(rows[growing, :, :-1], moves), ((0, 0), (0, 1)))
+    weights[growing] = np.pad(_solved(rows[growing, :, :-1], moves, blur[:-1]), ((0, 0), (0, 1)))
     errors = np.linalg.norm(np.einsum("stc,sc->st", rows, weights) - moves, axis=1)
     best = int(np.argmin(errors))
     if not errors[best] < _UNEXPLAINED * np.linalg.norm(moves):
@@ -149,8 +157,8 @@ def _filters() -> Array:
     )
 
 
-def _solved(rows: Array, target: Array) -> Array:
-    """Return the least-squares weights of each stack of rows, with zero for a constant column."""
+def _solved(rows: Array, target: Array, ridge: Array) -> Array:
+    """Return the least-squares weights of each stack of rows, drawn towards zero by ``ridge``."""
     normal = np.einsum("sti,stj->sij", rows, rows)
-    normal += (1e-9 * normal + 1e-30) * np.eye(rows.shape[2])
+    normal += (1e-9 * normal + ridge + 1e-30) * np.eye(rows.shape[2])
     return np.linalg.solve(normal, np.einsum("sti,t->si", rows, target)[..., None])[..., 0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from qddc_hil.runtime.experiment.budget import Budget, suspects
 from qddc_hil.runtime.experiment.forecast import Forecast, fitted, follows
@@ -21,11 +22,25 @@ _MARGIN = 0.3
 _HALFWAY = 0.6
 # A rig that took much energy for its first answer may take this many times as much for later ones.
 _LATER = 3.0
+# A sensor that is stuck may leave the input off, which spends nothing. It is given up after both
+# this many samples and that many budgets' time.
+_STILL_SAMPLES = 5000
+_STILL_BUDGETS = 20
 # The time between this many turns of the reading gives the forecast its time scale.
 _TURNS = 5
 # A forecast is heeded once it is off by this many times the most that any of so many before it was.
 _TIMES_A_MISS = 3
 _MISSES = 8
+# It is not heeded until this many have been compared with the reading, for each input of the rig.
+_TRIES_AN_INPUT = 2
+
+
+class Drive(NamedTuple):
+    """An output's own input: its ``column``, the ``sign`` of its effect, and its ``safe`` value."""
+
+    column: int
+    sign: float
+    safe: float
 
 
 class Sight:
@@ -42,15 +57,16 @@ class Sight:
         middle: float,
         band: float,
         limits: Sequence[float],
+        drive: Drive,
     ) -> None:
         self._watch, self._budget = watch, budget
-        self._middle, self._band, self._limits = middle, band, limits
+        self._middle, self._band, self._limits, self._drive = middle, band, limits, drive
         self._allowed = max(budget.seconds, _LATER * budget.spent)
         budget.spent = 0.0
         self._first = self._mark = self._turned_at = self._expected_at_mark = watch.y
         self._way, self._nearest, self._travelled = 0, abs(watch.y - middle), False
         self._forecast: Forecast | None = None
-        self._began = self._answered_at = len(watch.readings)
+        self._began = self._answered_at = self._moved_at = len(watch.readings)
         self._turns = deque([self._began], maxlen=_TURNS)  # the samples at which it turned
         self._misses: deque[float] = deque(maxlen=_MISSES)
         self._next_fit = 0.0
@@ -79,6 +95,10 @@ class Sight:
             )
         if self._budget.spent >= self._allowed:
             return self._budget.complaint(output, driven)
+        still = len(self._watch.readings) - self._moved_at
+        if still > _STILL_SAMPLES and still * self._budget.dt > _STILL_BUDGETS * self._allowed:
+            seconds = still * self._budget.dt
+            return f"{output} has not moved for {seconds:.0f} s. {suspects(output, driven)}"
         return ""
 
     @property
@@ -95,7 +115,7 @@ class Sight:
         if turned:
             self._way, self._turned_at = way, self._mark
             self._turns.append(len(inputs))
-        self._mark = y
+        self._mark, self._moved_at = y, len(inputs)
         self._travelled |= abs(y - self._first) > _LARGE * self._band
         distance, towards = abs(y - self._middle), way * (self._middle - y) > 0
         nearer = distance < self._nearest - self._watch.blur
@@ -116,7 +136,9 @@ class Sight:
         if now >= self._next_fit:
             leg = (now - self._turns[0]) / max(len(self._turns) - 1, 2)
             self._next_fit = now + leg / 2
-            self._forecast = fitted(watch.readings, inputs, leg, self._began) or self._forecast
+            found = fitted(watch.readings, inputs, leg, self._began)
+            if found is not None and found.gains[self._drive.column] * self._drive.sign > 0:
+                self._forecast = found
         if self._forecast is not None:
             self._forecast.start(watch.y + watch.slope * watch.memory, inputs)
             self._expected_at_mark = self._forecast.y
@@ -125,9 +147,12 @@ class Sight:
         """Say whether the forecast has left the reading behind, and nears a limit."""
         y, band = self._watch.y, self._band
         way = 1 if forecast.y > y else -1
+        if way * forecast.push(self._drive.column, self._drive.safe) <= 0:
+            return False  # going safe would not hold it back
         limit = self._limits[way > 0]
         apart = abs(forecast.y - y)
-        if not self._misses or apart < max(_TIMES_A_MISS * max(self._misses), 2 * self._step):
+        tried = len(self._misses) >= _TRIES_AN_INPUT * len(forecast.gains)
+        if not tried or apart < max(_TIMES_A_MISS * max(self._misses), 2 * self._step):
             return False
         left = way * (limit - forecast.y) - min(way * forecast.coast, apart)
         missed = way * (forecast.y - self._expected_at_mark)  # while the reading stood still

@@ -61,8 +61,12 @@ _LAPSES = 3
 _LUCKY_STEPS = 15
 # A lapse is the setpoint's doing if that moved during it, or this many control steps before it.
 _AFTER_A_MOVE = 5
-# A run is remarked on if it had no certificate for more than this share of its steps.
+# A run is remarked on if it had no certificate for more than the first share of its steps, or lost
+# one for more than the second. So the way in to a short run passes unremarked.
+_MOST = 1 / 2
 _MUCH = 1 / 3
+
+_UNDER_A_LAW = (Phase.APPROACH, Phase.CONTROL, Phase.REFUTED)
 
 
 class Swing(NamedTuple):
@@ -198,8 +202,10 @@ class Conduct:
         self._first_tick: int | None = None
         self._now = 0.0  # seconds since the record began
         self._steps = self._uncertified = self._held = self._lost = self._spells = 0
+        self._way_in = 0  # the steps before the first that was certified
         self._lapses: deque[Lapse] = deque(maxlen=_LAPSES)
         self._stride, self._moved_at = 1, -math.inf
+        self._tracking: Controller | None = None
         self._swings: list[Swings] = []
         self._sums: list[float] = []
         self._count = 0
@@ -212,15 +218,10 @@ class Conduct:
 
     def deploy(self, controller: Controller) -> None:
         """Judge the steps that follow as those of ``controller``."""
-        if not controller.tracks:
-            return
-        self._stride = controller.tracking_law.stride
-        if not self._swings:  # a swap with no pause is no reason to forget that it rings
-            self._swings = [Swings(controller, j) for j in range(len(self._info.states))]
-            self._sums, self._count = [0.0] * len(self._swings), 0
-            self._setpoint = self._setpoint or controller.setup.setpoint.tolist()
-            self._aimed = []
-        for swings in self._swings:
+        self._tracking = controller if controller.tracks else None
+        self._stride = controller.tracking_law.stride if controller.tracks else 1
+        self._setpoint = self._setpoint or controller.setup.setpoint.tolist()
+        for swings in self._swings:  # a swap with no pause is no reason to forget that it rings
             swings.controller = controller
 
     def event(self, event: Event) -> None:
@@ -241,10 +242,13 @@ class Conduct:
         if step.controller < 0 and not self._steps:
             return
         self._count_lapses(step.certified)
-        if step.controller < 0 or step.phase == Phase.SAFE:
+        if step.phase not in _UNDER_A_LAW:
             self._swings, self.ringing = [], ""
             self._lapses.clear()
-        elif self._swings:
+        elif self._tracking is not None:
+            if not self._swings:
+                self._swings = [Swings(self._tracking, j) for j in range(len(step.lo))]
+                self._sums, self._count, self._aimed = [0.0] * len(step.lo), 0, []
             self._sums = list(map(add, self._sums, (step.lo + step.hi).tolist()))
             self._count += 1
             if self._count >= self._stride:
@@ -271,7 +275,8 @@ class Conduct:
     def happened(self) -> str:
         """One sentence on what went wrong in the run, the earliest first; empty if nothing did."""
         remarks = [words for _, words in sorted(self._remarks.values())]
-        if self._uncertified > _MUCH * self._steps:
+        lost = self._uncertified - self._way_in
+        if self._uncertified > _MOST * self._steps or lost > _MUCH * self._steps:
             share = math.floor(100 * self._uncertified / self._steps)
             remarks.append(f"the run had no certificate for {share}% of its time")
         sentence = "; ".join(remarks)
@@ -280,6 +285,7 @@ class Conduct:
     def _count_lapses(self, certified: bool) -> None:
         self._steps += 1
         if not certified:
+            self._way_in += not self._held
             self._uncertified, self._lost = self._uncertified + 1, self._lost + 1
             return
         if self._lost:
