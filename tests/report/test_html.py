@@ -46,7 +46,8 @@ def test_the_page_stands_alone_and_states_the_verdict_first(record, tmp_path, ca
     assert execute(["report", str(record.path), "--json"]) == 0
     page = Page(tmp_path / json.loads(capsys.readouterr().out)["path"])
     assert page.texts[0] == "Certified at the end, after a violation"
-    assert f"{record.summary['uncertified_steps']} steps with no valid certificate" in page.texts[1]
+    assert page.texts[1].startswith("An alarm came at 6.1 s")
+    assert f"{record.summary['uncertified_steps']} steps with no valid certificate" in page.texts[2]
     assert len(page.links) == 5 and all(link.startswith("data:image/png") for link in page.links)
     assert {text for _, text in facts(record.controllers[-1])} <= set(page.texts)
     assert record.events_of("alarm")[0].message in page.texts
@@ -113,15 +114,15 @@ def ended(record, **details):
 
 
 def test_warnings_come_first(record, tmp_path, capsys, monkeypatch):
-    clean = ended(record, violations=0)
+    clean = ended(record, violations=0, happened="")
     monkeypatch.setattr(Controller, "warnings", ())
     assert headline(clean)[:2] == ("good", "Certified")
     monkeypatch.setattr(Controller, "warnings", ("<b> is too wide.",))
     assert headline(clean)[:2] == ("mixed", "Certified, with 1 warning")
     assert headline(ended(record, certified=False))[:2] == ("bad", "Not certified")
     assert execute(["report", str(record.path), "-o", str(tmp_path / "x.html"), "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["warnings"] == ["<b> is too wide."]
-    assert Page(tmp_path / "x.html").texts[1] == "Warning: <b> is too wide."
+    assert json.loads(capsys.readouterr().out)["warnings"][1:] == ["<b> is too wide."]
+    assert Page(tmp_path / "x.html").texts[2] == "Warning: <b> is too wide."
 
 
 def test_steps_past_an_estimated_noise_bound_are_counted(record):
