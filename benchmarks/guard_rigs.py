@@ -236,3 +236,40 @@ def tuned(machine: Machine, seed: int) -> qddc.Tuning:
         sensors=[machine.sensor], actuators=[machine.actuator], state_limits=[machine.limits]
     )
     return qddc.tune(logged(machine, seed), setpoint=machine.setpoint, setup=setup)
+
+
+@dataclass(frozen=True)
+class Duty:
+    """What a machine is asked for in ``samples``: from its ``start``, these setpoints and loads."""
+
+    samples: int
+    start: float | None
+    setpoints: np.ndarray
+    loads: np.ndarray
+
+
+def duty(machine: Machine, seed: int, largest_load: float = 0.3) -> Duty:
+    """Half of all duties start cold, and two in three cycle the setpoint. A load comes in steps, at
+    random or with the setpoint's moves, or it ramps, swings or wanders, or there is none.
+    """
+    rng, quick = np.random.default_rng([seed, 4]), machine.quickness
+    samples, start = int(np.clip(200 * quick, 1500, 6000)), None
+    ages = np.arange(samples)
+    if rng.random() < 0.5:
+        start = machine.cold + machine.step * (
+            rng.uniform(-3, 3) if machine.kind == "motor" else 0.3
+        )
+    turn = ages // round(quick * rng.uniform(4, 40))
+    levels = (-1.0) ** np.arange(samples) if rng.random() < 0.5 else rng.uniform(-1, 1, samples)
+    size = machine.step * rng.uniform(0.2, 1.5) * (rng.random() < 2 / 3)
+    kind, sizes = rng.integers(6), rng.choice([-1, 0, 1], samples) * rng.uniform(0.5, 1, samples)
+    wandering = np.cumsum(rng.normal(size=samples))
+    loads = (
+        0.0 * ages,
+        sizes[np.cumsum(rng.random(samples) < 1 / (quick * rng.uniform(8, 60)))],
+        sizes[turn],
+        np.interp(ages, np.sort(rng.uniform(0, samples, 6)), np.r_[0, sizes[:5]]),
+        np.sin(2 * math.pi * ages / (quick * rng.uniform(15, 150))) * rng.uniform(0.1, 1),
+        wandering / np.abs(wandering).max(),
+    )[kind]
+    return Duty(samples, start, machine.setpoint + size * levels[turn], largest_load * loads)

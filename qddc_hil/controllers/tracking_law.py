@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from qddc_hil.arrays import Array, per_channel
 from qddc_hil.controllers.layout import Layout
@@ -34,6 +35,19 @@ class TrackingLaw:
         """Return u + g_ρ(z) as the actuators apply it: clamped and rounded."""
         channels = zip(self.setup.actuators, self.quantizers, u.tolist(), z.tolist(), strict=True)
         return np.array([actuator.apply(at + g.one(entry)) for actuator, g, at, entry in channels])
+
+    def response(self, frequencies: Array) -> NDArray[Any]:
+        """Return how the inputs answer the readings, but for their quantizers, at these radians per
+        control step: frequencies × inputs × outputs.
+        """
+        count, lag = len(self.K), np.exp(-1j * frequencies)[:, None, None]
+
+        def summed(name: str) -> Any:
+            gains = self.K[:, self.layout.span(name)].reshape(count, -1, count)
+            return sum(gains[:, age] * lag**age for age in range(gains.shape[1]))
+
+        sensed = summed("error") / (1 - lag) + summed("change")
+        return np.asarray(np.linalg.solve(np.eye(count) - lag * summed("move"), sensed))
 
     def clamps(self, u: Array, z: Array) -> list[bool]:
         """Say of each input whether a limit, or the top of its levels, cuts its move short."""

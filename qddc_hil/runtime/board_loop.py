@@ -85,7 +85,7 @@ class BoardLoop(HostLoop):
             return self._first_sample()
         if isinstance(monitor := self.monitor, BoardTrackingMonitor):
             if monitor.due:
-                self.rig.aim(self.session.steering.wanted(self._tick + 1, monitor.controller))
+                self.rig.aim(self._setpoint_for(self._tick + 1, monitor))
             if monitor.mirror.ripe:
                 self.rig.recall()
         sample = self.rig.read()

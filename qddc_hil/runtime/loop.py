@@ -45,6 +45,7 @@ class HostLoop:
         self._successor: tuple[Proven, Any] | None = None
         self._announced: Proven | None = None
         self._age = self._settled = self._waited = 0
+        self._asking: list[int] = []
         self._told: dict[tuple[Verdict, bool], int] = {}
 
     def run(self) -> None:
@@ -72,7 +73,10 @@ class HostLoop:
         self._consider_swap(sample)
         monitor.judge()
         violation = monitor.violation or self._abandoned(sample)
-        stop = violation and session.plan.run.response == "safe"
+        response = session.plan.run.response
+        # No new tuning mends a sensor or an actuator.
+        unmendable = response == "recover" and monitor.fault.is_broken_part
+        stop = violation and (response == "safe" or unmendable)
         command = None if stop else self._command()
         compute = time.perf_counter() - began
         u = self._act(sample, command, stop)
@@ -84,9 +88,10 @@ class HostLoop:
             session.deployed(self.proven)
         if monitor.verdict:
             self._tell(violation)
+        astray = monitor.doubtful or not monitor.inside
         if certified:
             session.doubt, session.alarms = "", []
-        elif not monitor.inside and not session.alarms and monitor.controller.tracks:
+        elif astray and not session.alarms and monitor.controller.tracks:
             session.doubt = _astray(monitor)
         elif not monitor.inside and not session.doubt:
             session.doubt = (
@@ -124,12 +129,22 @@ class HostLoop:
         if session.plan.until_settled is not None:
             self._end_once_settled(certified, session.plan.until_settled)
         alarm = monitor.violation and monitor.verdict > Verdict.TIMING
-        return not (alarm and session.plan.run.response == "recover")
+        return not (alarm and response == "recover")
 
     def _aim(self, sample: Sample) -> None:
         monitor = self.monitor
         if isinstance(monitor, TrackingMonitor) and monitor.due:
-            monitor.aim(self.session.steering.at(sample.tick, monitor.controller))
+            monitor.aim(self.session.steering.used(self._setpoint_for(sample.tick, monitor)))
+
+    def _setpoint_for(self, tick: int, monitor: TrackingMonitor) -> Array:
+        """Return the law's setpoint at ``tick``, and tell of any question that moves it."""
+        wanted = self.session.steering.wanted(tick, monitor.controller)
+        asking = [] if monitor.guard is None else monitor.guard.asking
+        for j in sorted(set(asking) - set(self._asking)):
+            told = f"{self.rig.info.states[j]} has stayed put, so its setpoint is nudged as a test"
+            self.recorder.event("question", told, output=j)
+        self._asking = asking
+        return monitor.steered(wanted)
 
     def _command(self) -> Array | None:
         return self.monitor.command(self._probe)
@@ -217,4 +232,6 @@ def _astray(monitor: BaseMonitor) -> str:
     middle, half = monitor.controller.setpoints(monitor.controller.setup)
     if (np.abs(monitor.setpoint - middle) > half).any():
         return "the run ended with its setpoint outside the certified range"
+    if monitor.inside:
+        return "the run ended while the guard was in doubt of the sensor or of the plant"
     return "the run ended before the output was back inside its envelope"

@@ -45,6 +45,7 @@ def run_loop(
     response: Literal["safe", "log", "recover"] = "safe",
     approach: int = RunOptions().approach,
     overruns: int = RunOptions().overruns,
+    guard: bool = True,
     learning: LearningOptions | None = None,
     excitation: Excitation | None = None,
     seed: int = 0,
@@ -75,6 +76,9 @@ def run_loop(
         The most ticks to reach the region.
     overruns : int
         The most timing faults among 100 steps.
+    guard : bool
+        For a controller from ``tune``: whether a failed sensor or actuator, or a changed plant, is
+        a violation.
     learning : LearningOptions, optional
         Turns on re-synthesis during the run.
     excitation : Excitation, optional
@@ -108,7 +112,9 @@ def run_loop(
     (True, 0)
     """
     steps = int(steps) if isinstance(steps, Integral) else steps
-    options = RunOptions(steps=steps, response=response, approach=approach, overruns=overruns)
+    options = RunOptions(
+        steps=steps, response=response, approach=approach, overruns=overruns, guard=guard
+    )
     proven = proven_on(controller, data)
     plan = Plan(
         proven=proven,

@@ -36,12 +36,15 @@ class RunOptions(_Options):
         The most ticks that the law may take, uncertified, to bring the state into its region.
     overruns
         The most timing faults among the latest 100 steps that are not yet a violation.
+    guard
+        Whether a law with integral action is stopped once it is blind, or its plant has changed.
     """
 
     steps: int = Field(default=200, ge=1)
     response: Literal["safe", "log", "recover"] = "safe"
     approach: int = Field(default=200, ge=0)
     overruns: int = Field(default=25, ge=0, le=OVERRUN_WINDOW)
+    guard: bool = True
 
 
 class LearningOptions(_Options):

@@ -60,7 +60,7 @@ def test_a_load_is_an_event_and_no_violation(tmp_path):
 
 def test_a_load_beyond_the_input_ends_uncertified(tmp_path):
     result, _ = run(tmp_path, simulated("oven", 65, loads={300: -70}), 6000)
-    assert not result.certified and "not closing in" in result.reason
+    assert not result.certified and "more than the input can take" in result.reason
 
 
 @pytest.mark.parametrize("change", [{"gain": 6.0}, {"dead_time": 90}])
@@ -162,7 +162,7 @@ def test_a_load_that_keeps_changing_is_neither_certified_nor_shut_down(tmp_path)
 def test_a_ramp_does_not_hide_a_heater_that_is_stuck_on(tmp_path):
     rig = simulated("oven", 65, loads={100: 100})
     result, _ = run(tmp_path, rig, 5000, setpoint=lambda seconds: 62 + seconds / 1000)
-    assert result.violations == 1 and "not closing in" in result.reason
+    assert result.violations == 1 and "stuck on" in result.reason
 
 
 def test_a_scenario_takes_its_setpoint_from_a_broker(tmp_path):

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array, checked, finite, per_channel
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.layout import Layout
 from qddc_hil.controllers.setup import SizedSetup
+from qddc_hil.data.assumptions import Assumptions, Structure
 from qddc_hil.data.process_model import Process, ProcessFamily
 from qddc_hil.errors import InputError
 
@@ -59,6 +61,24 @@ class FamilyTracking(Tracking):
 
     def resting_input(self, y: Array, orders: tuple[int, int]) -> Array:
         return self.family.resting_input(y)
+
+    def responses(self, frequencies: Array, structure: Structure) -> NDArray[Any]:
+        """The best fit is followed by the members at their least gains, and at their greatest."""
+        rows, held = self.family.members, np.exp(-0.5j * frequencies)[:, None, None]
+        members = held * [
+            np.stack([row[index % len(row)].response(frequencies) for row in rows], axis=1)
+            for index in range(max(map(len, rows)))
+        ]
+        return np.concatenate([members[:1], *(members * ends for ends in self.family.gains.T)])
+
+    def shortest_block(self, stride: int) -> int:
+        return 1
+
+    def scatter_of(self, setup: SizedSetup, given: Assumptions) -> Array:
+        return self.scatter
+
+    def slack(self, setup: SizedSetup) -> Array:
+        return self.family.slack
 
     def describe(self) -> list[tuple[str, str]]:
         text = (

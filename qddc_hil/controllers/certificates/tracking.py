@@ -7,11 +7,16 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array, checked, finite
 from qddc_hil.controllers.certificates.certificate import Certificate, Distances
 from qddc_hil.controllers.layout import Layout
 from qddc_hil.controllers.setup import SizedSetup
+from qddc_hil.data.assumptions import Assumptions, Structure
+
+# The share of an input's span that is allowed for its friction, where the data do not say.
+_USUAL_SLACK = 0.02
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,9 +77,39 @@ class Tracking(Certificate):
 
     def resting_input(self, y: Array, orders: tuple[int, int]) -> Array:
         """Return the input at which the central plant rests with the outputs ``y``."""
-        lags = self.center[:, :-1].reshape(len(y), -1, len(y)).transpose(1, 0, 2)
-        A, B = lags[: orders[0]].sum(axis=0), lags[orders[0] :].sum(axis=0)
+        A, B = (each.sum(axis=0) for each in self._central(orders))
         return np.asarray(np.linalg.lstsq(B, y - A @ y - self.center[:, -1])[0])
+
+    def responses(self, frequencies: Array, structure: Structure) -> NDArray[Any]:
+        """Return how the readings answer the law's inputs, at these radians per sample, as plants ×
+        frequencies × outputs × inputs. The first plant is the central one.
+        """
+        lag = np.exp(-1j * frequencies * structure.stride)[:, None, None]
+        A, B = (
+            sum((term * lag ** (age + 1) for age, term in enumerate(terms)), 0 * lag)
+            for terms in self._central(structure.orders)
+        )
+        # A step's mean is older than its last reading, and its input acts for all of the step.
+        younger = np.exp(1j * frequencies * (structure.stride - 1))[:, None, None]
+        return np.asarray(np.linalg.solve(np.eye(len(self.center)) - A, B) * younger)[None]
+
+    def shortest_block(self, stride: int) -> int:
+        """Return the fewest samples within which ``responses`` tell anything."""
+        return stride
+
+    def scatter_of(self, setup: SizedSetup, given: Assumptions) -> Array:
+        """Return how far noise may take the mean of each output's readings."""
+        return np.maximum(self.misreading(setup), given.noise)
+
+    def slack(self, setup: SizedSetup) -> Array:
+        """Return how far each input may move with no effect. One linear plant cannot show that."""
+        return np.array([_USUAL_SLACK * (each.high - each.low) for each in setup.actuators])
+
+    def _central(self, orders: tuple[int, int]) -> tuple[Array, Array]:
+        """Return the central plant's matrices on its past outputs, and on its past inputs."""
+        count = len(self.center)
+        lags = self.center[:, :-1].reshape(count, -1, count).transpose(1, 0, 2)
+        return lags[: orders[0]], lags[orders[0] :]
 
     def distances(self, layout: Layout, setup: SizedSetup) -> Distances:
         return Distances(setup.operating_range, self.excursion, self.accuracy)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.guard.faults import Fault
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.runtime.monitor.gauge import Reading, reading_of
 from qddc_hil.runtime.monitor.tally import Tally
@@ -47,6 +48,9 @@ class BaseMonitor(ABC):
     inside: bool
     V_min: float
     V_max: float
+    # What the guard has found at this tick, and whether it is close to finding something.
+    fault = Fault.NONE
+    doubtful = False
 
     def __init__(self, options: RunOptions, board: bool) -> None:
         self.options, self.board = options, board
@@ -123,7 +127,7 @@ class BaseMonitor(ABC):
         self._last = Last(
             sample.tick, self._reading, u, command if delayed else None, lawful, usable
         )
-        return self.inside and lawful and not self.verdict and not self.refuted
+        return self.inside and lawful and not (self.verdict or self.refuted or self.doubtful)
 
     def _timed(self, sample: Sample) -> tuple[bool, bool]:
         """Begin a tick. Say whether it follows the last one cleanly, and whether the law's input

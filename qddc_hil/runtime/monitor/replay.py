@@ -68,7 +68,7 @@ def replay(run: Record | str | os.PathLike[str]) -> Replay:
     record = run if isinstance(run, Record) else load_record(run)
     steps, info = record.steps, record.info
     try:
-        options = RunOptions(**record.settings["run"])
+        options = RunOptions(**{"guard": False} | record.settings["run"])  # earlier runs had none
         board = record.settings["loop"] == "board"
     except (KeyError, TypeError, InputError):
         raise InputError(f"the run record {record.path} has damaged settings") from None

@@ -1,4 +1,7 @@
-"""Says when a law with integral action is plainly not bringing its outputs to their setpoints."""
+"""Says when a law with integral action is plainly not bringing its outputs to their setpoints.
+
+These rules need no model. They judge a run whose guard is off, and the records of earlier releases.
+"""
 
 from __future__ import annotations
 

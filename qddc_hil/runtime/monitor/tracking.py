@@ -10,6 +10,9 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.guard.design import rules_for
+from qddc_hil.controllers.guard.faults import Fault
+from qddc_hil.controllers.guard.guard import Guard
 from qddc_hil.controllers.tracking_law import Tracker
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.runtime.monitor.approach import Approach
@@ -61,7 +64,7 @@ class TrackingMonitor(BaseMonitor):
     @property
     def instructive(self) -> bool:
         """Any clean step teaches, with a clamped input too."""
-        return self._clean > 0
+        return self._clean > 0 and not self.doubtful
 
     @property
     def due(self) -> bool:
@@ -71,6 +74,18 @@ class TrackingMonitor(BaseMonitor):
     def aim(self, setpoint: Array) -> None:
         """Take ``setpoint`` from the next control step on."""
         self.setpoint = setpoint
+
+    def steered(self, wanted: Array) -> Array:
+        """Return the setpoint to aim at: the ``wanted`` one, but for the guard's questions."""
+        return wanted if self.guard is None else self.guard.steered(wanted)
+
+    def _timed(self, sample: Sample) -> tuple[bool, bool]:
+        timing, last, guard = super()._timed(sample), self._last, self.guard
+        if guard is not None and last is not None:
+            y = ((sample.lo + sample.hi) / 2).tolist()
+            guard.see(y, last.u.tolist(), self.setpoint.tolist(), sample.tick - last.tick)
+            self.doubtful = guard.doubtful
+        return timing
 
     def see(self, sample: Sample) -> None:
         _, lawful = self._timed(sample)
@@ -163,11 +178,17 @@ class TrackingMonitor(BaseMonitor):
         return super().answered(u, command)
 
     def prepared(self, controller: Controller) -> Controller:
+        rules_for(controller)  # they are kept for its guard
         return controller
 
     def admits(self, new: Controller) -> bool:
         """A swap keeps the history and the input, so it has no bump. It waits for a calm step."""
-        return self._stepping and self.inside and not self.verdict and self.V_min <= 1
+        return (
+            self._stepping
+            and self.inside
+            and not (self.verdict or self.doubtful)
+            and self.V_min <= 1
+        )
 
     def swap(self, controller: Controller, plants: PlantSet | None) -> None:
         self._adopt(controller)
@@ -182,6 +203,7 @@ class TrackingMonitor(BaseMonitor):
         assert isinstance(controller.certificate, Tracking) and controller.assumptions.structure
         self.controller, self._certificate = controller, controller.certificate
         self._law, self._ceiling = controller.tracking_law, math.inf
+        self.guard = Guard(controller) if self.options.guard else None
         self._radius = self._certificate.misreading(controller.setup)
         self._orders = controller.assumptions.structure.orders
         self._depth, kept = self._certificate.memory(self._orders), len(self._past)
@@ -196,9 +218,22 @@ class TrackingMonitor(BaseMonitor):
         )
         if not blind:
             self._approach.arrived()
+        if self.guard is not None:
+            return self._guarded(self.guard, why)
         if why is None and self._stepping and not blind:
             why = self._straying.failure(self.V_min, self._limits)
         return why
+
+    def _guarded(self, guard: Guard, beyond: str | None) -> str | None:
+        """Return the guard's first finding, or else why a reading is ``beyond`` its bounds."""
+        self.fault = Fault.LIMIT if beyond else Fault.NONE
+        if beyond and guard.leapt is not None:
+            self.fault = Fault.WILD_SENSOR
+            return f"{beyond}; {guard.told(self.fault, guard.leapt)}"
+        if guard.fault and not self.refuted:
+            self.fault, self.refuted = guard.fault, True
+            return guard.told(guard.fault, guard.output)
+        return beyond
 
     def _board_erred(self) -> bool:
         """The host runs this law."""

@@ -1,0 +1,266 @@
+"""From a controller to the rules of its guard. Sizes are in spans of the input until the end."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.certificates.tracking import Tracking
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.guard.model import FREQUENCIES, BlockModel
+from qddc_hil.controllers.guard.rules import (
+    LARGEST,
+    LONGEST,
+    SPAN,
+    AnswerRules,
+    ChangeRules,
+    LoadRules,
+    ModelRules,
+    Rules,
+    within,
+)
+from qddc_hil.controllers.guard.scales import Scale, logged_spans, scales_of
+
+# A block is at first this many radians of the loop's crossover. It grows until the sensor's noise
+# and the model's own error are within these.
+_BLOCK, _MOST_NOISE, _MOST_MISFIT, _LONGEST_BLOCK = 0.2, 0.08, 0.2, 8192
+# A load may be this large with the input helpless against it, and that large anywhere.
+_LOAD, _GROSS = 0.42, 0.72
+# Friction that the log did not show, and the most that is allowed for in all.
+_FRICTION, _MOST_FRICTION = 0.1, 0.32
+# What sticks may take this many times the friction of what slides to break away.
+_BREAKAWAY = 1.3
+# A healthy reading may be this many times as slow to move as the model, and this share of the
+# logged span may be lost in a gear's play.
+_SLOWER, _BACKLASH = 4.0, 0.004
+# A plant has changed once the model is off by these shares of the drive: the first on top of what
+# the family allows, and the second unless the family allows more.
+_STRONGER, _WEAKER = 0.45, 0.5
+
+
+@lru_cache(maxsize=4)
+def rules_for(controller: Controller) -> tuple[Rules, ...]:
+    """Return the rules of each output of a controller with integral action."""
+    outputs, inputs = scales_of(controller)
+    designers = (_Designer(controller, j, scale, inputs) for j, scale in enumerate(outputs))
+    return tuple(
+        Rules(each.model_rules, each.answer_rules(), each.load_rules(), each.change_rules())
+        for each in designers
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Designer:
+    controller: Controller
+    output: int
+    scale: Scale
+    inputs: list[Scale]
+
+    @property
+    def certificate(self) -> Tracking:
+        assert isinstance(self.controller.certificate, Tracking)
+        return self.controller.certificate
+
+    @cached_property
+    def spans(self) -> Array:
+        return np.array([each.unit * each.top for each in self.inputs])
+
+    def _responses(self, frequencies: Array) -> Array:
+        c = self.controller
+        assert c.assumptions.structure is not None
+        return self.certificate.responses(frequencies, c.assumptions.structure)
+
+    @cached_property
+    def crossover(self) -> float:
+        """The highest radians per sample at which this output's loop has a gain of 1 or more."""
+        law = self.controller.tracking_law
+        frequencies = np.geomspace(1e-4, math.pi, 200) / law.stride
+        loop = self._responses(frequencies)[0] @ law.response(frequencies * law.stride)
+        gains = np.abs(loop[:, self.output, self.output])
+        return float(frequencies[np.argmax(gains < 1)] if gains.min() < 1 else frequencies[-1])
+
+    @cached_property
+    def grain(self) -> float:
+        """The sensor's own step, in codes."""
+        return max(
+            2 * self.controller.setup.sensors[self.output].radius / abs(self.scale.unit), 1.0
+        )
+
+    def deviation(self, block: int) -> float:
+        """The scatter of a mean over ``block`` samples, in codes."""
+        c = self.controller
+        peak = self.certificate.scatter_of(c.setup, c.assumptions)[self.output] / abs(
+            self.scale.unit
+        )
+        return float(peak / 3.5 * math.sqrt(c.tracking_law.stride / block))
+
+    @cached_property
+    def fitted(self) -> tuple[int, BlockModel]:
+        """The shortest block that serves, and its model."""
+        shortest = self.certificate.shortest_block(self.controller.tracking_law.stride)
+        block = min(max(round(_BLOCK / self.crossover), shortest), _LONGEST_BLOCK)
+        tried: list[tuple[float, int, BlockModel]] = []
+        while len(tried) < 16 and block <= _LONGEST_BLOCK:
+            frequencies = FREQUENCIES / block
+            # A reading is paired with the input before it, and its median makes it a sample late.
+            early = np.exp(1j * frequencies * self.controller.setup.delay)[:, None]
+            responses = self._responses(frequencies)[:, :, self.output] * early
+            model = BlockModel.of(responses * self.spans / self.scale.unit)
+            noise = model.noise(self.deviation(block), self.grain)
+            flaw = max(noise / _MOST_NOISE, model.misfit / _MOST_MISFIT)
+            if flaw <= 1:
+                return block, model
+            tried.append((flaw * block**0.25, block, model))
+            block = math.ceil(1.25 * block)
+        return min(tried, key=lambda each: each[0])[1:]
+
+    @property
+    def model(self) -> BlockModel:
+        return self.fitted[1]
+
+    @cached_property
+    def noise(self) -> float:
+        """How far the sensor takes the load."""
+        return self.model.noise(self.deviation(self.fitted[0]), self.grain)
+
+    @cached_property
+    def band(self) -> float:
+        """The codes between which the smoothed reading of a plant at rest stays."""
+        return 2 * self.model.blur(self.deviation(self.fitted[0])) + 1.5 * self.grain
+
+    @cached_property
+    def slack(self) -> float:
+        """The drive that friction or play may take."""
+        slack = self.certificate.slack(self.controller.setup)
+        return float(np.abs(self.model.weights) @ (slack / self.spans))
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The drive that the loop gives for an error of one code."""
+        pace = self.crossover * self.fitted[0]
+        return float(np.abs(self.model.gains @ (1j * pace) ** np.arange(3)))
+
+    @cached_property
+    def patience(self) -> int:
+        """The blocks in which the loop settles."""
+        return min(round(self.model.delay + 6 + 3 / (self.crossover * self.fitted[0])), 120)
+
+    @cached_property
+    def ends(self) -> list[int]:
+        """The codes of the output's limits, or of the sensor's ends where those come first."""
+        setup, j = self.controller.setup, self.output
+        (low, high), span = setup.state_limits[j].tolist(), setup.sensors[j].span
+        return sorted(map(self.scale.code, (max(low, span[0]), min(high, span[1]))))
+
+    @cached_property
+    def logged(self) -> float:
+        """The codes that the log spanned."""
+        return float(logged_spans(self.controller)[self.output] / abs(self.scale.unit))
+
+    @property
+    def middle(self) -> int:
+        return self.scale.code(float(self.controller.setup.setpoint[self.output]))
+
+    @cached_property
+    def model_rules(self) -> ModelRules:
+        (block, model), setup = self.fitted, self.controller.setup
+        half, middles = (
+            np.abs(model.weights).sum() / 2,
+            [it.value(it.top / 2) for it in self.inputs],
+        )
+
+        def drive(inputs: ArrayLike) -> int:
+            share = model.weights @ (np.subtract(inputs, middles) / self.spans)
+            return _units(float(np.clip(share, -half, half)))
+
+        # The largest gain should be about a quarter, and no level above 2³⁰.
+        fullest = min((1 << 30) // (block * (self.scale.top + 1)), 0xFFFF)
+        scale = min(math.ceil(4 * SPAN * np.abs(model.gains).max() / block), fullest)
+        steady, viscous, inertial = (model.gains * SPAN * 2**16 / (scale * block)).tolist()
+        shift = 8 * (abs(steady) < 1 << 7)
+        pairs = zip(model.weights.tolist(), self.inputs, strict=True)
+        return ModelRules(
+            block=block,
+            scale=scale,
+            weights=tuple(round(it * SPAN * 2**16 / (each.top * block)) for it, each in pairs),
+            offset=_units(-model.weights.sum() / 2),
+            low=_units(-half),
+            high=_units(half),
+            safe=drive([each.safe_output for each in setup.actuators]),
+            delay=model.delay,
+            viscous=_gain(viscous),
+            inertial=_gain(inertial),
+            resting=drive(setup.operating_input),
+            steady=_gain(steady * 2**shift),
+            middle=self.level(self.middle, scale),
+            shift=shift,
+        )
+
+    def level(self, codes: float, scale: int) -> int:
+        """Return so many codes as the guard adds them up."""
+        return min(round(codes * scale * self.fitted[0]), 1 << 30)
+
+    def answer_rules(self) -> AnswerRules:
+        model, noise, slack, grain = self.model, self.noise, self.slack, self.grain
+        room = min(self.middle - self.ends[0], self.ends[1] - self.middle, 2 * self.logged)
+        # The drive that would take the plant to its limit and hold it there, and the effort.
+        harmful, effort = np.abs(model.gains[:2]) * room
+        sticking, backlash = _BREAKAWAY * slack, _BACKLASH * self.logged
+        creep = min(0.002 + sticking + noise + harmful / 8, _MOST_FRICTION)
+        friction = _FRICTION + sticking + noise + grain * self.stiffness + harmful / 4
+        return AnswerRules(
+            band=self.level(self.band, self.model_rules.scale),
+            patience=self.patience,
+            slack=_units(min(slack, 0.1)),
+            doubt=_units(model.effort(_SLOWER * max(grain, backlash)) + effort / 12),
+            creep=_units(creep),
+            drift=_units(np.clip(harmful / 3, 0.015, 0.15) + slack + sticking + noise / 4),
+            # Friction holds a reading for ever, and a question would only shake it loose.
+            quiet=LONGEST if slack or harmful > 2 * creep else 8 * self.patience,
+            lively=self.patience * (1 if slack else 4),
+            nudge=min(max(round(grain / 2), 1), LONGEST),
+            farthest=int(min(max(1.5 / self.stiffness, 8 * self.band), LONGEST)),
+            first=self.ends[0] + 2,
+            last=max(self.ends[1] - 2, 0),
+            late=max(math.ceil(model.delay / 2), 1),
+            leave=_units(model.effort(_SLOWER * max(2 * self.band, backlash))),
+            friction=_units(min(friction, _MOST_FRICTION)),
+        )
+
+    def load_rules(self) -> LoadRules:
+        (block, model), scale = self.fitted, self.model_rules.scale
+        whole, unsure = np.abs(model.weights).sum(), self.noise + self.slack
+        _, viscous, inertial = np.abs(model.gains) + 1e-12
+        fastest = min(2 / viscous, math.sqrt(8 * self.scale.top / inertial)) / block
+        return LoadRules(
+            most=_units(whole * _LOAD + unsure),
+            gross=_units(whole * _GROSS + unsure + min(model.mismatch, 1) / 4),
+            floor=self.level(self.ends[0], scale),
+            ceiling=self.level(self.ends[1], scale),
+            horizon=round(math.log2(model.delay + 8 + min(inertial / viscous, 20))),
+            leap=int(min(4 * self.band * math.sqrt(block) + fastest, 0xFFFF)),
+        )
+
+    def change_rules(self) -> ChangeRules:
+        noise, mismatch = 0.001 + 0.15 * self.noise, self.model.mismatch
+        return ChangeRules(
+            window=2 * self.patience,
+            move=int(min(max(0.015 / self.stiffness, self.band), 0xFFFF)),
+            noise=min(math.ceil(noise * SPAN / 4), 255),
+            floor=min(math.ceil((0.002 + noise + 0.4 * self.slack) * SPAN / 4), 255),
+            strong=min(math.ceil(16 * (_STRONGER + mismatch) ** 2), 63),
+            weak=min(math.ceil(16 * max(_WEAKER, 1.2 * mismatch)), 63),
+        )
+
+
+def _units(spans: float) -> int:
+    return within(round(float(spans) * SPAN), -LARGEST, LARGEST)
+
+
+def _gain(value: float) -> int:
+    return within(round(value), -0x7FFF, 0x7FFF)

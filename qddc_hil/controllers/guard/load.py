@@ -1,0 +1,56 @@
+"""Could a load do this? If not, what seems to be acting tells which part has failed."""
+
+from __future__ import annotations
+
+from qddc_hil.controllers.guard.faults import Fault
+from qddc_hil.controllers.guard.observer import Observer
+from qddc_hil.controllers.guard.rules import SPAN, LoadRules
+
+_SUSTAINED = 3  # blocks
+_STIRRING, _NEAR, _APART = SPAN // 32, SPAN // 8, SPAN // 4
+
+
+class Loading:
+    """Call ``fault`` once per block. ``sustained`` counts the blocks with too large a load."""
+
+    def __init__(self, rules: LoadRules) -> None:
+        self.rules = rules
+        self.sustained = self._above = self._below = 0
+
+    def fault(self, seen: Observer) -> Fault:
+        """Return the fault that the load stands for, if any."""
+        r, model, drive = self.rules, seen.rules, seen.drive
+        # A plant that has grown stronger shows as a load along with the recent drive.
+        self._above = max(drive - min(seen.rest, model.safe), self._above - (self._above + 3 >> 2))
+        self._below = max(max(seen.rest, model.safe) - drive, self._below - (self._below + 3 >> 2))
+        load = abs(seen.load)
+        if load <= r.most:
+            self.sustained = 0
+            return Fault.NONE
+
+        # Each of these is measured in the way that the load pushes.
+        if seen.load > 0:
+            along, motion, against = self._above, seen.motion, model.safe - drive
+            room, spare = model.high - model.safe, drive - model.low
+        else:
+            along, motion, against = self._below, -seen.motion, drive - model.safe
+            room, spare = model.safe - model.low, model.high - drive
+        echo, helpless = load - r.most <= 3 * along, spare < _NEAR and motion > -_STIRRING
+        self.sustained = self.sustained + 1 if not echo and (helpless or load > r.gross) else 0
+        ahead = r.ceiling - seen.level if seen.speed > 0 else seen.level - r.floor
+        if self.sustained < _SUSTAINED and ahead >> r.horizon >= abs(seen.speed):
+            return Fault.NONE
+
+        acting = load - against  # from the safe output
+        if acting > room + r.most:
+            return Fault.CHANGED_PLANT if echo else Fault.WILD_SENSOR
+        if acting > room >> 1 and room > _APART:
+            return Fault.STUCK_ACTUATOR
+        if against > _APART and acting > -(against >> 3) - (against >> 4):
+            return Fault.DEAD_ACTUATOR
+        return Fault.CHANGED_PLANT
+
+
+def unanswered(seen: Observer) -> Fault:
+    """Name a reading that stays put. A dead actuator explains it only where the plant is idle."""
+    return Fault.FROZEN_SENSOR if abs(seen.rest - seen.rules.safe) > _NEAR else Fault.NO_ANSWER

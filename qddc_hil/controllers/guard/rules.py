@@ -1,0 +1,120 @@
+"""What the guard knows of one output, in the integers that a board uses.
+
+Readings are codes. A *drive* is an input in units of which ``SPAN`` go from one of its limits to
+the other, signed so that more of it raises the code. Times are in *blocks* of samples, and an
+*effort* is a drive added up over blocks. firmware/standalone/guard.c has the same fields.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+SPAN = 4096
+LINE = 16  # the blocks of drive that are remembered
+LARGEST = 3 * SPAN  # of a motion, a load or a rule's effort
+LONGEST = 0x3FFF  # of a count of blocks, or a nudge
+
+
+@dataclass(frozen=True)
+class ModelRules:
+    """motion = drive − rest + load, for means over a ``block`` of samples.
+
+    A code adds ``scale`` times itself to a block's level, and an input's code its weight, in 2⁻¹⁶,
+    to the drive ``offset``. The drive lies between ``low`` and ``high``, is ``safe`` at the safe
+    outputs, and acts ``delay`` blocks late. The gains count in 2⁻¹⁶. The motion is ``viscous``
+    times the level's speed plus ``inertial`` times the change of that. The rest is ``resting`` plus
+    ``steady`` times the level's distance from ``middle``, less its ``shift`` lowest bits.
+    """
+
+    block: int
+    scale: int
+    weights: tuple[int, ...]
+    offset: int
+    low: int
+    high: int
+    safe: int
+    delay: int
+    viscous: int
+    inertial: int
+    resting: int
+    steady: int
+    middle: int
+    shift: int
+
+
+@dataclass(frozen=True)
+class AnswerRules:
+    """When a reading that stays put is questioned, and when it has failed to answer.
+
+    A level within ``band`` of where it was is at rest, and a loop settles in ``patience`` blocks.
+    Friction or play takes ``slack`` of a drive. A question is asked once an effort of ``doubt`` has
+    gone unanswered: beyond ``creep`` while the code stayed the same, or beyond ``drift`` while the
+    level was at rest. So is one after a code has held for ``quiet`` blocks, or for unusually long
+    on a sensor that never held one for ``lively``.
+
+    A question moves the setpoint by ``nudge`` codes and more, up to ``farthest``, between ``first``
+    and ``last``. It has failed ``late`` blocks after an effort of ``leave`` beyond ``friction``.
+    """
+
+    band: int
+    patience: int
+    slack: int
+    doubt: int
+    creep: int
+    drift: int
+    quiet: int
+    lively: int
+    nudge: int
+    farthest: int
+    first: int
+    last: int
+    late: int
+    leave: int
+    friction: int
+
+
+@dataclass(frozen=True)
+class LoadRules:
+    """A load above ``most`` is a fault if the input is helpless against it, or if the level would
+    pass ``floor`` or ``ceiling`` within 2^``horizon`` blocks. One above ``gross`` always is. No
+    plant moves by ``leap`` codes in one sample.
+    """
+
+    most: int
+    gross: int
+    floor: int
+    ceiling: int
+    horizon: int
+    leap: int
+
+
+@dataclass(frozen=True)
+class ChangeRules:
+    """The model is tested for ``window`` blocks after the setpoint jumps by over ``move`` codes.
+
+    ``noise`` and ``floor`` are the quick load that the sensor gives, and that friction adds to it,
+    in quarters of a drive. In sixteenths, the plant is stronger if the load's power passes
+    ``strong`` of the drive's, and weaker if the load takes away ``weak`` of the drive.
+    """
+
+    window: int
+    move: int
+    noise: int
+    floor: int
+    strong: int
+    weak: int
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Get them from ``design.rules_for``."""
+
+    model: ModelRules
+    answer: AnswerRules
+    load: LoadRules
+    change: ChangeRules
+
+
+def within(value: int, low: int, high: int) -> int:
+    """Return ``value``, or the nearer end if it is outside."""
+    return low if value < low else high if value > high else value
