@@ -12,10 +12,11 @@ import numpy as np
 
 import qddc_hil as qddc
 from benchmarks import harness
-from benchmarks.guard_rigs import Bench
+from benchmarks.guard_rigs import KINDS, SENSOR_FAULTS, Bench, drawn
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 
 RIGS = 100
+FAILING_RIGS = 150
 
 _MOTOR = """
 version = 2
@@ -134,14 +135,34 @@ def explored(bench: Bench, pid: Sequence[Sequence[float]] | None = None, tries: 
     return ""
 
 
+def blinded(seed: int) -> tuple[str, bool, list[bool]]:
+    """Return a rig's kind, and whether its healthy experiment was stopped. Then, for each fault of
+    its sensor at a random moment, whether the true output stayed within its limits.
+    """
+    machine, rng = drawn(seed), np.random.default_rng([seed, 14])
+    start = 0.7 * machine.setpoint if machine.kind == "tank" else machine.cold
+    healthy, (low, high), inside = Bench(machine, seed, start), machine.limits, []
+    if explored(healthy):
+        return machine.kind, True, []
+    for fault in SENSOR_FAULTS:
+        bench = Bench(
+            machine, seed, start, fault=fault, at=int(rng.uniform(0.2, 0.9) * healthy.tick)
+        )
+        explored(bench, tries=5)
+        inside.append(low <= min(bench.true) and max(bench.true) <= high)
+    return machine.kind, False, inside
+
+
 def measure(quick: bool) -> harness.Result:
     with harness.executor() as executor:
         attempts = list(executor.map(attempt, range(4 if quick else RIGS)))
+        failing = list(executor.map(blinded, range(3 if quick else FAILING_RIGS)))
     groups = {kind: [a for a in attempts if a.kind == kind] for kind in ("motor", "heater")}
     header = ["Rigs", "Count", "End certified", "Passed a limit"]
     header += ["Experiment, in time constants: median, 90%"]
     header += ["Worst case ÷ the limits' span: median", "Error seen ÷ worst case: most"]
     rows = [_row(name, group) for name, group in {**groups, "all": attempts}.items()]
+    faults = ["Rigs", "Count", "Healthy, but stopped", "Faults", "Stayed within its limits"]
     markdown = f"""
 Each rig runs `tune` on its scenario once, from rest, with only its limits and a setpoint given.
 Gains and time constants are drawn evenly in their logarithms. The motors turn at 0.5 to 50 rad/s
@@ -151,6 +172,11 @@ constants of 10 to 1,000 s, a sensor lag and a dead time each 2% to 15% of that,
 scatter, read at 1 Hz.
 
 {harness.table(header, rows)}
+
+Other rigs run only the experiment: once healthy, and then with a sensor that freezes, sticks, falls
+out or unplugs at a random moment.
+
+{harness.table(faults, [_fault_row(kind, failing) for kind in KINDS])}
 """
     return harness.Result({"attempts": [vars(each) for each in attempts]}, markdown)
 
@@ -166,6 +192,12 @@ def _row(name: str, group: list[Attempt]) -> list[object]:
         f"{np.nanmedian([each.promise for each in group]):.2%}",
         f"{np.nanmax([each.seen for each in group]):.2f}",
     ]
+
+
+def _fault_row(kind: str, rigs: list[tuple[str, bool, list[bool]]]) -> list[object]:
+    group = [(stopped, inside) for each, stopped, inside in rigs if each == kind]
+    outcomes = [outcome for _, inside in group for outcome in inside]
+    return [kind, len(group), sum(stopped for stopped, _ in group), len(outcomes), sum(outcomes)]
 
 
 if __name__ == "__main__":

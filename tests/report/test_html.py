@@ -46,7 +46,7 @@ def test_the_page_stands_alone_and_states_the_verdict_first(record, tmp_path, ca
     assert execute(["report", str(record.path), "--json"]) == 0
     page = Page(tmp_path / json.loads(capsys.readouterr().out)["path"])
     assert page.texts[0] == "Certified at the end, after a violation"
-    assert page.texts[1].startswith("An alarm came at 6.1 s")
+    assert page.texts[1].startswith("An alarm came at 6.1 s") and "recovered by" in page.texts[1]
     assert f"{record.summary['uncertified_steps']} steps with no valid certificate" in page.texts[2]
     assert len(page.links) == 5 and all(link.startswith("data:image/png") for link in page.links)
     assert {text for _, text in facts(record.controllers[-1])} <= set(page.texts)

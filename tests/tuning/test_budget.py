@@ -140,7 +140,9 @@ def test_an_unplugged_sensor_is_named_and_gets_no_power(tmp_path):
     code, found = qddc_json("run", "heater.toml", cwd=tmp_path)
     assert code == 1 and "sensor on temperature" in found["reason"]
     assert "unplugged" in found["reason"] and "gain" not in found["reason"]
-    assert np.nanmax(qddc.load_record(next(tmp_path.glob("runs/*"))).steps["u"]) == 0
+    record = qddc.load_record(next(tmp_path.glob("runs/*")))
+    assert np.nanmax(record.steps["u"]) == 0
+    assert not any("gain" in event.message for event in record.events)
 
 
 @pytest.mark.parametrize(("gain", "samples"), [("1e-9", range(200, 280)), ("0.7", [2000])])

@@ -75,8 +75,7 @@ class Experiment:
         self._commands = CommandWatch(info.dt, _SAMPLES)
         self._news: list[tuple[str, str, dict[str, Any]]] = []
         self._unanswered = ""  # no restart renews a budget that bought nothing
-        if bounds.pid is None:
-            self._news.append(("note", UNSTABLE, {}))
+        self._warned = bounds.pid is not None
         self.restart()
 
     def restart(self) -> None:
@@ -145,6 +144,9 @@ class Experiment:
         self._commands.see(sample)
         if not self._samples and limit_passed(self._info, sample, *self._bounds.limits.T):
             return self._bounds.start.copy()
+        if not self._warned:  # only now, since a dead sensor is no matter of a starting gain
+            self._warned = True
+            self._news.append(("note", UNSTABLE, {}))
         self._samples += 1
         for watch, reading in zip(self._watches, (sample.lo + sample.hi).tolist(), strict=True):
             watch.add(reading / 2)
@@ -182,9 +184,10 @@ class Experiment:
                 f"{suspects(output, driven)} {_RUNAWAY}"
             )
         low, high = self._bounds.limits[k]
+        doubt = 2 * watch.scatter  # of where it is heading
         ahead = watch.y + watch.slope * (watch.memory + 3)
-        moving = self._samples >= LISTEN and abs(watch.slope) * 4 > watch.blur
-        if moving and not watch.jumped and not low <= ahead <= high:
+        moving = self._samples >= 2 * LISTEN and abs(watch.slope) * 4 > watch.blur
+        if moving and not watch.jumped and not low - doubt <= ahead <= high + doubt:
             return f"{output} is at {watch.y:.6g}, and about to pass a limit. {_RUNAWAY}"
         return ""
 

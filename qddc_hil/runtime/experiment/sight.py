@@ -66,14 +66,16 @@ class Sight:
         self._first = self._mark = self._turned_at = self._expected_at_mark = watch.y
         self._way, self._nearest, self._travelled = 0, abs(watch.y - middle), False
         self._forecast: Forecast | None = None
-        self._began = self._answered_at = self._moved_at = len(watch.readings)
+        self._began = self._answered_at = len(watch.readings)
         self._turns = deque([self._began], maxlen=_TURNS)  # the samples at which it turned
         self._misses: deque[float] = deque(maxlen=_MISSES)
         self._next_fit = 0.0
+        self._idle = 0  # the samples with the input off since the reading last moved
 
     def see(self, inputs: Sequence[Sequence[float]]) -> None:
         """Take a sample. ``inputs`` has a row for each of the watch's readings."""
         y = self._watch.y
+        self._idle += inputs[-1][self._drive.column] == self._drive.safe
         if (forecast := self._forecast) is not None:
             forecast.follow(inputs)
             if abs(forecast.y - y) < max(_LARGE * self._band, self._step) and self._travelled:
@@ -95,9 +97,8 @@ class Sight:
             )
         if self._budget.spent >= self._allowed:
             return self._budget.complaint(output, driven)
-        still = len(self._watch.readings) - self._moved_at
-        if still > _STILL_SAMPLES and still * self._budget.dt > _STILL_BUDGETS * self._allowed:
-            seconds = still * self._budget.dt
+        seconds = self._idle * self._budget.dt
+        if self._idle > _STILL_SAMPLES and seconds > _STILL_BUDGETS * self._allowed:
             return f"{output} has not moved for {seconds:.0f} s. {suspects(output, driven)}"
         return ""
 
@@ -115,7 +116,7 @@ class Sight:
         if turned:
             self._way, self._turned_at = way, self._mark
             self._turns.append(len(inputs))
-        self._mark, self._moved_at = y, len(inputs)
+        self._mark, self._idle = y, 0
         self._travelled |= abs(y - self._first) > _LARGE * self._band
         distance, towards = abs(y - self._middle), way * (self._middle - y) > 0
         nearer = distance < self._nearest - self._watch.blur

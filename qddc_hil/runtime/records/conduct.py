@@ -212,8 +212,8 @@ class Conduct:
         self._setpoint: list[float] = []
         self._aimed: list[float] = []  # the setpoint at the last control step
         self._rang_from: float | None = None
-        self._alarm = ""
-        self._remarks: dict[str, tuple[float, str]] = {}  # each kind's first time, and its words
+        self._alarm, self._recovering = "", False
+        self._remarks: dict[str, tuple[float, str]] = {}  # each kind's time, and its words
         self.ringing = ""  # how the loop rings now; empty if it does not
 
     def deploy(self, controller: Controller) -> None:
@@ -242,6 +242,10 @@ class Conduct:
         if step.controller < 0 and not self._steps:
             return
         self._count_lapses(step.certified)
+        self._recovering |= step.phase == Phase.RECOVER
+        if self._recovering and step.certified:
+            self._recovering = False
+            self._remarks["recovery"] = self._now, f"the loop had recovered by {self._now:.6g} s"
         if step.phase not in _UNDER_A_LAW:
             self._swings, self.ringing = [], ""
             self._lapses.clear()
