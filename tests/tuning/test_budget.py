@@ -104,8 +104,8 @@ def test_two_healthy_heaters_that_warm_each_other_are_not_stopped(seed):
 
 
 def test_ripple_past_the_limit_and_wild_readings_stop_nothing():
-    near = replace(HEATER, limits=(17, 170))
-    assert explored(Disturbed(lambda t, y: y + 4 * math.sin(t * math.pi / 2), near)) == ""
+    near = replace(HEATER, limits=(18.5, 170))
+    assert explored(Disturbed(lambda t, y: y + 4 * math.sin(t * math.pi / 2 + 1), near)) == ""
     wild = {0: 1e3, 5: 150, 300: -1e3, 600: 180, 601: 180, 900: 5}
     assert explored(Disturbed(wild.get)) == ""
 

@@ -28,8 +28,10 @@ _NEAR_LEGS, _ANY_LEGS, _SAMPLES, _MORE = 6, 50, 160, 1.5
 _BAND, _WIDEST_BAND = 0.4, 0.6
 # A jump of less than this share of the band is never taken for a wild reading.
 _TAME = 0.1
-# A limit is passed when most of this many readings say so. Ripple alone puts at most half outside.
+# A limit is passed when most of this many readings say so.
 _JUDGED = 2 * MOST_WILD + 1
+# That is unless the mean of that many is inside, and they are no further from it than is usual.
+_AVERAGED = 8
 
 _RUNAWAY = (
     "If the plant runs away when its input is held still, give it a starting gain, as pid = "
@@ -132,7 +134,11 @@ class Experiment:
     def breach(self, sample: Sample) -> str:
         """Say why the rig must go safe at this sample, and what to do; empty if it need not."""
         self._passed.append(limit_passed(self._info, sample, *self._bounds.limits.T))
-        if self._passed[-1] and sum(map(bool, self._passed)) > MOST_WILD:
+        if (
+            self._passed[-1]
+            and sum(map(bool, self._passed)) > MOST_WILD
+            and not self._ripples(sample)
+        ):
             return self._outside(sample)
         for k in range(len(self._watches)):
             if trouble := self._trouble(k):
@@ -157,6 +163,21 @@ class Experiment:
         for sight in self._sights:
             sight.see(self._given)
         return np.array(command)
+
+    def _ripples(self, sample: Sample) -> bool:
+        """Say whether only scatter or ripple takes readings outside, with their mean inside."""
+        for watch, lo, hi, (low, high) in zip(
+            self._watches, sample.lo, sample.hi, self._bounds.limits, strict=True
+        ):
+            if lo < low or hi > high:
+                latest = watch.readings[-_AVERAGED:]
+                if not latest or math.isinf(hi - lo) or watch.passed_over:
+                    return False
+                mean = sum(latest) / len(latest)
+                usual = 1.5 * np.abs(np.diff(latest)).max(initial=0.0)
+                if not (low < mean < high and abs((lo + hi) / 2 - mean) < usual):
+                    return False
+        return True
 
     def _outside(self, sample: Sample) -> str:
         """Say why a reading is outside its limits. No plant gets there in one jump."""

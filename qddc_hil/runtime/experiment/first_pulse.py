@@ -25,6 +25,9 @@ _RISING_SHARE = 0.3
 # With the budget spent, a late answer is awaited for this many times its seconds, and samples.
 _WAIT_BUDGETS = 1.5
 _WAIT_SAMPLES = 20
+# A reading that is too blurred for its room is smoothed over this many samples, and heard longer.
+_RIPPLE_MEMORY = 4.0
+_RIPPLE_SAMPLES = 72
 
 
 class Answer(NamedTuple):
@@ -51,6 +54,8 @@ def first_pulse(
     dt = budget.dt
     quick = dt <= _QUICK_PERIOD and actuator.headroom(start) > (actuator.high - actuator.low) / 4
     watch.memory = 1.0 if quick and watch.scatter < watch.resolution else 2.0 if quick else 3.0
+    if watch.blur > room / 2:
+        yield from _hear_ripple(watch, start)
     drift, doubt = watch.trend(0)
     drift = (
         0.0 if abs(drift) < 4 * doubt else (yield from _steady(watch, start, 0, 2 * LISTEN)) or 0.0
@@ -89,6 +94,20 @@ def first_pulse(
         if swing > visible / 2:
             sign = way * math.copysign(1.0, size)
             return Answer(sign, size, min(swing, room), max(reached - end, 2))
+
+
+def _hear_ripple(watch: Watch, u: float) -> Generator[float, None, None]:
+    """Smoothing takes out far more of a ripple than of scatter. So smooth more, and put the scatter
+    at what would leave as much as is left.
+    """
+    watch.memory = watch.least_memory = _RIPPLE_MEMORY
+    smoothed = []
+    for _ in range(_RIPPLE_SAMPLES):
+        yield u
+        smoothed.append(watch.y)
+    late, times = smoothed[_RIPPLE_SAMPLES // 3 :], np.arange(_RIPPLE_SAMPLES // 3, _RIPPLE_SAMPLES)
+    left = float(np.std(late - np.polyval(np.polyfit(times, late, 2), times)))
+    watch.scatter = min(watch.scatter, left * math.sqrt(2 * watch.memory))
 
 
 def _move(watch: Watch, first: int, way: int, slope: float) -> tuple[float, int]:

@@ -105,7 +105,7 @@ class Legs:
                     break
         self._swing = max(self._swing, abs(watch.y - extreme))
         self._lag = max((self._lag + peaked) / 2, self._least_lag)
-        watch.memory = max(min(watch.memory, 2.0), self._lag / 6)
+        watch.memory = max(min(watch.memory, 2.0), self._lag / 6, watch.least_memory)
         self._progress.add(samples, not far)
         self._adapt(way, abs(extreme - origin), way * (self._middle - watch.y) > corridor)
 

@@ -32,6 +32,7 @@ class Watch:
     y: float = math.nan
     slope: float = 0.0
     passed_over: int = 0
+    least_memory: float = 1.0  # more where smoothing is what hides a ripple
     _jumped_at: float = -math.inf
 
     def add(self, reading: float) -> None:
