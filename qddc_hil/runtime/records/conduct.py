@@ -177,13 +177,8 @@ def _plant_gains(controller: Controller, frequency: float) -> Array:
     """Return the central plant's gains, outputs × inputs, at these radians per control step."""
     certificate, structure = controller.certificate, controller.assumptions.structure
     assert isinstance(certificate, Tracking) and structure is not None
-    count, outputs = len(controller.K), getattr(certificate, "center_orders", structure.orders)[0]
-    lags = certificate.center[:, :-1].reshape(count, -1, count).transpose(1, 0, 2)
-    A, B = (
-        np.tensordot(np.exp(-1j * frequency * np.arange(1, len(terms) + 1)), terms, 1)
-        for terms in (lags[:outputs], lags[outputs:])
-    )
-    return np.asarray(np.abs(np.linalg.lstsq(np.eye(count) - A, B)[0]))
+    responses = certificate.responses(np.array([frequency / structure.stride]), structure)
+    return np.asarray(np.abs(responses[0, 0]))
 
 
 class Lapse(NamedTuple):
