@@ -58,10 +58,11 @@ class BoardLoop(HostLoop):
             session.steer(sample := rig.read(), Phase.HOLD)
         else:
             raise DeviceError("the board did not take the controller")
+        held = self._taken_over()
         for _ in range(_START_TICKS):
             if rig.staged() and sample is not None and self.proven.controller.tracks:
                 setpoint = session.steering.wanted(sample.tick + 1, self.proven.controller)
-                rig.start(self._resting_input(sample), setpoint)
+                rig.start(self._resting_input(sample) if held is None else held, setpoint)
             elif rig.staged():
                 rig.activate()
             sample = rig.read()

@@ -19,6 +19,7 @@ from qddc_hil.data.series import digest_of
 from qddc_hil.data.transitions import Transitions
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError, Refusal
+from qddc_hil.runtime.coverage import Coverage
 from qddc_hil.synthesis.api import advised, designed
 from qddc_hil.synthesis.design.operating_point import budget_for
 from qddc_hil.synthesis.history.evidence import Evidence, as_logs
@@ -26,6 +27,7 @@ from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 from qddc_hil.synthesis.plants.assumed import plants_as_assumed
 from qddc_hil.synthesis.plants.from_data import plants_under
 from qddc_hil.synthesis.stop import Stop, time_limited
+from qddc_hil.synthesis.tuning.plants import FittedPlants
 from qddc_hil.synthesis.tuning.tuning import Tuning, tuned
 from qddc_hil.synthesis.verification.verify import verify
 
@@ -52,7 +54,8 @@ class Proven:
 class Recipe:
     """How to get from logs to a controller, which has integral action if it ``tracks``.
 
-    If ``request`` is refused, ``otherwise`` is tried.
+    If ``request`` is refused, ``otherwise`` is tried. A ``coverage`` replaces the setpoint and the
+    range of ``setup``.
     """
 
     premises: Premises
@@ -62,6 +65,7 @@ class Recipe:
     stop: Stop = field(default_factory=Stop)
     otherwise: Request | None = None
     tracks: bool = False
+    coverage: Coverage | None = None
 
     @classmethod
     def like(cls, controller: Controller) -> Recipe:
@@ -83,8 +87,7 @@ class Recipe:
     def __call__(self, logs: Sequence[Log]) -> Proven:
         """Synthesize, or raise ``Refusal``. The first log is the latest."""
         if self.tracks:
-            evidence = Evidence.of(logs, self.premises, self.setup.delay, {})
-            tuning = tuned(evidence, self.rho, self.setup, self.request, self.stop)
+            tuning = self._tuned(Evidence.of(logs, self.premises, self.setup.delay, {}))
             _ = tuning.doubt  # here, since a loop in real time must not wait for it
             return Proven(tuning.controller, tuple(logs), tuning=tuning)
         try:
@@ -96,6 +99,18 @@ class Recipe:
                 f"and run `qddc synth {REUSE}`."
             )
             raise Refusal(refusal.kind, f"{refusal} {again}", refusal.best) from None
+
+    def _tuned(self, evidence: Evidence) -> Tuning:
+        def design(setup: Setup) -> Tuning:
+            return tuned(evidence, self.rho, setup, self.request, self.stop)
+
+        if self.coverage is None:
+            return design(self.setup)
+        tuning = self.coverage.designed(design, self.setup)
+        if not isinstance(tuning.plants, FittedPlants):
+            return tuning
+        wider = self.coverage.widened(tuning.controller, evidence, tuning.plants.found)
+        return replace(tuning, found=wider)
 
     def _on_states(self, data: Transitions) -> Proven:
         plants = plants_under(self.premises, data)

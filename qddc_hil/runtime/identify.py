@@ -9,7 +9,7 @@ from qddc_hil.data.log import Log
 from qddc_hil.errors import Refusal
 from qddc_hil.processes import Worker
 from qddc_hil.runtime.collect import Excitation, LogBuilder
-from qddc_hil.runtime.deployment import Proven, check_match
+from qddc_hil.runtime.deployment import Proven, Recipe, check_match
 from qddc_hil.runtime.earlier import same_plant
 from qddc_hil.runtime.experiment.experiment import Experiment
 from qddc_hil.runtime.session import Session, on_board
@@ -20,22 +20,27 @@ from qddc_hil.runtime.steps import Phase
 _TRIES, _LITTLE = 5, 0.25
 
 
-def identify(session: Session, builder: LogBuilder, phase: Phase) -> Proven:
-    """Add to ``builder`` by the plan's excitation, and return a controller for the rig."""
+def identify(session: Session, builder: LogBuilder, phase: Phase, recipe: Recipe) -> Proven:
+    """Add to ``builder`` by the session's exciter, and return a controller for the rig."""
     # In a worker even on simulated time: in this process the solver would take Ctrl-C to mean
     # "enough", and the run would go on to deploy.
     with contextlib.closing(Worker()) as worker:
         if isinstance(session.exciter, Experiment):
-            return _by_experiment(session, session.exciter, builder, phase, worker)
+            return _by_experiment(session, session.exciter, builder, phase, recipe, worker)
         excitation = session.plan.excitation
         assert isinstance(excitation, Excitation)
         for index in range(excitation.ticks):
             session.steer(session.rig.read(), phase, builder, excite=index < excitation.steps)
-        return _synthesized(session, worker, [builder.log()], None, Phase.HOLD)
+        return _synthesized(session, recipe, worker, [builder.log()], None, Phase.HOLD)
 
 
 def _by_experiment(
-    session: Session, experiment: Experiment, builder: LogBuilder, phase: Phase, worker: Worker
+    session: Session,
+    experiment: Experiment,
+    builder: LogBuilder,
+    phase: Phase,
+    recipe: Recipe,
+    worker: Worker,
 ) -> Proven:
     earlier = session.plan.earlier if phase is Phase.COLLECT else ()
     best: Proven | None = None
@@ -50,7 +55,7 @@ def _by_experiment(
             earlier = ()
             session.recorder.event("note", "the rig has changed, so earlier data are left out")
         try:
-            found = _synthesized(session, worker, [log, *earlier], builder, phase)
+            found = _synthesized(session, recipe, worker, [log, *earlier], builder, phase)
         except Refusal as refusal:
             best = None  # a certificate that more data do not bear out is not to be trusted
             if attempt == _TRIES - 1 or (attempt and refusal.kind == "region"):
@@ -62,7 +67,9 @@ def _by_experiment(
         if best is not None and best.tuning is not None:
             left = min(left, 2 * (best.tuning.doubt - left))
         best = found
-        if left < _LITTLE:
+        # Setpoints that seem out of reach may only be too far from the first data.
+        short = not attempt and recipe.coverage and recipe.coverage.shortfall(found.controller)
+        if left < _LITTLE and not short:
             break
         session.recorder.event("note", "certified, but more data should give a better loop")
     assert best is not None
@@ -70,12 +77,17 @@ def _by_experiment(
 
 
 def _synthesized(
-    session: Session, worker: Worker, logs: Sequence[Log], builder: LogBuilder | None, phase: Phase
+    session: Session,
+    recipe: Recipe,
+    worker: Worker,
+    logs: Sequence[Log],
+    builder: LogBuilder | None,
+    phase: Phase,
 ) -> Proven:
     """If the rig's clock runs on, go on adding to ``builder`` meanwhile, or else just hold it."""
     rig, samples = session.rig, sum(len(log) - 1 for log in logs)
     session.recorder.event("note", f"synthesizing from {samples} samples")
-    job = worker.submit(session.plan.recipe, logs)
+    job = worker.submit(recipe, logs)
     while rig.info.realtime and not job.done():
         session.steer(rig.read(), phase, builder, excite=builder is not None)
     proven = job.result()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.runtime.deployment import Proven
+from qddc_hil.runtime.experiment.held_experiment import HeldExperiment
+from qddc_hil.runtime.experiment.holder import Moment, memory_for
 from qddc_hil.runtime.learning.learner import Learner
 from qddc_hil.runtime.learning.probing import random_probe
 from qddc_hil.runtime.monitor.base import BaseMonitor
 from qddc_hil.runtime.monitor.choice import monitor_for
+from qddc_hil.runtime.monitor.gauge import reading_of
 from qddc_hil.runtime.monitor.tracking import TrackingMonitor
 from qddc_hil.runtime.run_options import OVERRUN_WINDOW
 from qddc_hil.runtime.session import Ended, Session, on_board
@@ -27,7 +31,10 @@ _NOT_INSIDE = "the run ended before the state was proven inside the region"
 
 
 class HostLoop:
-    """Runs one controller, and those that learning puts in its place, with the law on the host."""
+    """Runs one controller, and those that learning puts in its place, with the law on the host.
+
+    ``past`` has the latest samples of a law with integral action, if a recovery may need them.
+    """
 
     def __init__(self, session: Session, proven: Proven) -> None:
         learning = session.plan.learning
@@ -47,6 +54,9 @@ class HostLoop:
         self._age = self._settled = self._waited = 0
         self._asking: list[int] = []
         self._told: dict[tuple[Verdict, bool], int] = {}
+        self.past: deque[Moment] = deque(maxlen=0)
+        if proven.controller.tracks and session.plan.run.response == "recover":
+            self.past = memory_for(proven.controller)
 
     def run(self) -> None:
         """Return when the plant has to be identified again; otherwise raise ``Ended``."""
@@ -59,7 +69,18 @@ class HostLoop:
             self._stop_learning()
 
     def _first_sample(self) -> Sample:
+        if (u := self._taken_over()) is not None and isinstance(self.monitor, TrackingMonitor):
+            self.monitor.start = u
+            self.recorder.event("start", "the new law takes over the input", input=u.tolist())
         return self.rig.read()
+
+    def _taken_over(self) -> Array | None:
+        """End the hold of a recovery, if there is one, and return the input that it had found."""
+        held = self.session.exciter
+        if not isinstance(held, HeldExperiment):
+            return None
+        self.session.exciter = None
+        return held.holding
 
     def _next_sample(self) -> Sample:
         return self.rig.read()
@@ -83,6 +104,8 @@ class HostLoop:
         certified = not stop and monitor.answered(u, command)
 
         # The rig has its answer, so what follows delays nothing but the next read.
+        if self.past.maxlen and isinstance(monitor, TrackingMonitor):
+            self.past.append(Moment(reading_of(sample).middle, u, monitor.setpoint))
         if self._announced is not self.proven:
             self._announced = self.proven
             session.deployed(self.proven)

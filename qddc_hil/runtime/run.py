@@ -8,9 +8,10 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from qddc_hil.arrays import checked
+from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.data.log import Log
 from qddc_hil.data.text import PathLike
@@ -71,7 +72,8 @@ def run_loop(
         The controller's data. With them the monitor also alarms at a sample that no plant explains,
         and ``learning`` is possible.
     response : {"safe", "log", "recover"}
-        After a violation go safe and stop, log it, or recover by running ``excitation`` again.
+        After a violation go safe and stop, log it, or recover. A controller from ``tune`` then
+        holds the plant while it is tuned again, and any other runs ``excitation``.
     approach : int
         The most ticks to reach the region.
     overruns : int
@@ -82,7 +84,7 @@ def run_loop(
     learning : LearningOptions, optional
         Turns on re-synthesis during the run.
     excitation : Excitation, optional
-        The collection that a recovery runs.
+        The collection that a recovery runs. For a controller from ``tune``, only its limits count.
     seed : int
         Seeds the probing and the excitation.
     output : path-like, optional
@@ -215,7 +217,14 @@ def run_scenario(
         if scenario.remote is not None and plan.setpoint is not None:
             remote = scenario.remote.listener(scenario.rig, rig, plan.setpoint)
             plan = replace(plan, setpoint=stack.enter_context(remote))
-        return _run(rig, plan, output, observer)
+        return _run(rig, plan, output, observer, _foreseen(scenario) if setpoint is None else None)
+
+
+def _foreseen(scenario: Scenario) -> Array | None:
+    if not scenario.tracks:
+        return None
+    covered = [each.covered for each in scenario.output]
+    return np.array([(middle - span, middle + span) for middle, span in covered])
 
 
 def _source(
@@ -251,11 +260,18 @@ def _check(plan: Plan, info: RigInfo, board: bool) -> None:
         )
     if not isinstance(plan.learning, LearningOptions | None):
         raise InputError(f"learning must be LearningOptions or None; got {plan.learning!r}")
-    if plan.run.response == "recover" and plan.excitation is None:
+    if plan.run.response == "recover" and plan.excitation is None and not plan.recipe.tracks:
         raise InputError("to recover, the loop needs an excitation")
 
 
-def _run(rig: Rig, plan: Plan, output: PathLike | None, observer: Observer | None) -> RunResult:
+def _run(
+    rig: Rig,
+    plan: Plan,
+    output: PathLike | None,
+    observer: Observer | None,
+    foreseen: Array | None = None,
+) -> RunResult:
+    """``foreseen`` is each output's (low, high) of the setpoints that the run will ask for."""
     board, proven, excitation = on_board(rig), plan.proven, plan.excitation
     exciter: Exciter | Experiment | None = None
     if isinstance(excitation, Bounds):
@@ -280,6 +296,8 @@ def _run(rig: Rig, plan: Plan, output: PathLike | None, observer: Observer | Non
             rig.safe()
         raise
     session = Session(rig, recorder, plan, exciter)
+    if foreseen is not None:
+        session.steering.foresee(foreseen)
     with contextlib.closing(recorder), _ending(session):
         collecting = (
             excitation.ticks if proven is None and isinstance(excitation, Excitation) else 0
@@ -292,10 +310,11 @@ def _run(rig: Rig, plan: Plan, output: PathLike | None, observer: Observer | Non
         if proven is None:
             if count := sum(map(len, plan.earlier)):
                 recorder.event("note", f"using {count:,} samples from earlier attempts as well")
-            proven = identify(session, LogBuilder(rig.info), Phase.COLLECT)
+            proven = identify(session, LogBuilder(rig.info), Phase.COLLECT, plan.recipe)
         while True:
-            (BoardLoop if board else HostLoop)(session, proven).run()
-            proven = recover(session)
+            loop = (BoardLoop if board else HostLoop)(session, proven)
+            loop.run()
+            proven = recover(session, loop.past)
     assert session.controller is not None
     return RunResult(
         **session.summary(),

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from qddc_hil.arrays import Array, per_channel
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.errors import InputError
+from qddc_hil.runtime.coverage import spanning
 from qddc_hil.runtime.records.recorder import Recorder
 
 # From the seconds since the first deployment to the setpoint. None keeps the last one.
@@ -39,7 +40,10 @@ class Schedule:
 
 
 class Steering:
-    """Asks ``source`` for the setpoint, checks its answer, and records each change."""
+    """Asks ``source`` for the setpoint, checks its answer, and records each change.
+
+    ``in_use`` is each output's (low, high) of the setpoints so far, and of any that are foreseen.
+    """
 
     def __init__(self, source: Source | None, recorder: Recorder, dt: float) -> None:
         self._source, self._recorder, self._dt = source, recorder, dt
@@ -48,6 +52,15 @@ class Steering:
         self._recorded: Array | None = None
         self._complaint = ""
         self.seconds = 0.0
+        self._boxes: list[Array] = []
+
+    @property
+    def in_use(self) -> Array:
+        return spanning(*self._boxes)
+
+    def foresee(self, setpoints: Array) -> None:
+        """Count these as in use. They have a row for each output."""
+        self._boxes = [spanning(*self._boxes, setpoints)]
 
     def at(self, tick: int, controller: Controller) -> Array:
         """Return the setpoint for the step that is recorded next."""
@@ -74,6 +87,7 @@ class Steering:
         """Note that the step that is recorded next has this setpoint, and return it."""
         if self._recorded is None or not np.array_equal(value, self._recorded):
             self._recorded = value
+            self.foresee(value)
             listed = ", ".join(f"{each:g}" for each in value.tolist())
             self._recorder.event("setpoint", f"setpoint {listed}", value=value.tolist())
         return value

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qddc_hil.arrays import Array
+from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.data.transitions import Transitions
 from qddc_hil.display import Brief
@@ -75,6 +75,7 @@ def replay(run: Record | str | os.PathLike[str]) -> Replay:
     first_release = "monitor" not in record.settings
     contradictions = {event.step: event.message for event in record.events_of("contradiction")}
     told = {event.step: event for event in record.events_of("board")}
+    starts = {event.step: event.details.get("input", ()) for event in record.events_of("start")}
     verdicts, certified = np.zeros(len(steps), np.uint8), np.zeros(len(steps), np.bool_)
     monitor, in_force = None, -1
     setpoints = record.setpoints
@@ -97,6 +98,8 @@ def replay(run: Record | str | os.PathLike[str]) -> Replay:
             monitor.contradict(contradictions[row])
         if isinstance(monitor, TrackingMonitor):
             monitor.aim(setpoints[row])
+            if row in starts:
+                monitor.start = checked("a recorded start", starts[row], step["u"].shape)
         applied = step["u"] if board or info.delay else None
         fault = "the rig reported a fault" if step["fault"] else ""
         progress = _progress(told[row], setpoints[row]) if row in told else None

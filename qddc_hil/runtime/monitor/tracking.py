@@ -29,8 +29,8 @@ _HELD_AGAIN = 0.25
 class TrackingMonitor(BaseMonitor):
     """V is the largest error of an output's mean at the last control step, in units of its promise.
 
-    Call ``aim`` before ``see`` to move the setpoint. The law starts from the input at which the
-    central plant rests with the first readings.
+    Call ``aim`` before ``see`` to move the setpoint. The law starts from the input ``start``, or
+    else from the one at which the central plant rests with the first readings.
 
     The envelope is 1 + E. It needs a history of clean control steps to start from, and ends at a
     timing fault or a clamped input. An output outside it is ``exceeded``: a change of load does
@@ -52,6 +52,7 @@ class TrackingMonitor(BaseMonitor):
         self._adopt(controller)
         self.setpoint = controller.setup.setpoint
         self.tracker: Tracker | None = None
+        self.start: Array | None = None
         self.inside, self._stepping, self.V_min, self.V_max = False, False, math.nan, math.nan
         self._bound = self._disturbed = math.inf
         self._approach = Approach(options.approach * self._law.stride)
@@ -91,7 +92,8 @@ class TrackingMonitor(BaseMonitor):
         _, lawful = self._timed(sample)
         if self.tracker is None:
             y = self._reading.middle
-            self.tracker = Tracker(self._law, y, self._certificate.resting_input(y, self._orders))
+            resting = self._certificate.resting_input(y, self._orders)
+            self.tracker = Tracker(self._law, y, resting if self.start is None else self.start)
         if not (lawful and self._reading.bounded):
             self._forget()
         before, self.tracker.setpoint = self.tracker.setpoint, self.setpoint

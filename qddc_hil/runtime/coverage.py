@@ -1,0 +1,98 @@
+"""Which setpoints a controller is tuned for, when it replaces one that was running."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from qddc_hil.arrays import Array, checked
+from qddc_hil.controllers.certificates.family import FamilyTracking
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.setup import Setup
+from qddc_hil.errors import Refusal
+from qddc_hil.synthesis.design.family_certificate import Certifier
+from qddc_hil.synthesis.design.family_proof import Candidate
+from qddc_hil.synthesis.history.evidence import Evidence
+from qddc_hil.synthesis.process.identified import Identified
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """Each output's (low, high) of the setpoints ``in_use``, and of those that were ``offered``."""
+
+    in_use: Array
+    offered: Array
+
+    @classmethod
+    def after(cls, old: Controller, in_use: Array) -> Coverage:
+        """Return that of a successor to ``old``."""
+        return cls(in_use, spanning(reach_of(old), in_use))
+
+    def designed(self, design: Callable[[Setup], Result], setup: Setup) -> Result:
+        """Design for the setpoints in use. If some are out of reach, design for their middle, or
+        else for one that the data show to be within reach.
+        """
+        middle, half = self.in_use.mean(axis=1), np.ptp(self.in_use, axis=1) / 2
+        for span in [half, 0 * half] if half.any() else [half]:
+            try:
+                return design(replace(setup, setpoint=middle, operating_range=span))
+            except Refusal as refusal:
+                if refusal.kind != "region":
+                    raise
+        return design(replace(setup, setpoint=np.nan * middle, operating_range=0 * half))
+
+    def widened(self, new: Controller, evidence: Evidence, found: Identified) -> Controller:
+        """Return ``new`` with as much of the offered reach as is rehearsed on its own plants.
+
+        Its data were taken near the setpoints of that time, which must not bar the others.
+        """
+        proven, structure = new.certificate, new.assumptions.structure
+        assert isinstance(proven, FamilyTracking) and structure is not None
+        candidate = Candidate(new.K, new.shaping, structure.stride, structure.orders)
+        reach = proven.reach
+        for box in (self.in_use, self.offered):
+            if (spanning(reach, box) == reach).all():
+                continue
+            span = np.abs(box - new.setup.setpoint[:, None]).max(axis=1)
+            certifier = Certifier(
+                evidence, found, new.rho, replace(new.setup, operating_range=span)
+            )
+            certifier.holdable = certifier.holdable_within(spanning(reach, box))
+            try:
+                with np.errstate(all="ignore"):
+                    wider = certifier.reach(candidate)
+            except Refusal:
+                break
+            # Several outputs' ends were rehearsed together, and hold only together.
+            if len(reach) == 1 or (spanning(wider, reach) == wider).all():
+                reach = spanning(wider, reach)
+        return replace(new, certificate=replace(proven, reach=checked("reach", reach)))
+
+    def shortfall(self, new: Controller) -> str:
+        """Say which setpoints in use ``new`` is not certified for; empty if there are none."""
+        reach = reach_of(new)
+        slack = 1e-9 * np.ptp(reach, axis=1)
+        rows = zip(new.assumptions.states, self.in_use, reach, slack, strict=True)
+        return "; ".join(
+            f"{name} is certified from {ends[0]:.4g} to {ends[1]:.4g}, and its setpoints go from "
+            f"{used[0]:.4g} to {used[1]:.4g}"
+            for name, used, ends, spare in rows
+            if used[0] < ends[0] - spare or used[1] > ends[1] + spare
+        )
+
+
+def reach_of(controller: Controller) -> Array:
+    """Return each output's (low, high) of the setpoints at which a run is certified."""
+    middle, half = controller.setpoints(controller.setup)
+    return np.column_stack([middle - half, middle + half])
+
+
+def spanning(*boxes: Array) -> Array:
+    """Return each output's least and greatest value, among boxes that have a row for each."""
+    values = np.column_stack(boxes)
+    return np.column_stack([values.min(axis=1), values.max(axis=1)])

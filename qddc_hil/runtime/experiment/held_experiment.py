@@ -1,0 +1,136 @@
+"""The experiment of a recovery: the old law holds the plant while small signals move it."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from qddc_hil.arrays import Array
+from qddc_hil.controllers.controller import Controller
+from qddc_hil.drivers.rig import RigInfo, Sample
+from qddc_hil.runtime.collect import limit_passed
+from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
+from qddc_hil.runtime.experiment.holder import Holder, Moment
+from qddc_hil.runtime.monitor.gauge import reading_of
+from qddc_hil.synthesis.design.tracking_setup import input_spans
+
+# Times are in radians of the old loop's crossover: a leg of the setpoint, a pulse of the input, the
+# rest that counts as calm, and the longest wait for that.
+_LEG, _PULSE, _CALM, _PATIENCE = (5.0, 10.0), (1.0, 4.0), 4.0, 40.0
+# A pulse is this share of the input's span, unless the output would then move too far.
+_PUSH = 0.2
+# An output is moved by at most this share of the span that the old law was tuned on, unless that is
+# under so many times its noise, and never by more than that share of the way to its nearer limit.
+_OF_LOGGED, _OF_NOISE, _OF_ROOM = 0.05, 4.0, 0.25
+# Each further try moves it this many times as far.
+_GROWTH = 1.3
+# An input is calm within this share of its span, and an output within that share of a leg.
+_CALM_INPUT, _CALM_OUTPUT = 0.03, 0.2
+
+
+class HeldExperiment(Experiment):
+    """Keeps the outputs near ``wanted(tick)``, starting from the ``past`` of ``old``'s loop."""
+
+    ADVICE = "The old law could not hold the changed plant. Check the rig, and tune it again."
+
+    def __init__(
+        self,
+        info: RigInfo,
+        bounds: Bounds,
+        seed: int,
+        old: Controller,
+        past: Sequence[Moment],
+        wanted: Callable[[int], Array],
+        late: bool,
+    ) -> None:
+        self._holder, self._wanted = Holder(old, past, late), wanted
+        self._plant, self._now = self._holder.plant, past[-1]
+        self._spans, self._noise = input_spans(old.setup), old.misreading(old.setup)
+        logged = old.assumptions.logged
+        self._logged = 2 * old.excursion if logged is None else np.ptp(logged, axis=1)
+        self._latest: deque[Moment] = deque(maxlen=self._plant.samples(_CALM))
+        self._exciting, self._rested = True, 0
+        super().__init__(info, bounds, seed)
+        self._news.clear()  # they are advice on a first experiment
+
+    def restart(self) -> None:
+        super().restart()
+        self._boldness = 1 / _GROWTH
+
+    def extend(self, shorter: bool = False) -> None:
+        super().extend(shorter)
+        self._boldness *= _GROWTH
+
+    @property
+    def calm(self) -> bool:
+        """Whether the plant has come to rest since the signals ended, or has had its time."""
+        if self._rested < self._plant.samples(_CALM):
+            return False
+        y, u, setpoint = map(np.array, zip(*self._latest, strict=True))
+        first, second = (each.mean(axis=0) for each in np.array_split(u, 2))
+        steady = np.ptp([first, second, u[-1]], axis=0) <= _CALM_INPUT * self._spans
+        near = np.abs(y - setpoint).max(axis=0) <= _CALM_OUTPUT * self._sizes()[0] + 2 * self._noise
+        return bool((steady & near).all()) or self._rested > self._plant.samples(_PATIENCE)
+
+    @property
+    def holding(self) -> Array:
+        """The input that holds the plant now, without its answer to the latest noise."""
+        u = np.array([each.u for each in self._latest])
+        jitter = 2 * np.abs(np.diff(u, axis=0)).mean(axis=0) * self._plant.stride
+        return np.asarray(np.clip(u.mean(axis=0), u[-1] - jitter, u[-1] + jitter))
+
+    def breach(self, sample: Sample) -> str:
+        return limit_passed(self._info, sample, *self._bounds.limits.T)
+
+    def __call__(self, sample: Sample, excite: bool = True) -> Array:
+        """Return the command. Without ``excite``, the plant is only held."""
+        self._exciting, self._rested = excite, 0 if excite else self._rested + 1
+        self._now = Moment(reading_of(sample).middle, self._now.u, self._wanted(sample.tick))
+        command = super().__call__(sample, excite)
+        self._now = self._now._replace(u=command if sample.applied is None else sample.applied)
+        self._holder.past.append(self._now)
+        self._latest.append(self._now)
+        return command
+
+    def _inputs(self) -> Iterator[Sequence[float]]:
+        still = np.zeros(len(self._spans))
+        # A ringing loop is first given time to calm down.
+        for _ in range(2):
+            yield from self._leg(still, still, self._plant.samples(_CALM))
+        way = np.ones(len(still))
+        while True:
+            size, push = self._sizes()
+            samples = self._plant.samples(self._rng.uniform(*_LEG))
+            yield from self._leg(way * size * self._rng.uniform(0.5, 1, len(way)), push, samples)
+            for progress in self._progress:
+                progress.add(samples, near=True)
+            way = -way * self._rng.choice([-1, 1], len(way)) ** np.arange(len(way)).clip(max=1)
+
+    def _leg(self, offset: Array, push: Array, samples: int) -> Iterator[Sequence[float]]:
+        """Move the setpoint by ``offset``, add pulses of up to ``push``, and adapt the law."""
+        holder, actuators = self._holder, self._info.actuators
+        chores = [holder.adapt, holder.refit]  # one to a sample, which has little time
+        pulses = zip(*map(self._pulses, push.tolist()), strict=True)
+        for _, pulse in zip(range(samples), pulses, strict=False):
+            if chores:
+                chores.pop()()
+            u = holder(self._now.y, self._now.setpoint + self._exciting * offset)
+            u = u + self._exciting * np.array(pulse)
+            yield [each.apply(value) for each, value in zip(actuators, u.tolist(), strict=True)]
+
+    def _pulses(self, push: float) -> Iterator[float]:
+        way = self._rng.choice([-1.0, 1.0])
+        while True:
+            level, way = way * push * self._rng.uniform(0.3, 1.0), -way
+            yield from [level] * self._plant.samples(self._rng.uniform(*_PULSE))
+
+    def _sizes(self) -> tuple[Array, Array]:
+        """Return how far each output is moved, and the pulse that moves it about as far."""
+        answer = 2 * np.abs(self._plant.answer(self._holder.change))
+        size = np.minimum(answer * _PUSH * self._spans, _OF_LOGGED * self._logged)
+        size = self._boldness * np.maximum(size, _OF_NOISE * self._noise)
+        room = np.abs(self._bounds.limits - self._now.setpoint[:, None]).min(axis=1)
+        size = np.minimum(size, _OF_ROOM * room)
+        return size, np.minimum(size / answer, 2 * _PUSH * self._spans)
