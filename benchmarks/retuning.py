@@ -42,13 +42,27 @@ class Trial:
     bump: float = math.nan
 
 
+class Witness(Bench):
+    """``sensed`` lists the true value at the sensor, which lags a heater's block."""
+
+    def __init__(self, *given, **named) -> None:
+        super().__init__(*given, **named)
+        self.sensed: list[float] = []
+
+    def read(self) -> qddc.Sample:
+        self.sensed.append(self.felt)
+        return super().read()
+
+
 def dwell_of(machine: Machine) -> int:
     """The samples between two moves, in which even the slowest changed plant can follow."""
     return round(20 * machine.quickness + (1.2 * machine.lag if machine.kind != "motor" else 50))
 
 
-def unrest(machine: Machine, true: np.ndarray, setpoints: np.ndarray) -> str:
+def unrest(bench: Witness) -> str:
     """Say how the true output fails to follow the last two moves calmly; empty if it does."""
+    machine = bench.machine
+    true, setpoints = np.array(bench.sensed), cycle(machine, np.arange(len(bench.sensed)))
     dwell, move, codes = dwell_of(machine), 2 * machine.step, _CODES * machine.sensor.step
     for errors, wanted in zip(
         *(each[-2 * dwell :].reshape(2, dwell) for each in (true - setpoints, setpoints)),
@@ -62,12 +76,12 @@ def unrest(machine: Machine, true: np.ndarray, setpoints: np.ndarray) -> str:
     return ""
 
 
-def run(seed: int, controller: qddc.Controller, folder: str) -> tuple[qddc.RunResult, Bench]:
+def run(seed: int, controller: qddc.Controller, folder: str) -> tuple[qddc.RunResult, Witness]:
     """Cycle a rig's setpoint while its plant changes."""
     machine, change = drawn(seed, resting=(0.12, 0.25)), list(CHANGES)[seed % 4]
     dwell = dwell_of(machine)
     at = round(dwell * np.random.default_rng([seed, 4]).uniform(2, 3))
-    bench = Bench(machine, seed, fault=change, at=at)
+    bench = Witness(machine, seed, fault=change, at=at)
     result = qddc.run_loop(
         bench,
         controller,
@@ -83,15 +97,14 @@ def cycle(machine: Machine, sample):
     return machine.setpoint + machine.step * (-1) ** (sample // dwell_of(machine))
 
 
-def judged(seed: int, result: qddc.RunResult, bench: Bench) -> Trial:
+def judged(seed: int, result: qddc.RunResult, bench: Witness) -> Trial:
     machine, steps = bench.machine, result.record.steps
     true, dwell = np.array(bench.true), dwell_of(machine)
     passed = bool(true.min() < machine.limits[0] or true.max() > machine.limits[1])
     trial = Trial(seed, machine.kind, bench.fault, "", passed)
     alarms, deployed = np.flatnonzero(steps["violation"]), result.record.events_of("deploy")
     if not len(alarms):
-        restless = unrest(machine, true, cycle(machine, np.arange(len(true))))
-        return replace(trial, failure=f"not noticed, and {restless or 'calm'}")
+        return replace(trial, failure=f"not noticed, and {unrest(bench) or 'calm'}")
     if alarms[0] < bench.at:
         return replace(trial, failure="an alarm before the change")
     trial = replace(trial, waited=(alarms[0] - bench.at) / dwell)
@@ -102,7 +115,7 @@ def judged(seed: int, result: qddc.RunResult, bench: Bench) -> Trial:
     beyond = np.abs(true[first:last] - machine.setpoint).max() - machine.step
     return replace(
         trial,
-        failure=result.reason or unrest(machine, true, cycle(machine, np.arange(len(true)))),
+        failure=result.reason or unrest(bench),
         took=(last - first) / dwell,
         samples=last - first,
         strayed=max(beyond, 0.0) / (2 * machine.step),
@@ -147,7 +160,7 @@ def measure(quick: bool) -> harness.Result:
     markdown = f"""
 Random heaters, motors and tanks are each tuned from a log of 1,500 to 4,000 samples. They then run
 with `response="recover"` through {_MOVES} moves of the setpoint, and change during the third. A loop is
-calm if, in the last two moves, its true output overshoots by less than {_OVERSHOOT:.0%} of a move and
+calm if, in the last two moves, the true value at its sensor overshoots by less than {_OVERSHOOT:.0%} of a move and
 settles within {_SETTLED:.0%}, with {_CODES} codes of its sensor allowed on top.
 
 The last four columns give the median and the largest. The excursion is how far the true output went

@@ -89,6 +89,7 @@ class HostLoop:
         """Run one tick, and say whether to go on."""
         began, monitor, session = time.perf_counter(), self.monitor, self.session
         self._aim(sample)
+        stepping = isinstance(monitor, TrackingMonitor) and monitor.due
         monitor.see(sample)
         self._age += 1
         self._consider_swap(sample)
@@ -105,7 +106,7 @@ class HostLoop:
 
         # The rig has its answer, so what follows delays nothing but the next read.
         if self.past.maxlen and isinstance(monitor, TrackingMonitor):
-            self.past.append(Moment(reading_of(sample).middle, u, monitor.setpoint))
+            self.past.append(Moment(reading_of(sample).middle, u, monitor.setpoint, stepping))
         if self._announced is not self.proven:
             self._announced = self.proven
             session.deployed(self.proven)
@@ -235,7 +236,9 @@ class HostLoop:
 
     def _learn(self, learner: Learner, sample: Sample, u: Array, usable: bool) -> None:
         if isinstance(self.monitor, TrackingMonitor):
-            learner.add_near_moves(sample, u, usable, self.monitor.setpoint)
+            learner.add_near_moves(
+                sample, u, usable, self.monitor.setpoint, self.session.steering.in_use
+            )
         elif usable:
             learner.add(sample, u)
         if reason := learner.advance():

@@ -52,15 +52,11 @@ class Steering:
         self._recorded: Array | None = None
         self._complaint = ""
         self.seconds = 0.0
-        self._boxes: list[Array] = []
-
-    @property
-    def in_use(self) -> Array:
-        return spanning(*self._boxes)
+        self.in_use = np.zeros((0, 2))
 
     def foresee(self, setpoints: Array) -> None:
         """Count these as in use. They have a row for each output."""
-        self._boxes = [spanning(*self._boxes, setpoints)]
+        self.in_use = spanning(self.in_use if self.in_use.size else setpoints, setpoints)
 
     def at(self, tick: int, controller: Controller) -> Array:
         """Return the setpoint for the step that is recorded next."""

@@ -19,11 +19,13 @@ from qddc_hil.synthesis.design.tracking_setup import input_spans
 # Times are in radians of the old loop's crossover: a leg of the setpoint, a pulse of the input, the
 # rest that counts as calm, and the longest wait for that.
 _LEG, _PULSE, _CALM, _PATIENCE = (5.0, 10.0), (1.0, 4.0), 4.0, 40.0
-# A pulse is this share of the input's span, unless the output would then move too far.
-_PUSH = 0.2
+# A pulse is this share of the input's span, unless the output would then move too far. One that
+# a limit cuts off on one side would shift the output, so it keeps within the input's room, though
+# never to less than that share of the span, or so many of the actuator's steps.
+_PUSH, _LEAST_PUSH, _FEWEST_STEPS = 0.2, 0.05, 3
 # An output is moved by at most this share of the span that the old law was tuned on, unless that is
 # under so many times its noise, and never by more than that share of the way to its nearer limit.
-_OF_LOGGED, _OF_NOISE, _OF_ROOM = 0.05, 4.0, 0.25
+_OF_LOGGED, _OF_NOISE, _OF_ROOM = 0.05, 3.0, 0.25
 # Each further try moves it this many times as far.
 _GROWTH = 1.3
 # An input is calm within this share of its span, and an output within that share of a leg.
@@ -51,7 +53,7 @@ class HeldExperiment(Experiment):
         logged = old.assumptions.logged
         self._logged = 2 * old.excursion if logged is None else np.ptp(logged, axis=1)
         self._latest: deque[Moment] = deque(maxlen=self._plant.samples(_CALM))
-        self._exciting, self._rested = True, 0
+        self._exciting, self._rested, self._rest = True, 0, self._holder.rest
         super().__init__(info, bounds, seed)
         self._news.clear()  # they are advice on a first experiment
 
@@ -68,7 +70,7 @@ class HeldExperiment(Experiment):
         """Whether the plant has come to rest since the signals ended, or has had its time."""
         if self._rested < self._plant.samples(_CALM):
             return False
-        y, u, setpoint = map(np.array, zip(*self._latest, strict=True))
+        y, u, setpoint, _ = map(np.array, zip(*self._latest, strict=True))
         first, second = (each.mean(axis=0) for each in np.array_split(u, 2))
         steady = np.ptp([first, second, u[-1]], axis=0) <= _CALM_INPUT * self._spans
         near = np.abs(y - setpoint).max(axis=0) <= _CALM_OUTPUT * self._sizes()[0] + 2 * self._noise
@@ -101,6 +103,7 @@ class HeldExperiment(Experiment):
             yield from self._leg(still, still, self._plant.samples(_CALM))
         way = np.ones(len(still))
         while True:
+            self._rest = self._holder.rest
             size, push = self._sizes()
             samples = self._plant.samples(self._rng.uniform(*_LEG))
             yield from self._leg(way * size * self._rng.uniform(0.5, 1, len(way)), push, samples)
@@ -133,4 +136,8 @@ class HeldExperiment(Experiment):
         size = self._boldness * np.maximum(size, _OF_NOISE * self._noise)
         room = np.abs(self._bounds.limits - self._now.setpoint[:, None]).min(axis=1)
         size = np.minimum(size, _OF_ROOM * room)
-        return size, np.minimum(size / answer, 2 * _PUSH * self._spans)
+        pushes = []
+        for actuator, push, u in zip(self._info.actuators, size / answer, self._rest, strict=True):
+            most = max(0.8 * actuator.headroom(u), _LEAST_PUSH * (actuator.high - actuator.low))
+            pushes.append(max(min(push, most), _FEWEST_STEPS * actuator.step))
+        return size, np.array(pushes)

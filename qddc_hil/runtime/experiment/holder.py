@@ -23,11 +23,15 @@ _PEAK, _FIRM = 1.8, 12.0
 
 
 class Moment(NamedTuple):
-    """A sample's readings ``y``, the input ``u`` that acted from it, and its ``setpoint``."""
+    """A sample's readings ``y``, the input ``u`` that acted from it, and its ``setpoint``.
+
+    ``stepped`` says that it was a control step.
+    """
 
     y: Array
     u: Array
     setpoint: Array
+    stepped: bool = False
 
 
 def memory_for(controller: Controller) -> deque[Moment]:
@@ -46,21 +50,20 @@ class Holder:
         self.past = deque(past, maxlen=self.plant.samples(_REMEMBERED))
         self.change = Change.none(len(controller.K))
         self._delay, self._next = late / self._law.stride, self._law.K
-        self._tracker = tracker = controller.start(self.past[0].y, self.past[0].u)
-        for y, u, tracker.setpoint in self.past:
-            if tracker.sense(y):
-                tracker.act(u)
-        tracker.u, self._waited = self.past[-1].u, 0
+        # The law's control steps must stay on the same samples, or its noise would not cancel.
+        stepped = [index for index, each in enumerate(self.past) if each.stepped] or [0]
+        replayed = list(self.past)[stepped[-1] % self._law.stride :]
+        self._tracker = tracker = controller.start(replayed[0].y, replayed[0].u)
+        for moment in replayed:
+            tracker.setpoint = moment.setpoint
+            if tracker.sense(moment.y):
+                tracker.act(moment.u)
+        tracker.u, self._rest, self._waited = self.past[-1].u, self.rest, 0
 
     @property
-    def followed(self) -> Array:
-        """The setpoint as the law has shaped it."""
-        return self._tracker.setpoint + self._tracker.lag
-
-    @property
-    def adapting(self) -> bool:
-        """Whether other gains are waiting for their moment."""
-        return self._next is not self._tracker.law.K
+    def rest(self) -> Array:
+        """The mean of the latest inputs."""
+        return np.asarray(np.mean([each.u for each in self.past], axis=0))
 
     def __call__(self, y: Array, setpoint: Array) -> Array:
         """Return the command for a sample."""
@@ -69,13 +72,14 @@ class Holder:
         if tracker.sense(y):
             before = tracker.u
             tracker.act(tracker.command())
-            if self.adapting and self._passes_rest(before, tracker.u):
+            if self._next is not tracker.law.K and self._passes_rest(before, tracker.u):
                 tracker.law = replace(self._law, K=self._next)
+                tracker.u = np.clip(self._rest, *np.sort([before, tracker.u], axis=0))
         return tracker.u
 
     def refit(self) -> None:
         """Fit the change to the past. Its older half may be from before the change."""
-        y, u, _ = map(np.array, zip(*self.past, strict=True))
+        y, u, *_ = map(np.array, zip(*self.past, strict=True))
         fits = [self.plant.change_in(y[first:], u[first:]) for first in (0, len(y) // 2)]
         clear = [each for each in fits if each is not None]
         self.change = min(clear, key=lambda each: each.doubt.max(), default=self.change)
@@ -99,8 +103,7 @@ class Holder:
             if np.isfinite(costs.min()):
                 K = tried[np.argmin(costs)]
         if not np.array_equal(K, self._next):
-            self._next, self._waited = K, 0
-            self._rest = np.mean([each.u for each in self.past], axis=0)
+            self._next, self._rest, self._waited = K, self.rest, 0
 
     def _passes_rest(self, before: Array, now: Array) -> bool:
         """Say whether this is the moment for other gains.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import pickle
+from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,14 +34,14 @@ class Learner:
     ) -> None:
         self.offer: Proven | None = None
         self._info, self._options, self._recorder = info, options, recorder
+        self._study: Callable[..., Lesson] = study
         known: Knowledge | TrackingKnowledge
         if isinstance(proven.data, tuple):
-            known, self._study = TrackingKnowledge(proven.controller, proven.data), study_moves
             self._moves = MoveWatch(proven.controller)
+            known = TrackingKnowledge(proven.controller, proven.data, self._moves.length)
         else:
             assert proven.data is not None and proven.plants is not None
             known = Knowledge(proven.controller, proven.plants, proven.data, len(proven.data))
-            self._study = study
         self._knowledge = pickle.dumps(known)
         room, n, m = max(_WAITING, options.every + 1), len(info.states), len(info.inputs)
         self._ticks = np.zeros(room, dtype=np.int64)
@@ -56,8 +58,14 @@ class Learner:
             self._u[row] = u
             self._count += 1
 
-    def add_near_moves(self, sample: Sample, u: Array, clean: bool, setpoint: Array) -> None:
-        """Keep a step of a law with integral action, if its setpoint has just moved."""
+    def add_near_moves(
+        self, sample: Sample, u: Array, clean: bool, setpoint: Array, in_use: Array
+    ) -> None:
+        """Keep a step of a law with integral action, if its setpoint has just moved.
+
+        ``in_use`` is each output's (low, high) of the setpoints that a new law should cover.
+        """
+        self._study = partial(study_moves, in_use=in_use)
         for step in self._moves.released(sample, u, clean, setpoint):
             self.add(*step)
 
