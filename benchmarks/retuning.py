@@ -159,9 +159,9 @@ def measure(quick: bool) -> harness.Result:
     )
     markdown = f"""
 Random heaters, motors and tanks are each tuned from a log of 1,500 to 4,000 samples. They then run
-with `response="recover"` through {_MOVES} moves of the setpoint, and change during the third. A loop is
-calm if, in the last two moves, the true value at its sensor overshoots by less than {_OVERSHOOT:.0%} of a move and
-settles within {_SETTLED:.0%}, with {_CODES} codes of its sensor allowed on top.
+with `response="recover"` through {_MOVES} moves of the setpoint, and change during the third.
+A loop is calm if, in the last two moves, the true value at its sensor overshoots by less than
+{_OVERSHOOT:.0%} of a move and settles within {_SETTLED:.0%}, with {_CODES} codes allowed on top.
 
 The last four columns give the median and the largest. The excursion is how far the true output went
 beyond its two setpoints during the recovery, as a share of a move. The bump is how much more the

@@ -1,4 +1,4 @@
-"""Which setpoints a controller is tuned for, when it replaces one that was running."""
+"""What a controller must cover when it replaces one that was running."""
 
 from __future__ import annotations
 
@@ -19,19 +19,26 @@ from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.identified import Identified
 
 Result = TypeVar("Result")
+# A plant that has changed seldom makes its envelope this many times as slow. A fit to few samples
+# does, when it takes hum for a resonance.
+_SLUGGISH = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """Each output's (low, high) of the setpoints ``in_use``, and of those that were ``offered``."""
+    """Each output's (low, high) of the setpoints ``in_use``, and of those that were ``offered``.
+
+    ``lasting`` is the time constant of the old controller's envelope, in samples.
+    """
 
     in_use: Array
     offered: Array
+    lasting: float
 
     @classmethod
     def after(cls, old: Controller, in_use: Array) -> Coverage:
         """Return that of a successor to ``old``."""
-        return cls(in_use, spanning(reach_of(old), in_use))
+        return cls(in_use, spanning(reach_of(old), in_use), _lasting(old))
 
     def designed(self, design: Callable[[Setup], Result], setup: Setup) -> Result:
         """Design for the setpoints in use. If some are out of reach, design for their middle, or
@@ -73,6 +80,10 @@ class Coverage:
                 reach = spanning(wider, reach)
         return replace(new, certificate=replace(proven, reach=checked("reach", reach)))
 
+    def sluggish(self, new: Controller) -> bool:
+        """Say whether ``new`` takes far longer to certify a step again after a move."""
+        return _lasting(new) > _SLUGGISH * self.lasting
+
     def shortfall(self, new: Controller) -> str:
         """Say which setpoints in use ``new`` is not certified for; empty if there are none."""
         reach = reach_of(new)
@@ -84,6 +95,10 @@ class Coverage:
             for name, used, ends, spare in rows
             if used[0] < ends[0] - spare or used[1] > ends[1] + spare
         )
+
+
+def _lasting(controller: Controller) -> float:
+    return float(controller.tracking_law.stride / (1 - controller.rate))
 
 
 def reach_of(controller: Controller) -> Array:

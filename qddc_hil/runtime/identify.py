@@ -18,6 +18,8 @@ from qddc_hil.runtime.steps import Phase
 # An experiment is tried at this many lengths. It ends sooner once less than that share of the
 # result is lost to doubt of the plant, or a longer one has won back less than half of that.
 _TRIES, _LITTLE = 5, 0.25
+# This many tries are added to if they fall short of the controller that they are to replace.
+_FOR_COVERAGE = 2
 
 
 def identify(session: Session, builder: LogBuilder, phase: Phase, recipe: Recipe) -> Proven:
@@ -67,13 +69,16 @@ def _by_experiment(
         if best is not None and best.tuning is not None:
             left = min(left, 2 * (best.tuning.doubt - left))
         best = found
-        # Setpoints that seem out of reach may only be too far from the first data.
-        short = not attempt and recipe.coverage and recipe.coverage.shortfall(found.controller)
-        if left < _LITTLE and not short:
+        if left < _LITTLE and not (attempt < _FOR_COVERAGE and _falls_short(found, recipe)):
             break
         session.recorder.event("note", "certified, but more data should give a better loop")
     assert best is not None
     return best
+
+
+def _falls_short(found: Proven, recipe: Recipe) -> bool:
+    asked, new = recipe.coverage, found.controller
+    return asked is not None and bool(asked.shortfall(new) or asked.sluggish(new))
 
 
 def _synthesized(

@@ -51,7 +51,7 @@ class HostLoop:
         self._probe = random_probe(size, session.plan.seed) if size.any() else None
         self._successor: tuple[Proven, Any] | None = None
         self._announced: Proven | None = None
-        self._age = self._settled = self._waited = 0
+        self._age = self._settled = self._waited = self._unadmitted = 0
         self._asking: list[int] = []
         self._told: dict[tuple[Verdict, bool], int] = {}
         self.past: deque[Moment] = deque(maxlen=0)
@@ -207,12 +207,21 @@ class HostLoop:
             self._swap()
 
     def _ready(self) -> bool:
-        waiting = self._successor
-        return waiting is not None and self._age >= self._dwell and self.monitor.admits(waiting[1])
+        waiting, monitor = self._successor, self.monitor
+        if waiting is None or self._age < self._dwell:
+            return False
+        # The envelope of a law whose plant has drifted may never hold again. A swap has no bump, so
+        # in the end any step that is near the setpoint will do.
+        self._unadmitted += (
+            isinstance(monitor, TrackingMonitor) and monitor.due and monitor.V_min <= 1
+        )
+        overdue = self._unadmitted > _SETTLED_STEPS and monitor.V_min <= 1 and not monitor.verdict
+        return overdue or monitor.admits(waiting[1])
 
     def _swap(self) -> None:
         assert self._successor is not None
         self.proven, self._successor, self._age = self._successor[0], None, 0
+        self._unadmitted = 0
         self.monitor.swap(self.proven.controller, self.proven.plants)
 
     def _tell(self, violation: bool) -> None:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable
 from concurrent.futures import Future
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
+from qddc_hil.data.log import Log
 from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.errors import QddcError, Refusal
 from qddc_hil.processes import Worker
@@ -34,11 +33,11 @@ class Learner:
     ) -> None:
         self.offer: Proven | None = None
         self._info, self._options, self._recorder = info, options, recorder
-        self._study: Callable[..., Lesson] = study
+        self._moves: MoveWatch | None = None
         known: Knowledge | TrackingKnowledge
         if isinstance(proven.data, tuple):
-            self._moves = MoveWatch(proven.controller)
-            known = TrackingKnowledge(proven.controller, proven.data, self._moves.length)
+            self._moves = MoveWatch(proven.controller, info)
+            known = TrackingKnowledge(proven.controller, proven.data)
         else:
             assert proven.data is not None and proven.plants is not None
             known = Knowledge(proven.controller, proven.plants, proven.data, len(proven.data))
@@ -65,9 +64,9 @@ class Learner:
 
         ``in_use`` is each output's (low, high) of the setpoints that a new law should cover.
         """
-        self._study = partial(study_moves, in_use=in_use)
-        for step in self._moves.released(sample, u, clean, setpoint):
-            self.add(*step)
+        assert self._moves is not None
+        self._moves.in_use = in_use
+        self._moves.add(sample, u, clean, setpoint)
 
     def advance(self) -> str:
         """Take a finished round and start the next. Return why no plant is left, if none is.
@@ -85,7 +84,7 @@ class Learner:
                 if isinstance(error, Refusal):
                     return "no one plant explains the earlier data and the latest samples together"
                 self._recorder.event("worker", f"{error}; the loop goes on as it was")
-        if due and self._job is None and self._count > 1:
+        if due and self._job is None:
             self._hand_over()
         return ""
 
@@ -94,16 +93,26 @@ class Learner:
         self._worker.close()
 
     def _hand_over(self) -> None:
+        """Start a round, if there is anything new."""
+        task: tuple[Any, ...]
+        if self._moves is not None and self._moves.stretches:
+            task = study_moves, self._knowledge, list(self._moves.stretches), self._moves.in_use
+            self._moves.stretches.clear()
+        elif self._count > 1:
+            task = study, self._knowledge, self._taken()
+        else:
+            return
+        timeout, self._since = self._options.timeout, 0
+        limit = timeout / 2 if self._info.realtime else None
+        self._job = self._worker.submit(task[0], *task[1:], self._options, limit, timeout=timeout)
+
+    def _taken(self) -> Log:
         columns: tuple[NDArray[Any], ...] = self._ticks, self._lo, self._hi, self._u
         log = log_of(self._info, *(column[: self._count] for column in columns))
         for column in columns:  # the last sample starts the next round's first transition
             column[0] = column[self._count - 1]
-        self._count, self._since = 1, 0
-        timeout = self._options.timeout
-        limit = timeout / 2 if self._info.realtime else None
-        self._job = self._worker.submit(
-            self._study, self._knowledge, log, self._options, limit, timeout=timeout
-        )
+        self._count = 1
+        return log
 
     def _take(self, lesson: Lesson) -> None:
         self._knowledge = lesson.knowledge

@@ -11,6 +11,7 @@ import math
 import pickle
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,10 @@ from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
 from qddc_hil.data.log import Log
-from qddc_hil.drivers.rig import Sample
+from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.errors import Refusal
-from qddc_hil.runtime.coverage import Coverage
+from qddc_hil.runtime.collect import LogBuilder
+from qddc_hil.runtime.coverage import Coverage, reach_of
 from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.learning.agreement import Agreement, agreement
 from qddc_hil.runtime.learning.lesson import Lesson
@@ -34,107 +36,113 @@ from qddc_hil.synthesis.process.findings import plants_in
 from qddc_hil.synthesis.stop import Stop
 
 # The control steps that are kept after a move: this many time constants of the proven rate, within
-# those two numbers. Before it, and for a stretch to count, these shares of them.
-_LASTING, _FEWEST, _MOST = 3.0, 30, 600
-_BEFORE, _SHORTEST = 0.4, 0.5
+# those two numbers. Before it, for a stretch to count, and at most in one, these multiples of them.
+_LASTING, _FEWEST, _MOST = 5.0, 60, 600
+_BEFORE, _SHORTEST, _LONGEST = 0.4, 2 / 3, 6
 # A setpoint has moved once it is this many worst cases away from where it last did, or else that
 # share of the logged span.
 _MOVE, _LARGE_MOVE = 2.0, 0.03
 _MOST_STRETCHES = 24
 # A new gain must lower the design's cost, a logarithm, by at least this.
 _BETTER = 0.02
-# It must keep this share of the setpoints within reach.
-_KEPT = 0.9
+# It must keep this share of the setpoints within reach, and its worst case within that multiple.
+_KEPT, _WIDER = 0.9, 1.25
 # A loop rings if it magnifies some disturbance by more than this. A design allows 1.3 to 2.
 _RINGS = 3.5
 
 
 class MoveWatch:
-    """Picks out the steps around each move of the setpoint: ``length`` of them, or a few more."""
+    """Gathers the steps around each move of the setpoint into ``stretches``, which wait there.
 
-    def __init__(self, controller: Controller) -> None:
-        self._after, self._move = _samples_after(controller), _MOVE * controller.accuracy
-        self.length = round((1 + _BEFORE) * self._after) - 2
+    ``in_use`` is each output's (low, high) of the setpoints that a new law should cover.
+    """
+
+    def __init__(self, controller: Controller, info: RigInfo) -> None:
+        steps = np.clip(_LASTING / (1 - controller.rate), _FEWEST, _MOST)
+        self._info, self._after = info, int(steps) * controller.tracking_law.stride
+        self._before, self._move = round(_BEFORE * self._after), _MOVE * controller.accuracy
         if (logged := controller.assumptions.logged) is not None:
             self._move = np.minimum(self._move, _LARGE_MOVE * np.ptp(logged, axis=1))
-        self._waiting: deque[tuple[Sample, Array]] = deque(maxlen=round(_BEFORE * self._after))
+        self.stretches: deque[Log] = deque(maxlen=_MOST_STRETCHES)
+        self.in_use = reach_of(controller)
+        self._steps: deque[tuple[Sample, Array]] = deque()
         self._anchor: Array | None = None
         self._left = 0
 
-    def released(
-        self, sample: Sample, u: Array, clean: bool, setpoint: Array
-    ) -> list[tuple[Sample, Array]]:
-        """Return the steps to learn from, now that this one is known."""
+    def add(self, sample: Sample, u: Array, clean: bool, setpoint: Array) -> None:
+        """Take a step. One that is not ``clean`` ends a stretch."""
         if self._anchor is None or (np.abs(setpoint - self._anchor) > self._move).any():
+            if len(self._steps) > self._after + self._before:
+                self._close(len(self._steps) - self._before)
             self._left = 0 if self._anchor is None else self._after
             self._anchor = setpoint
-        self._left = max(self._left - 1, 0)
         if not clean:
-            self._waiting.clear()
-            return []
-        self._waiting.append((sample, u))
-        return [self._waiting.popleft() for _ in range(len(self._waiting) if self._left else 0)]
+            self._close(len(self._steps))
+            return
+        self._steps.append((sample, u))
+        if not self._left:
+            while len(self._steps) > self._before:
+                self._steps.popleft()
+            return
+        # An input at its limit shows little, so the count waits until the move is through.
+        inputs = zip(self._info.actuators, u.tolist(), strict=True)
+        self._left -= all(
+            actuator.headroom(value) > actuator.step / 2 for actuator, value in inputs
+        )
+        if not self._left or len(self._steps) >= _LONGEST * self._after:
+            self._close(len(self._steps))
+
+    def _close(self, count: int) -> None:
+        """Make a stretch of the oldest steps, if they are enough."""
+        steps = [self._steps.popleft() for _ in range(count)]
+        if count >= _SHORTEST * self._after:
+            builder = LogBuilder(self._info)
+            for step in steps:
+                builder.add(*step)
+            self.stretches.append(builder.log())
 
 
 @dataclass(frozen=True, eq=False)
 class TrackingKnowledge:
-    """The controller in force, the ``first`` logs, and the stretches that were ``learned``.
-
-    A stretch has about ``length`` samples, and ``unfinished`` is the start of the next one.
-    """
+    """The controller in force, the ``first`` logs, and the stretches that were ``learned``."""
 
     controller: Controller
     first: tuple[Log, ...]
-    length: int
     learned: tuple[Log, ...] = ()
-    unfinished: tuple[Log, ...] = ()
 
 
 def study_moves(
-    pickled: bytes, log: Log, options: LearningOptions, time_limit: float | None, in_use: Array
+    pickled: bytes,
+    stretches: list[Log],
+    in_use: Array,
+    options: LearningOptions,
+    time_limit: float | None,
 ) -> Lesson:
-    """Add the stretches of ``log``, and look for a better gain with the same stride and orders.
-
-    ``in_use`` is each output's (low, high) of the setpoints so far.
-    """
+    """Add these ``stretches``, and look for a better gain with the same stride and orders."""
     known: TrackingKnowledge = pickle.loads(pickled)
-    old = known.controller
-    fresh = replace(log, states=known.first[0].states, inputs=known.first[0].inputs)
-    *whole, unfinished = _stretches([*known.unfinished, fresh], known.length)
-    whole = [each for each in whole if len(each) >= _SHORTEST * known.length]
-    learned = (*known.learned, *whole)[-_MOST_STRETCHES:]
-    known, better = replace(known, learned=learned, unfinished=(unfinished,)), None
+    old, plant, better = known.controller, RoughPlant(known.controller), None
+    names: dict[str, Any] = {"states": known.first[0].states, "inputs": known.first[0].inputs}
+    learned = (*known.learned, *(replace(log, **names) for log in stretches))[-_MOST_STRETCHES:]
     # A log whose delay is in its data has no common timing with ours, which hold what acted.
-    if whole and not old.assumptions.reading.get("delay"):
-        plant = RoughPlant(old)
-        if found := agreement(plant, known.first, learned):
-            # A controller that is proven on a plant which is gone gives way to any.
-            margin = -math.inf if found.moved else max(options.improvement, _BETTER)
-            better = _better(old, found.logs, Coverage.after(old, in_use), margin, time_limit)
-            if better is not None and _excites(plant, found, old, better.controller):
-                better = None
-    if better is not None:
-        known = replace(known, controller=better.controller)
+    found = None if old.assumptions.reading.get("delay") else agreement(plant, known.first, learned)
+    if found is not None:
+        # A controller that is proven on a plant which is gone need not be bettered.
+        margin = -math.inf if found.moved else max(options.improvement, _BETTER)
+        coverage = Coverage.after(old, in_use)
+        new = _designed(old, found.logs, coverage, margin, time_limit)
+        wanted = new is not None and (found.moved or _no_worse(new, old, coverage))
+        if new and wanted and not (coverage.sluggish(new) or _excites(plant, found, old, new)):
+            better = Proven(new, found.logs)
+    known = replace(known, controller=better.controller if better else old, learned=learned)
     return Lesson(pickle.dumps(known), None, sum(map(len, learned)), better)
 
 
-def _samples_after(controller: Controller) -> int:
-    steps = np.clip(_LASTING / (1 - controller.rate), _FEWEST, _MOST)
-    return int(steps) * controller.tracking_law.stride
-
-
-def _stretches(logs: list[Log], length: int) -> list[Log]:
-    """Return the rows of ``logs`` in order, each once, in unbroken stretches of at most ``length``.
-
-    The last has the latest row, and may yet grow.
-    """
-    time, lo, hi, u = (
-        np.concatenate([getattr(log, name) for log in logs]) for name in ("time", "lo", "hi", "u")
-    )
-    rows = np.unique(time, return_index=True)[1]
-    runs = np.split(rows, np.flatnonzero(np.diff(time[rows]) > 1.5 * (logs[0].dt or 1)) + 1)
-    parts = [run[first : first + length] for run in runs for first in range(0, len(run), length)]
-    return [replace(logs[0], time=time[k], lo=lo[k], hi=hi[k], u=u[k]) for k in parts]
+def _no_worse(new: Controller, old: Controller, coverage: Coverage) -> bool:
+    """Say whether ``new`` keeps about the worst case of ``old``, and its setpoints."""
+    (middle, half), (new_middle, new_half) = old.setpoints(old.setup), new.setpoints(new.setup)
+    kept = (np.abs(middle - new_middle) + _KEPT * half <= new_half).all()
+    covered = not coverage.shortfall(new) or bool(coverage.shortfall(old))
+    return bool(kept and covered and (new.accuracy <= _WIDER * old.accuracy).all())
 
 
 def _excites(plant: RoughPlant, found: Agreement, old: Controller, new: Controller) -> bool:
@@ -145,13 +153,14 @@ def _excites(plant: RoughPlant, found: Agreement, old: Controller, new: Controll
     return bool(peaks(loops)[0] > _RINGS and (after > before).any())
 
 
-def _better(
+def _designed(
     old: Controller,
     logs: tuple[Log, ...],
     coverage: Coverage,
     margin: float,
     time_limit: float | None,
-) -> Proven | None:
+) -> Controller | None:
+    """Return a design whose cost is lower than that of ``old`` by ``margin``, if there is one."""
     given = old.assumptions
     assert given.structure is not None
     premises = replace(given.premises, orders=given.structure.orders)
@@ -171,11 +180,4 @@ def _better(
         found = coverage.designed(design, old.setup)
     except Refusal:  # such samples are the monitor's to judge
         return None
-    if found is None:
-        return None
-    found = coverage.widened(found, evidence, plants)
-    # The setpoints that are in use must stay certified, unless they are so only on a plant that is
-    # gone.
-    (middle, half), (new_middle, new_half) = old.setpoints(old.setup), found.setpoints(found.setup)
-    kept = (np.abs(middle - new_middle) + _KEPT * half <= new_half).all()
-    return Proven(found, logs) if kept or not coverage.shortfall(found) or margin < 0 else None
+    return found and coverage.widened(found, evidence, plants)
