@@ -99,6 +99,17 @@ class RoughPlant:
         """Return how each output of the changed plant answers its own input, at the crossover."""
         return np.diag(self._changed(change).responses(np.array([self.crossover]))[0, 0])
 
+    def rows(self, change: Change) -> list[tuple[Array, Array]]:
+        """Return each output's terms on its own past and on that of the inputs, for a forecast.
+
+        That runs with no feedback, so an unstable pole is taken to be an integrator.
+        """
+        B, rows = self._changed(change).terms[1][0], []
+        for j, factor in enumerate(change.lags.tolist()):
+            poles = _slowed(self._poles[j], factor)
+            rows.append((-with_roots(poles / np.maximum(np.abs(poles), 1.0))[1:], B[:, j]))
+        return rows
+
     def _fitted(self, j: int, y: Array, u: Array) -> tuple[float, float, float, float] | None:
         """Return one output's gain, lags, delay and doubt."""
         poles, steps, skipped = self._poles[j], len(y), len(self._B)

@@ -33,11 +33,6 @@ _JUDGED = 2 * MOST_WILD + 1
 # That is unless the mean of that many is inside, and they are no further from it than is usual.
 _AVERAGED = 8
 
-_RUNAWAY = (
-    "If the plant runs away when its input is held still, give it a starting gain, as pid = "
-    "[P, I, D] under [experiment]. Otherwise start it nearer its setpoint, or widen the limits."
-)
-
 UNSTABLE = (
     "the experiment starts small, and stops at the limits. It takes the plant to be safe with its "
     "input held still, as a heater or a motor is. One that falls over or runs away needs a "
@@ -71,6 +66,11 @@ class Experiment:
 
     The call raises ``Refusal`` if an output never answers its input.
     """
+
+    RUNAWAY = (
+        "If the plant runs away when its input is held still, give it a starting gain, as pid = "
+        "[P, I, D] under [experiment]. Otherwise start it nearer its setpoint, or widen the limits."
+    )
 
     def __init__(self, info: RigInfo, bounds: Bounds, seed: int) -> None:
         self._info, self._bounds, self._rng = info, bounds, np.random.default_rng([seed, 5])
@@ -185,7 +185,7 @@ class Experiment:
         k = int(np.argmax((sample.lo < low) | (sample.hi > high)))
         name, watch, passed = self._info.states[k], self._watches[k], self._passed[-1]
         if watch.readings and watch.passed_over < MOST_WILD:
-            return f"{passed}. {_RUNAWAY}"
+            return f"{passed}. {self.RUNAWAY}"
         when = "It jumped there" if watch.readings else "It read so before any input was given"
         if math.isinf(sample.hi[k] - sample.lo[k]):
             return (
@@ -202,14 +202,14 @@ class Experiment:
         if self._progress[k].astray:
             return (
                 f"{output} keeps moving away, though its input pushes it back ever harder. "
-                f"{suspects(output, driven)} {_RUNAWAY}"
+                f"{suspects(output, driven)} {self.RUNAWAY}"
             )
         low, high = self._bounds.limits[k]
         doubt = 2 * watch.scatter  # of where it is heading
         ahead = watch.y + watch.slope * (watch.memory + 3)
         moving = self._samples >= 2 * LISTEN and abs(watch.slope) * 4 > watch.blur
         if moving and not watch.jumped and not low - doubt <= ahead <= high + doubt:
-            return f"{output} is at {watch.y:.6g}, and about to pass a limit. {_RUNAWAY}"
+            return f"{output} is at {watch.y:.6g}, and about to pass a limit. {self.RUNAWAY}"
         return ""
 
     def _least(self, count: str) -> int:

@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.drivers.rig import RigInfo, Sample
-from qddc_hil.runtime.collect import limit_passed
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
+from qddc_hil.runtime.experiment.held_sight import HeldSight
 from qddc_hil.runtime.experiment.holder import Holder, Moment
 from qddc_hil.runtime.monitor.gauge import reading_of
 from qddc_hil.synthesis.design.tracking_setup import input_spans
@@ -26,6 +27,8 @@ _PUSH, _LEAST_PUSH, _FEWEST_STEPS = 0.2, 0.05, 3
 # An output is moved by at most this share of the span that the old law was tuned on, unless that is
 # under so many times its noise, and never by more than that share of the way to its nearer limit.
 _OF_LOGGED, _OF_NOISE, _OF_ROOM = 0.05, 3.0, 0.25
+# An input may have to move this many times its old slack before it acts.
+_OF_SLACK = 1.5
 # Each further try moves it this many times as far.
 _GROWTH = 1.3
 # An input is calm within this share of its span, and an output within that share of a leg.
@@ -35,7 +38,7 @@ _CALM_INPUT, _CALM_OUTPUT = 0.03, 0.2
 class HeldExperiment(Experiment):
     """Keeps the outputs near ``wanted(tick)``, starting from the ``past`` of ``old``'s loop."""
 
-    ADVICE = "The old law could not hold the changed plant. Check the rig, and tune it again."
+    RUNAWAY = "The old law could not hold the changed plant. Check the rig, and tune it again."
 
     def __init__(
         self,
@@ -54,6 +57,19 @@ class HeldExperiment(Experiment):
         self._logged = 2 * old.excursion if logged is None else np.ptp(logged, axis=1)
         self._latest: deque[Moment] = deque(maxlen=self._plant.samples(_CALM))
         self._exciting, self._rested, self._rest = True, 0, self._holder.rest
+        self._slack, self._offset = np.zeros((2, len(self._spans)))
+        if isinstance(old.certificate, FamilyTracking):
+            self._slack = _OF_SLACK * old.certificate.family.slack
+        self._model = self._plant.rows(self._holder.change)
+        self._step: list[Moment] = []
+        self._held_sights = [
+            HeldSight(limits, 2 * logged, noise, self._slack)
+            for limits, logged, noise in zip(
+                bounds.limits.tolist(), self._logged, self._noise, strict=True
+            )
+        ]
+        for j, sight in enumerate(self._held_sights):
+            sight.renew(float(self._now.y[j]), self._rest, self._model[j])
         super().__init__(info, bounds, seed)
         self._news.clear()  # they are advice on a first experiment
 
@@ -83,9 +99,6 @@ class HeldExperiment(Experiment):
         jitter = 2 * np.abs(np.diff(u, axis=0)).mean(axis=0) * self._plant.stride
         return np.asarray(np.clip(u.mean(axis=0), u[-1] - jitter, u[-1] + jitter))
 
-    def breach(self, sample: Sample) -> str:
-        return limit_passed(self._info, sample, *self._bounds.limits.T)
-
     def __call__(self, sample: Sample, excite: bool = True) -> Array:
         """Return the command. Without ``excite``, the plant is only held."""
         self._exciting, self._rested = excite, 0 if excite else self._rested + 1
@@ -94,7 +107,24 @@ class HeldExperiment(Experiment):
         self._now = self._now._replace(u=command if sample.applied is None else sample.applied)
         self._holder.past.append(self._now)
         self._latest.append(self._now)
+        self._step.append(self._now)
+        if len(self._step) > self._plant.stride:
+            self._look()
         return command
+
+    def _look(self) -> None:
+        """Show a control step to each sight. A plant that is only held has nothing to answer."""
+        y = np.mean([each.y for each in self._step[1:]], axis=0).tolist()
+        u = np.mean([each.u for each in self._step[:-1]], axis=0)
+        del self._step[:-1]
+        targets = (self._now.setpoint + self._offset).tolist()
+        for j, sight in enumerate(self._held_sights):
+            if sight.see(y[j], u, targets[j]) or (not self._offset[j] and sight.at(targets[j])):
+                rest = np.mean([each.u for each in self._latest], axis=0)
+                sight.renew(y[j], rest, self._model[j])
+
+    def _trouble(self, k: int) -> str:
+        return self._held_sights[k].lost(self._info.states[k], self._info.inputs[k])
 
     def _inputs(self) -> Iterator[Sequence[float]]:
         still = np.zeros(len(self._spans))
@@ -114,14 +144,22 @@ class HeldExperiment(Experiment):
     def _leg(self, offset: Array, push: Array, samples: int) -> Iterator[Sequence[float]]:
         """Move the setpoint by ``offset``, add pulses of up to ``push``, and adapt the law."""
         holder, actuators = self._holder, self._info.actuators
-        chores = [holder.adapt, holder.refit]  # one to a sample, which has little time
+        chores = [
+            self._remodel,
+            holder.adapt,
+            holder.refit,
+        ]  # one to a sample, which has little time
         pulses = zip(*map(self._pulses, push.tolist()), strict=True)
         for _, pulse in zip(range(samples), pulses, strict=False):
             if chores:
                 chores.pop()()
-            u = holder(self._now.y, self._now.setpoint + self._exciting * offset)
+            self._offset = self._exciting * offset
+            u = holder(self._now.y, self._now.setpoint + self._offset)
             u = u + self._exciting * np.array(pulse)
             yield [each.apply(value) for each, value in zip(actuators, u.tolist(), strict=True)]
+
+    def _remodel(self) -> None:
+        self._model = self._plant.rows(self._holder.change)
 
     def _pulses(self, push: float) -> Iterator[float]:
         way = self._rng.choice([-1.0, 1.0])
@@ -140,4 +178,4 @@ class HeldExperiment(Experiment):
         for actuator, push, u in zip(self._info.actuators, size / answer, self._rest, strict=True):
             most = max(0.8 * actuator.headroom(u), _LEAST_PUSH * (actuator.high - actuator.low))
             pushes.append(max(min(push, most), _FEWEST_STEPS * actuator.step))
-        return size, np.array(pushes)
+        return size, np.array(pushes) + self._slack
