@@ -13,7 +13,8 @@ from benchmarks import harness
 from benchmarks.guard_rigs import CHANGES, Bench, Machine, drawn, tuned
 
 RIGS, FIRST_SEED = 100, 810_000
-# The setpoint makes this many moves, and the plant changes during the third.
+_NEXT_ALIKE = 120
+# The setpoint makes this many moves, and then rests. The plant changes during the third.
 _MOVES = 16
 # A calm loop passes its setpoint by less than the first share of a move, and ends within the second
 # and so many of its sensor's codes.
@@ -65,7 +66,7 @@ def unrest(bench: Witness) -> str:
     true, setpoints = np.array(bench.sensed), cycle(machine, np.arange(len(bench.sensed)))
     dwell, move, codes = dwell_of(machine), 2 * machine.step, _CODES * machine.sensor.step
     for errors, wanted in zip(
-        *(each[-2 * dwell :].reshape(2, dwell) for each in (true - setpoints, setpoints)),
+        *(each[-3 * dwell : -dwell].reshape(2, dwell) for each in (true - setpoints, setpoints)),
         strict=True,
     ):
         overshoot = (errors * np.sign(wanted[0] - machine.setpoint)).max()
@@ -85,7 +86,7 @@ def run(seed: int, controller: qddc.Controller, folder: str) -> tuple[qddc.RunRe
     result = qddc.run_loop(
         bench,
         controller,
-        _MOVES * dwell,
+        (_MOVES + 1) * dwell,
         setpoint=lambda seconds: float(cycle(machine, round(seconds / machine.dt))),
         response="recover",
         output=folder,
@@ -94,7 +95,9 @@ def run(seed: int, controller: qddc.Controller, folder: str) -> tuple[qddc.RunRe
 
 
 def cycle(machine: Machine, sample):
-    return machine.setpoint + machine.step * (-1) ** (sample // dwell_of(machine))
+    return machine.setpoint + machine.step * (-1) ** np.minimum(
+        sample // dwell_of(machine), _MOVES - 1
+    )
 
 
 def judged(seed: int, result: qddc.RunResult, bench: Witness) -> Trial:
@@ -112,6 +115,7 @@ def judged(seed: int, result: qddc.RunResult, bench: Witness) -> Trial:
         return replace(trial, failure=result.reason)
     first, last = alarms[0] + 1, deployed[1].step
     jumps = np.abs(np.diff(steps["u"][:, 0], prepend=0.0)) / np.ptp(machine.inputs)
+    jumps[np.flatnonzero(np.diff(cycle(machine, np.arange(len(jumps))))) + 1] = 0.0  # no bumps
     beyond = np.abs(true[first:last] - machine.setpoint).max() - machine.step
     return replace(
         trial,
@@ -124,11 +128,11 @@ def judged(seed: int, result: qddc.RunResult, bench: Witness) -> Trial:
 
 
 def trial(seed: int) -> Trial:
-    machine = drawn(seed, resting=(0.12, 0.25))
+    """A rig that gets no first controller is replaced by one of its kind, with the same change."""
     try:
-        controller = tuned(machine, seed).controller
+        controller = tuned(drawn(seed, resting=(0.12, 0.25)), seed).controller
     except qddc.Refusal:
-        return Trial(seed, machine.kind, list(CHANGES)[seed % 4], "the first tuning was refused")
+        return trial(seed + _NEXT_ALIKE)
     with tempfile.TemporaryDirectory() as folder:
         return judged(seed, *run(seed, controller, folder))
 
@@ -157,11 +161,13 @@ def measure(quick: bool) -> harness.Result:
         for it in trials
         if it.failure
     )
+    replaced = sum(it.seed not in seeds for it in trials)
     markdown = f"""
 Random heaters, motors and tanks are each tuned from a log of 1,500 to 4,000 samples. They then run
 with `response="recover"` through {_MOVES} moves of the setpoint, and change during the third.
 A loop is calm if, in the last two moves, the true value at its sensor overshoots by less than
 {_OVERSHOOT:.0%} of a move and settles within {_SETTLED:.0%}, with {_CODES} codes allowed on top.
+Rigs whose first tuning was refused, and that were replaced: {replaced}.
 
 The last four columns give the median and the largest. The excursion is how far the true output went
 beyond its two setpoints during the recovery, as a share of a move. The bump is how much more the

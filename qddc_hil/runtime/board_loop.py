@@ -58,6 +58,8 @@ class BoardLoop(HostLoop):
             session.steer(sample := rig.read(), Phase.HOLD)
         else:
             raise DeviceError("the board did not take the controller")
+        while self._unsettled:
+            session.steer(sample := rig.read(), Phase.HOLD)
         held = self._taken_over()
         for _ in range(_START_TICKS):
             if rig.staged() and sample is not None and self.proven.controller.tracks:

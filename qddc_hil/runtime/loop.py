@@ -69,10 +69,17 @@ class HostLoop:
             self._stop_learning()
 
     def _first_sample(self) -> Sample:
+        while self._unsettled:
+            self.session.steer(self.rig.read(), Phase.HOLD)
         if (u := self._taken_over()) is not None and isinstance(self.monitor, TrackingMonitor):
             self.monitor.start = u
             self.recorder.event("start", "the new law takes over the input", input=u.tolist())
         return self.rig.read()
+
+    @property
+    def _unsettled(self) -> bool:
+        """Whether a recovery is still bringing the plant to rest, from which a law starts."""
+        return isinstance(held := self.session.exciter, HeldExperiment) and not held.calm
 
     def _taken_over(self) -> Array | None:
         """End the hold of a recovery, if there is one, and return the input that it had found."""

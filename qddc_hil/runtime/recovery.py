@@ -28,19 +28,17 @@ def recover(session: Session, past: Sequence[Moment]) -> Proven:
     """Return a controller proven on samples taken after the alarm, or raise ``Ended``.
 
     A law with integral action goes on from its ``past`` and holds the plant meanwhile. The session
-    is left with that experiment, at rest, for the next law to take over from.
+    is left with that experiment, for the next law to take over from.
     """
     old, recipe = session.controller, session.plan.recipe
     if old is None or not old.tracks:
         return _identified(session, recipe)
-    session.exciter = held = _held(session, old, past)
+    session.exciter = _held(session, old, past)
     coverage = Coverage.after(old, session.steering.in_use)
     proven = _identified(session, replace(recipe, coverage=coverage))
     if shortfall := coverage.shortfall(proven.controller):
         message = f"the changed plant is not shown to reach every setpoint: {shortfall}"
         session.recorder.event("note", message)
-    while not held.calm:
-        session.steer(session.rig.read(), Phase.HOLD)
     return proven
 
 

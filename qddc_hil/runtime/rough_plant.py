@@ -27,8 +27,9 @@ _DELAYS = np.array([0, -0.2, -0.1, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6
 _SLOWEST, _QUICKEST = 0.4, 2.0
 # It needs samples for this many radians of the crossover, beyond the dead time.
 _SHORTEST = 5.0
-# A fit is clear if it leaves less than this share of the output's power in that band.
-_CLEAR = 0.3
+# A fit is clear if it leaves less than this share of the output's power in that band, and its
+# doubt is below that.
+_CLEAR, _MOST_DOUBT = 0.3, 0.06
 # Each radian of added dead time, and each factor of e in the lags, must cut that by this share.
 _PRICE = 0.1
 _FREQUENCIES = 100
@@ -143,7 +144,8 @@ class RoughPlant:
             return None
         # Noise in the band gives about one independent value in each radian of the crossover.
         doubt = math.sqrt(misses[best] / (1 - misses[best]) / len(basis) / self.crossover)
-        return float(gains[best]), float(_LAGS[best[0]]), float(delays[best[1]]), doubt
+        found = float(gains[best]), float(_LAGS[best[0]]), float(delays[best[1]]), doubt
+        return found if doubt < _MOST_DOUBT else None
 
     def _dead_steps(self, j: int) -> int:
         """Return the whole control steps by which output j's dead time could be shorter."""

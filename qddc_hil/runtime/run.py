@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -295,6 +296,8 @@ def _run(
         with contextlib.suppress(DeviceError):
             rig.safe()
         raise
+    if plan.run.response == "recover" and plan.recipe.tracks:
+        importlib.import_module("scipy.linalg.lapack")  # at an alarm there is no time for that
     session = Session(rig, recorder, plan, exciter)
     if foreseen is not None:
         session.steering.foresee(foreseen)

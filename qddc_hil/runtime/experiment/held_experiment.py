@@ -14,6 +14,7 @@ from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 from qddc_hil.runtime.experiment.held_sight import HeldSight
 from qddc_hil.runtime.experiment.holder import Holder, Moment
+from qddc_hil.runtime.experiment.watch import LISTEN
 from qddc_hil.runtime.monitor.gauge import reading_of
 from qddc_hil.synthesis.design.tracking_setup import input_spans
 
@@ -27,8 +28,13 @@ _PUSH, _LEAST_PUSH, _FEWEST_STEPS = 0.2, 0.05, 3
 # An output is moved by at most this share of the span that the old law was tuned on, unless that is
 # under so many times its noise, and never by more than that share of the way to its nearer limit.
 _OF_LOGGED, _OF_NOISE, _OF_ROOM = 0.05, 3.0, 0.25
-# An input may have to move this many times its old slack before it acts.
-_OF_SLACK = 1.5
+# An input may have to move this many times its old slack before it acts. A drive that pushes
+# both ways may have friction of that share of its span, though its log showed none.
+_OF_SLACK, _FRICTION = 1.5, 0.1
+# No plant starts to move this many times as fast as the model does at full input.
+_LEAP = 10.0
+# A leg begins with this many chores, one to a sample, which has little time.
+_CHORES = 3
 # Each further try moves it this many times as far.
 _GROWTH = 1.3
 # An input is calm within this share of its span, and an output within that share of a leg.
@@ -57,25 +63,25 @@ class HeldExperiment(Experiment):
         self._logged = 2 * old.excursion if logged is None else np.ptp(logged, axis=1)
         self._latest: deque[Moment] = deque(maxlen=self._plant.samples(_CALM))
         self._exciting, self._rested, self._rest = True, 0, self._holder.rest
-        self._slack, self._offset = np.zeros((2, len(self._spans)))
-        if isinstance(old.certificate, FamilyTracking):
-            self._slack = _OF_SLACK * old.certificate.family.slack
-        self._model = self._plant.rows(self._holder.change)
-        self._step: list[Moment] = []
+        self._slack, self._offset = _slack_of(old), np.zeros(len(self._spans))
+        self._loosening = np.zeros(len(self._spans))
+        rows = zip(bounds.limits.tolist(), self._logged, self._noise, self._rows(), strict=True)
         self._held_sights = [
-            HeldSight(limits, 2 * logged, noise, self._slack)
-            for limits, logged, noise in zip(
-                bounds.limits.tolist(), self._logged, self._noise, strict=True
-            )
+            HeldSight(limits, 2 * logged, noise, self._slack, self._plant.crossover, model)
+            for limits, logged, noise, model in rows
         ]
-        for j, sight in enumerate(self._held_sights):
-            sight.renew(float(self._now.y[j]), self._rest, self._model[j])
+        self._step = [past[0]] * self._plant.stride
+        for moment in past:
+            self._look(moment, trusted=True)
         super().__init__(info, bounds, seed)
         self._news.clear()  # they are advice on a first experiment
 
     def restart(self) -> None:
         super().restart()
         self._boldness = 1 / _GROWTH
+        for moment in list(self._holder.past)[-LISTEN:]:  # the plant may be moving fast
+            for watch, reading in zip(self._watches, moment.y.tolist(), strict=True):
+                watch.add(reading)
 
     def extend(self, shorter: bool = False) -> None:
         super().extend(shorter)
@@ -107,24 +113,32 @@ class HeldExperiment(Experiment):
         self._now = self._now._replace(u=command if sample.applied is None else sample.applied)
         self._holder.past.append(self._now)
         self._latest.append(self._now)
-        self._step.append(self._now)
-        if len(self._step) > self._plant.stride:
-            self._look()
+        self._look(self._now, trusted=False)
         return command
 
-    def _look(self) -> None:
-        """Show a control step to each sight. A plant that is only held has nothing to answer."""
+    def _look(self, moment: Moment, trusted: bool) -> None:
+        """Gather a control step, and show it to each sight."""
+        self._step.append(moment)
+        if len(self._step) <= self._plant.stride:
+            return
         y = np.mean([each.y for each in self._step[1:]], axis=0).tolist()
         u = np.mean([each.u for each in self._step[:-1]], axis=0)
         del self._step[:-1]
-        targets = (self._now.setpoint + self._offset).tolist()
         for j, sight in enumerate(self._held_sights):
-            if sight.see(y[j], u, targets[j]) or (not self._offset[j] and sight.at(targets[j])):
-                rest = np.mean([each.u for each in self._latest], axis=0)
-                sight.renew(y[j], rest, self._model[j])
+            target = y[j] if trusted else moment.setpoint[j] + self._offset[j]
+            sight.see(y[j], u, target, excited=bool(self._offset[j]))
+            # Pulses that do not get past an input's friction grow until they do.
+            if self._offset[j] and sight.still * self._plant.crossover > _PULSE[1]:
+                more = self._slack[j] * self._plant.crossover / _PULSE[1]
+                self._loosening[j] = min(self._loosening[j] + more, 3 * self._slack[j])
 
     def _trouble(self, k: int) -> str:
-        return self._held_sights[k].lost(self._info.states[k], self._info.inputs[k])
+        output, sight, watch = self._info.states[k], self._held_sights[k], self._watches[k]
+        # The law would answer a jump with a long push, before any forecast had left the reading.
+        leap = abs(watch.readings[-1] - watch.readings[-2]) if watch.jumped else 0.0
+        if leap > _LEAP * np.abs(sight.model[1]).sum(axis=0) @ self._spans:
+            return f"{output} jumped by {leap:.3g}, which the plant cannot. Check its sensor."
+        return sight.lost(output, self._info.inputs[k])
 
     def _inputs(self) -> Iterator[Sequence[float]]:
         still = np.zeros(len(self._spans))
@@ -148,18 +162,24 @@ class HeldExperiment(Experiment):
             self._remodel,
             holder.adapt,
             holder.refit,
-        ]  # one to a sample, which has little time
+        ]
         pulses = zip(*map(self._pulses, push.tolist()), strict=True)
         for _, pulse in zip(range(samples), pulses, strict=False):
             if chores:
                 chores.pop()()
             self._offset = self._exciting * offset
             u = holder(self._now.y, self._now.setpoint + self._offset)
-            u = u + self._exciting * np.array(pulse)
+            u = u + self._exciting * (pulse + np.sign(pulse) * self._loosening)
             yield [each.apply(value) for each, value in zip(actuators, u.tolist(), strict=True)]
 
     def _remodel(self) -> None:
-        self._model = self._plant.rows(self._holder.change)
+        for sight, model in zip(self._held_sights, self._rows(), strict=True):
+            sight.model = model
+            if self._samples <= _CHORES:  # this is the first fit, to the samples before the alarm
+                sight.trust()
+
+    def _rows(self) -> list[tuple[Array, Array]]:
+        return self._plant.rows(self._holder.change)
 
     def _pulses(self, push: float) -> Iterator[float]:
         way = self._rng.choice([-1.0, 1.0])
@@ -178,4 +198,12 @@ class HeldExperiment(Experiment):
         for actuator, push, u in zip(self._info.actuators, size / answer, self._rest, strict=True):
             most = max(0.8 * actuator.headroom(u), _LEAST_PUSH * (actuator.high - actuator.low))
             pushes.append(max(min(push, most), _FEWEST_STEPS * actuator.step))
-        return size, np.array(pushes) + self._slack
+        return size, np.array(pushes)
+
+
+def _slack_of(old: Controller) -> Array:
+    """Return how far each input may move with no effect."""
+    spans = input_spans(old.setup)
+    rooms = np.array([each.headroom(each.safe_output) for each in old.setup.actuators])
+    seen = old.certificate.family.slack if isinstance(old.certificate, FamilyTracking) else 0.0
+    return np.maximum(_OF_SLACK * seen, _FRICTION * spans * (rooms > spans / 4))

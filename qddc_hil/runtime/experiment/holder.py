@@ -15,11 +15,12 @@ from qddc_hil.runtime.rough_plant import Change, RoughPlant, peaks
 
 # The change is fitted to the samples of this many radians of the old loop's crossover.
 _REMEMBERED = 40.0
-# The factors that are tried on a whole loop's gain, and then on its integral term alone.
-_GAINS = 2.0 ** np.arange(-6, 2.1, 1 / 3)
-_INTEGRALS = np.array([1, 0.5, 0.2, 0.05])
+# The factors that are tried on a whole loop's gain, and then on its proportional and its integral
+# term alone.
+_GAINS = 2.0 ** np.arange(-5, 2.1, 1 / 3)
+_SHAPES = ((1, 1), (1, 0.5), (1, 0.2), (1, 0.05), (0.5, 0.25), (0.5, 0.08), (0.25, 0.04))
 # A loop may magnify by this much. Each 1% more must buy that many percent of integral gain.
-_PEAK, _FIRM = 1.8, 12.0
+_PEAK, _FIRM = 1.8, 7.0
 
 
 class Moment(NamedTuple):
@@ -57,8 +58,9 @@ class Holder:
         for moment in replayed:
             tracker.setpoint = moment.setpoint
             if tracker.sense(moment.y):
-                tracker.act(moment.u)
-        tracker.u, self._rest, self._waited = self.past[-1].u, self.rest, 0
+                tracker.act(tracker.command())  # any other answer would pile up in its carry
+            tracker.u = moment.u
+        self._rest, self._waited = self.rest, 0
 
     @property
     def rest(self) -> Array:
@@ -73,8 +75,8 @@ class Holder:
             before = tracker.u
             tracker.act(tracker.command())
             if self._next is not tracker.law.K and self._passes_rest(before, tracker.u):
-                tracker.law = replace(self._law, K=self._next)
-                tracker.u = np.clip(self._rest, *np.sort([before, tracker.u], axis=0))
+                tracker.u = self._resumed(before, tracker.u)
+                tracker.law, self._waited = replace(self._law, K=self._next), 0
         return tracker.u
 
     def refit(self) -> None:
@@ -86,31 +88,55 @@ class Holder:
 
     def adapt(self) -> None:
         """Choose the gains that suit the change, for one output after another."""
-        change, K = replace(self.change, delay=self.change.delay + self._delay), self._next
-        layout, count = self._law.layout, len(K)
-        whole, integral = (each.ravel() for each in np.meshgrid(_GAINS, _INTEGRALS))
-        if count > 1:  # one loop is judged with the others already about right
-            sizes = np.abs(self.plant.answer(Change.none(count)) / self.plant.answer(change))
-            sensed = dict.fromkeys(("error", "change", "pull"), np.minimum(sizes, 1.0) - 1)
-            K = self._law.K * (1 + layout.filled(**sensed))
-        for own in np.eye(count):
-            errors = layout.filled(error=own) > 0
-            columns = layout.filled(error=own, change=own, pull=own) > 0
-            factors = whole[:, None] * np.where(errors, integral[:, None], 1.0)
-            tried = np.where(columns, self._law.K * factors[:, None], K)
+        change, count = replace(self.change, delay=self.change.delay + self._delay), len(self._next)
+        # One loop is judged with the others already about right.
+        sizes = np.abs(self.plant.answer(Change.none(count)) / self.plant.answer(change))
+        K = self._scaled(np.minimum(sizes, 1.0)[None], *np.ones((2, 1, count)))[0]
+        factors = [(gain, *shape) for gain in _GAINS for shape in _SHAPES]
+        whole, proportional, integral = np.array(factors).T[..., None] * np.ones(count)
+        scaled = self._scaled(whole, proportional, integral)
+        for j, own in enumerate(np.eye(count)):
+            columns = self._law.layout.filled(error=own, change=own, pull=own) > 0
+            tried = np.where(columns, scaled, K)
             magnified = peaks(self.plant.loops(change, tried))
-            costs = _FIRM * np.log(np.maximum(magnified, _PEAK)) - np.log(whole * integral)
-            if np.isfinite(costs.min()):
-                K = tried[np.argmin(costs)]
+            costs = _FIRM * np.log(np.maximum(magnified, _PEAK)) - np.log(whole * integral)[:, j]
+            if not np.isfinite(costs.min()):
+                return
+            K = tried[np.argmin(costs)]
         if not np.array_equal(K, self._next):
-            self._next, self._rest, self._waited = K, self.rest, 0
+            self._next, self._rest = K, self.rest
+
+    def _scaled(self, whole: Array, proportional: Array, integral: Array) -> Array:
+        """Return the old gain for each row of factors, which has one for each output."""
+        layout, K = self._law.layout, np.tile(self._law.K, (len(whole), 1, 1))
+        count = len(self._law.K)
+        whole, proportional, integral = (it[:, None] for it in (whole, proportional, integral))
+        # The gains on the changes add up to the proportional one, and the rest is a derivative.
+        changes = self._law.K[:, layout.span("change")].reshape(count, -1, count)
+        sizes = np.abs(changes) + 1e-300
+        part = changes.sum(axis=1, keepdims=True) * sizes / sizes.sum(axis=1, keepdims=True)
+        changes = whole[:, None] * (changes - (1 - proportional[:, None]) * part)
+        K[..., layout.span("change")] = changes.reshape(len(K), count, -1)
+        K[..., layout.span("error")] *= whole * integral
+        K[..., layout.span("pull")] *= whole * proportional
+        return K
+
+    def _resumed(self, before: Array, now: Array) -> Array:
+        """Return the input that other gains start from: the mean, if it has just passed that.
+
+        Otherwise they keep only their own share of its distance from the mean.
+        """
+        nearest = np.clip(self._rest, *np.sort([before, now], axis=0))
+        changes = self._law.layout.span("change")
+        new, old = (np.abs(K[:, changes]).sum(axis=1) for K in (self._next, self._tracker.law.K))
+        return np.asarray(self._rest + (nearest - self._rest) * np.minimum(new / (old + 1e-300), 1))
 
     def _passes_rest(self, before: Array, now: Array) -> bool:
         """Say whether this is the moment for other gains.
 
         Lower gains would be slow to undo an input that they took over at the end of a swing. So
-        they wait until it passes its mean, though not for more than half a swing.
+        they wait until it passes its mean, though not for more than a swing.
         """
         self._waited += 1
         passed = ((before - self._rest) * (now - self._rest) <= 0).all()
-        return bool(passed or self._waited * self.plant.crossover > np.pi)
+        return bool(passed or self._waited * self.plant.crossover > 2 * np.pi)

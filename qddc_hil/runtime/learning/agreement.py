@@ -17,8 +17,6 @@ from qddc_hil.synthesis.process.excerpt import unbroken
 # Two logs are of one plant if their answers at the crossover differ by less than this share, plus
 # so many times their doubt.
 _ALIKE, _DOUBTS = 0.12, 2.0
-# A log with more doubt than this could not show a change.
-_MOST_DOUBT = 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +80,4 @@ def _seen(plant: RoughPlant, log: Log) -> _Seen | None:
     series = Series.of([log], late=False, bridge=True)
     span = max(unbroken(series, 1), key=len)
     change = plant.change_in(series.y[span.start : span.stop], series.u[span.start : span.stop])
-    if change is None or change.doubt.max() > _MOST_DOUBT:
-        return None
-    return _Seen(log, change, plant.answer(change))
+    return None if change is None else _Seen(log, change, plant.answer(change))
