@@ -222,8 +222,8 @@ class HostLoop:
         self._unadmitted += (
             isinstance(monitor, TrackingMonitor) and monitor.due and monitor.V_min <= 1
         )
-        overdue = self._unadmitted > _SETTLED_STEPS and monitor.V_min <= 1 and not monitor.verdict
-        return overdue or monitor.admits(waiting[1])
+        overdue = self._unadmitted > _SETTLED_STEPS and monitor.V_min <= 1
+        return (overdue and not (monitor.verdict or monitor.doubtful)) or monitor.admits(waiting[1])
 
     def _swap(self) -> None:
         assert self._successor is not None

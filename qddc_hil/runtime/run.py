@@ -28,7 +28,7 @@ from qddc_hil.runtime.identify import identify
 from qddc_hil.runtime.loop import HostLoop
 from qddc_hil.runtime.monitor.base import RULES
 from qddc_hil.runtime.records.recorder import Recorder, check_output
-from qddc_hil.runtime.recovery import recover
+from qddc_hil.runtime.recovery import ATTEMPTS, recover
 from qddc_hil.runtime.run_options import LearningOptions, RunOptions
 from qddc_hil.runtime.scenario.opening import load_scenario, open_rig
 from qddc_hil.runtime.scenario.scenario import Scenario
@@ -314,10 +314,15 @@ def _run(
             if count := sum(map(len, plan.earlier)):
                 recorder.event("note", f"using {count:,} samples from earlier attempts as well")
             proven = identify(session, LogBuilder(rig.info), Phase.COLLECT, plan.recipe)
-        while True:
+        # A run of no given length must end, even if its plant never stays as it was tuned for.
+        overtime = 0
+        while overtime <= ATTEMPTS:
             loop = (BoardLoop if board else HostLoop)(session, proven)
             loop.run()
-            proven = recover(session, loop.past)
+            if plan.until_settled is not None:
+                overtime += session.steering.seconds >= plan.until_settled
+            if overtime <= ATTEMPTS:
+                proven = recover(session, loop.past)
     assert session.controller is not None
     return RunResult(
         **session.summary(),

@@ -76,6 +76,8 @@ class Steering:
             if str(error) != self._complaint:
                 self._complaint = str(error)
                 self._recorder.event("note", f"the setpoint stays as it was: {error}")
+        if self._value is None or not np.array_equal(value, self._value):
+            self.foresee(value)
         self._value = value
         return value
 
@@ -83,7 +85,6 @@ class Steering:
         """Note that the step that is recorded next has this setpoint, and return it."""
         if self._recorded is None or not np.array_equal(value, self._recorded):
             self._recorded = value
-            self.foresee(value)
             listed = ", ".join(f"{each:g}" for each in value.tolist())
             self._recorder.event("setpoint", f"setpoint {listed}", value=value.tolist())
         return value
