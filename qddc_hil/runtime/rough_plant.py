@@ -7,7 +7,7 @@ choose the law that holds a changed plant, and say whether two stretches of data
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,8 @@ _FREQUENCIES = 100
 @dataclass(frozen=True, eq=False)
 class Change:
     """For each output, the factors on its ``gain`` and on its ``lags``, and its added ``delay`` in
-    control steps. ``doubt`` is about the share by which its answer may be off.
+    control steps. ``doubt`` is about the share by which its answer may be off, and is infinite
+    where no fit was clear.
     """
 
     gain: Array
@@ -47,9 +48,14 @@ class Change:
     doubt: Array
 
     @classmethod
-    def none(cls, count: int) -> Change:
+    def none(cls, count: int, doubt: float = 0.0) -> Change:
         """Return that of a plant with ``count`` outputs that is as it was."""
-        return cls(np.ones(count), np.ones(count), np.zeros(count), np.zeros(count))
+        return cls(np.ones(count), np.ones(count), np.zeros(count), np.full(count, doubt))
+
+    def taking(self, other: Change, outputs: NDArray[np.bool_]) -> Change:
+        """Return this change with that of ``other`` for these ``outputs``."""
+        pairs = zip(astuple(other), astuple(self), strict=True)
+        return Change(*(np.where(outputs, theirs, ours) for theirs, ours in pairs))
 
 
 class RoughPlant:
@@ -75,21 +81,20 @@ class RoughPlant:
         """Return the samples in so many radians of the crossover."""
         return math.ceil(radians / self.crossover * self.stride)
 
-    def change_in(self, y: Array, u: Array) -> Change | None:
-        """Fit unbroken readings, and the inputs that acted from each. None if no fit is clear."""
+    def change_in(self, y: Array, u: Array) -> Change:
+        """Fit unbroken readings, and the inputs that acted from each."""
         if self._late:  # the plant's input is the command, which came a sample before it acted
             y, u = y[:-1], u[1:]
         steps, count = (len(y) + 1) // self.stride - 1, y.shape[1]
         if steps < len(self._B) + _SHORTEST / self.crossover or not np.isfinite([y, u]).all():
-            return None
+            return Change.none(count, math.inf)
         # As in a control step: the mean of the readings so far, and of the inputs to come.
         y, u = (
             each[: steps * self.stride].reshape(steps, self.stride, count).mean(axis=1)
             for each in (y, u[self.stride - 1 :])
         )
         rows = [self._fitted(j, y - y[0], u - u[0]) for j in range(count)]
-        clear = [row for row in rows if row is not None]
-        return Change(*np.array(clear).T) if len(clear) == count else None
+        return Change(*np.array([row or (1.0, 1.0, 0.0, math.inf) for row in rows]).T)
 
     def loops(self, change: Change, K: Array) -> Loops:
         """Return each of a stack of gains on the changed plant."""

@@ -33,10 +33,9 @@ _OF_LOGGED, _OF_NOISE, _OF_ROOM = 0.05, 3.0, 0.25
 _OF_SLACK, _FRICTION = 1.5, 0.1
 # No plant starts to move this many times as fast as the model does at full input.
 _LEAP = 10.0
-# A leg begins with this many chores, one to a sample, which has little time.
-_CHORES = 3
-# Each further try moves it this many times as far.
-_GROWTH = 1.3
+# The first leg has this share of that, since the change may not have shown yet. Each further try
+# moves it that many times as far.
+_FIRST_LEG, _GROWTH = 0.4, 1.3
 # An input is calm within this share of its span, and an output within that share of a leg.
 _CALM_INPUT, _CALM_OUTPUT = 0.03, 0.2
 
@@ -64,7 +63,7 @@ class HeldExperiment(Experiment):
         self._latest: deque[Moment] = deque(maxlen=self._plant.samples(_CALM))
         self._exciting, self._rested, self._rest = True, 0, self._holder.rest
         self._slack, self._offset = _slack_of(old), np.zeros(len(self._spans))
-        self._loosening = np.zeros(len(self._spans))
+        self._loosening, self._refitted = np.zeros(len(self._spans)), False
         rows = zip(bounds.limits.tolist(), self._logged, self._noise, self._rows(), strict=True)
         self._held_sights = [
             HeldSight(limits, 2 * logged, noise, self._slack, self._plant.crossover, model)
@@ -145,10 +144,11 @@ class HeldExperiment(Experiment):
         # A ringing loop is first given time to calm down.
         for _ in range(2):
             yield from self._leg(still, still, self._plant.samples(_CALM))
-        way = np.ones(len(still))
+        way, share = np.ones(len(still)), _FIRST_LEG
         while True:
             self._rest = self._holder.rest
-            size, push = self._sizes()
+            size, push = (share * each for each in self._sizes())
+            share = 1.0
             samples = self._plant.samples(self._rng.uniform(*_LEG))
             yield from self._leg(way * size * self._rng.uniform(0.5, 1, len(way)), push, samples)
             for progress in self._progress:
@@ -158,25 +158,25 @@ class HeldExperiment(Experiment):
     def _leg(self, offset: Array, push: Array, samples: int) -> Iterator[Sequence[float]]:
         """Move the setpoint by ``offset``, add pulses of up to ``push``, and adapt the law."""
         holder, actuators = self._holder, self._info.actuators
-        chores = [
-            self._remodel,
-            holder.adapt,
-            holder.refit,
-        ]
+        chores = self._chores()
         pulses = zip(*map(self._pulses, push.tolist()), strict=True)
-        for _, pulse in zip(range(samples), pulses, strict=False):
-            if chores:
-                chores.pop()()
+        for sample, pulse in enumerate(pulses):
+            if next(chores, True) and sample >= samples:
+                return
             self._offset = self._exciting * offset
             u = holder(self._now.y, self._now.setpoint + self._offset)
             u = u + self._exciting * (pulse + np.sign(pulse) * self._loosening)
             yield [each.apply(value) for each, value in zip(actuators, u.tolist(), strict=True)]
 
-    def _remodel(self) -> None:
+    def _chores(self) -> Iterator[None]:
+        """Fit the change again and adapt to it, a little at each sample."""
+        self._holder.refit()
         for sight, model in zip(self._held_sights, self._rows(), strict=True):
             sight.model = model
-            if self._samples <= _CHORES:  # this is the first fit, to the samples before the alarm
+            if not self._refitted:  # so that no forecast is made with the old model
                 sight.trust()
+        self._refitted = True
+        yield from self._holder.adapting()
 
     def _rows(self) -> list[tuple[Array, Array]]:
         return self._plant.rows(self._holder.change)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -82,12 +82,15 @@ class Holder:
     def refit(self) -> None:
         """Fit the change to the past. Its older half may be from before the change."""
         y, u, *_ = map(np.array, zip(*self.past, strict=True))
-        fits = [self.plant.change_in(y[first:], u[first:]) for first in (0, len(y) // 2)]
-        clear = [each for each in fits if each is not None]
-        self.change = min(clear, key=lambda each: each.doubt.max(), default=self.change)
+        whole, half = (self.plant.change_in(y[first:], u[first:]) for first in (0, len(y) // 2))
+        best = whole.taking(half, half.doubt < whole.doubt)
+        self.change = self.change.taking(best, np.isfinite(best.doubt))
 
-    def adapt(self) -> None:
-        """Choose the gains that suit the change, for one output after another."""
+    def adapting(self) -> Iterator[None]:
+        """Choose the gains that suit the change, for one output after another.
+
+        It pauses after every few milliseconds of work, so that a sample can be answered.
+        """
         change, count = replace(self.change, delay=self.change.delay + self._delay), len(self._next)
         # One loop is judged with the others already about right.
         sizes = np.abs(self.plant.answer(Change.none(count)) / self.plant.answer(change))
@@ -98,7 +101,11 @@ class Holder:
         for j, own in enumerate(np.eye(count)):
             columns = self._law.layout.filled(error=own, change=own, pull=own) > 0
             tried = np.where(columns, scaled, K)
-            magnified = peaks(self.plant.loops(change, tried))
+            found = []
+            for some in np.array_split(tried, count**2):
+                yield
+                found.append(peaks(self.plant.loops(change, some)))
+            magnified = np.concatenate(found)
             costs = _FIRM * np.log(np.maximum(magnified, _PEAK)) - np.log(whole * integral)[:, j]
             if not np.isfinite(costs.min()):
                 return

@@ -76,8 +76,8 @@ def _agrees(plant: RoughPlant, log: Log, now: _Seen) -> bool:
 
 
 def _seen(plant: RoughPlant, log: Log) -> _Seen | None:
-    """Return what the longest unbroken span of ``log`` shows, if that is clear."""
+    """Return what the longest unbroken span of ``log`` shows, if that is clear for any output."""
     series = Series.of([log], late=False, bridge=True)
     span = max(unbroken(series, 1), key=len)
     change = plant.change_in(series.y[span.start : span.stop], series.u[span.start : span.stop])
-    return None if change is None else _Seen(log, change, plant.answer(change))
+    return _Seen(log, change, plant.answer(change)) if np.isfinite(change.doubt).any() else None
