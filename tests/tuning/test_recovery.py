@@ -188,10 +188,12 @@ response = "recover"
 """
 
 
-def test_a_scenario_of_no_given_length_runs_until_it_has_recovered(tmp_path):
+def test_a_scenario_of_no_given_length_runs_until_it_has_recovered(tmp_path, alarm_at):
+    alarm_at(1300)
     path = tmp_path / "servo.toml"
     path.write_text(SCENARIO)
     first = qddc.run_scenario(path, output=tmp_path / "first", fresh=True)
+    alarm_at(800)
     again = qddc.run_scenario(path, controller=first.record.controllers[0], output=tmp_path / "b")
     for result in (first, again):
         assert (result.certified, result.violations, result.swaps) == (True, 1, 1)

@@ -73,7 +73,7 @@ class HeldExperiment(Experiment):
         for moment in past:
             self._look(moment, trusted=True)
         super().__init__(info, bounds, seed)
-        self._news.clear()  # they are advice on a first experiment
+        self._warned = True  # the advice on a starting gain is for a first experiment
 
     def restart(self) -> None:
         super().restart()

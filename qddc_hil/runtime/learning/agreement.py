@@ -60,19 +60,18 @@ def agreement(plant: RoughPlant, first: Sequence[Log], learned: Sequence[Log]) -
             break
         if not misses:
             agreeing.insert(0, seen)
-    oldest = [] if misses else [log for log in first if _agrees(plant, log, now)]
+    unchanged = Change.none(len(now.answer))
+    central = _Seen(now.log, unchanged, plant.answer(unchanged))
+    # The controller was tuned on the first logs, so its plant speaks for any that are not clear.
+    oldest = [
+        log for log in first if not misses and (_seen(plant, log) or central).distance(now) <= 1
+    ]
     if not oldest:
         del agreeing[0]
     if not agreeing:
         return None
-    unchanged = Change.none(len(now.answer))
-    moved = now.distance(_Seen(now.log, unchanged, plant.answer(unchanged))) > 1
+    moved = now.distance(central) > 1
     return Agreement((*oldest, *(seen.log for seen in agreeing)), latest.change, moved)
-
-
-def _agrees(plant: RoughPlant, log: Log, now: _Seen) -> bool:
-    seen = _seen(plant, log)
-    return seen is not None and seen.distance(now) <= 1
 
 
 def _seen(plant: RoughPlant, log: Log) -> _Seen | None:

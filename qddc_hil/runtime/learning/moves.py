@@ -19,6 +19,7 @@ from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
+from qddc_hil.data.assumptions import Premises
 from qddc_hil.data.log import Log
 from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.errors import Refusal
@@ -32,7 +33,8 @@ from qddc_hil.runtime.run_options import LearningOptions
 from qddc_hil.synthesis.design.family_design import FamilyDesigner
 from qddc_hil.synthesis.design.tracking_setup import sized_for
 from qddc_hil.synthesis.history.evidence import Evidence
-from qddc_hil.synthesis.process.findings import plants_in
+from qddc_hil.synthesis.process.findings import feedback_of, plants_in
+from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.stop import Stop
 
 # The control steps that are kept after a move: this many time constants of the proven rate, within
@@ -47,6 +49,9 @@ _MOST_STRETCHES = 24
 _BETTER = 0.02
 # It must keep this share of the setpoints within reach, and its worst case within that multiple.
 _KEPT, _WIDER = 0.9, 1.25
+# A move that is a log of its own has this many samples before it, and that many off the limits in
+# all. It goes with so many stretches, since the fit looks for feedback only in its longest logs.
+_LEAD, _OF_A_MOVE, _BESIDE_A_MOVE = 10, 60, 5
 # A loop rings if it magnifies some disturbance by more than this. A design allows 1.3 to 2.
 _RINGS = 3.5
 
@@ -104,7 +109,7 @@ class MoveWatch:
 
 @dataclass(frozen=True, eq=False)
 class TrackingKnowledge:
-    """The controller in force, the ``first`` logs, and the stretches that were ``learned``."""
+    """The controller in force, its ``first`` logs if it has kept them, and those ``learned``."""
 
     controller: Controller
     first: tuple[Log, ...]
@@ -121,7 +126,8 @@ def study_moves(
     """Add these ``stretches``, and look for a better gain with the same stride and orders."""
     known: TrackingKnowledge = pickle.loads(pickled)
     old, plant, better = known.controller, RoughPlant(known.controller), None
-    names: dict[str, Any] = {"states": known.first[0].states, "inputs": known.first[0].inputs}
+    named = (*known.first, *known.learned)[0]
+    names: dict[str, Any] = {"states": named.states, "inputs": named.inputs}
     learned = (*known.learned, *(replace(log, **names) for log in stretches))[-_MOST_STRETCHES:]
     # A log whose delay is in its data has no common timing with ours, which hold what acted.
     found = None if old.assumptions.reading.get("delay") else agreement(plant, known.first, learned)
@@ -129,11 +135,13 @@ def study_moves(
         # A controller that is proven on a plant which is gone need not be bettered.
         margin = -math.inf if found.moved else max(options.improvement, _BETTER)
         coverage = Coverage.after(old, in_use)
-        new = _designed(old, found.logs, coverage, margin, time_limit)
-        wanted = new is not None and (found.moved or _no_worse(new, old, coverage))
-        if new and wanted and not (coverage.sluggish(new) or _excites(plant, found, old, new)):
-            better = Proven(new, found.logs)
-    known = replace(known, controller=better.controller if better else old, learned=learned)
+        if offer := _designed(old, found.logs, coverage, margin, time_limit):
+            new = offer.controller
+            wanted = found.moved or _no_worse(new, old, coverage)
+            if wanted and not (coverage.sluggish(new) or _excites(plant, found, old, new)):
+                first = tuple(log for log in known.first if any(log is it for it in found.logs))
+                known, better = TrackingKnowledge(new, first), offer
+    known = replace(known, learned=learned)
     return Lesson(pickle.dumps(known), None, sum(map(len, learned)), better)
 
 
@@ -159,12 +167,11 @@ def _designed(
     coverage: Coverage,
     margin: float,
     time_limit: float | None,
-) -> Controller | None:
+) -> Proven | None:
     """Return a design whose cost is lower than that of ``old`` by ``margin``, if there is one."""
     given = old.assumptions
     assert given.structure is not None
     premises = replace(given.premises, orders=given.structure.orders)
-    evidence = Evidence.of(logs, premises, old.setup.delay, {})
     request, deadline = (
         old.request or Request("response"),
         Stop(time_limit=time_limit).deadline(0.8),
@@ -176,8 +183,38 @@ def _designed(
         return designer.better_than(old.K, margin)
 
     try:
-        plants = plants_in(evidence)
+        evidence, plants = _plants_of(logs, premises, old)
         found = coverage.designed(design, old.setup)
     except Refusal:  # such samples are the monitor's to judge
         return None
-    return found and coverage.widened(found, evidence, plants)
+    if found is None:
+        return None
+    return Proven(coverage.widened(found, evidence, plants), evidence.logs)
+
+
+def _plants_of(
+    logs: tuple[Log, ...], premises: Premises, old: Controller
+) -> tuple[Evidence, Identified]:
+    """Return the evidence with its plants, or raise ``Refusal``.
+
+    A log does not hold its setpoint, so a move that only sends an input to its limit can pass for a
+    loop that nothing moved. The fit goes by that impression only where it has much of the loop at
+    rest. So the move of one stretch is then given as a log of its own.
+    """
+    evidence = Evidence.of(logs, premises, old.setup.delay, {})
+    if any(each.alone for each in feedback_of(evidence.series)):
+        *others, latest = logs[-_BESIDE_A_MOVE:]
+        evidence = Evidence.of([*others, *_move_and_rest(latest)], premises, old.setup.delay, {})
+    return evidence, plants_in(evidence)
+
+
+def _move_and_rest(log: Log) -> list[Log]:
+    """Return a few samples around the first large move of an input, and then those after them."""
+    assert log.time is not None
+    low, high = np.nanmin(log.u, axis=0), np.nanmax(log.u, axis=0)
+    far = (np.abs(log.u - log.u[0]) > (high - low) / 4).any(axis=1)
+    first = max(int(np.argmax(far)) - _LEAD, 0)
+    free = ((log.u > low) & (log.u < high))[first:].any(axis=1)
+    end = first + int(np.searchsorted(np.cumsum(free), _OF_A_MOVE))
+    parts = [part for part in (slice(first, end), slice(end, None)) if len(log.time[part]) > _LEAD]
+    return [replace(log, time=log.time[k], lo=log.lo[k], hi=log.hi[k], u=log.u[k]) for k in parts]
