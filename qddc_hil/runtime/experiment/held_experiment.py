@@ -15,7 +15,6 @@ from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 from qddc_hil.runtime.experiment.held_sight import HeldSight
 from qddc_hil.runtime.experiment.holder import Holder, Moment
 from qddc_hil.runtime.experiment.watch import LISTEN
-from qddc_hil.runtime.monitor.gauge import reading_of
 from qddc_hil.synthesis.design.tracking_setup import input_spans
 
 # Times are in radians of the old loop's crossover: a leg of the setpoint, a pulse of the input, the
@@ -60,6 +59,7 @@ class HeldExperiment(Experiment):
         self._spans, self._noise = input_spans(old.setup), old.misreading(old.setup)
         logged = old.assumptions.logged
         self._logged = 2 * old.excursion if logged is None else np.ptp(logged, axis=1)
+        self._ends = np.array([sensor.span for sensor in info.sensors]).T
         self._latest: deque[Moment] = deque(maxlen=self._plant.samples(_CALM))
         self._exciting, self._rested, self._rest = True, 0, self._holder.rest
         self._slack, self._offset = _slack_of(old), np.zeros(len(self._spans))
@@ -107,7 +107,8 @@ class HeldExperiment(Experiment):
     def __call__(self, sample: Sample, excite: bool = True) -> Array:
         """Return the command. Without ``excite``, the plant is only held."""
         self._exciting, self._rested = excite, 0 if excite else self._rested + 1
-        self._now = Moment(reading_of(sample).middle, self._now.u, self._wanted(sample.tick))
+        y = np.clip((sample.lo + sample.hi) / 2, *self._ends)  # a saturated reading is infinite
+        self._now = Moment(y, self._now.u, self._wanted(sample.tick))
         command = super().__call__(sample, excite)
         self._now = self._now._replace(u=command if sample.applied is None else sample.applied)
         self._holder.past.append(self._now)
