@@ -12,6 +12,7 @@ from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.setup import Setup
+from qddc_hil.data.process_model import ringing
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate
@@ -19,26 +20,29 @@ from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.identified import Identified
 
 Result = TypeVar("Result")
-# A plant that has changed seldom makes its envelope this many times as slow. A fit to few samples
-# does, when it takes hum for a resonance.
+# A plant that has changed seldom makes its envelope this many times as slow.
 _SLUGGISH = 4.0
+# A resonance turns this many times as fast as it decays.
+_SHARP = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
     """Each output's (low, high) of the setpoints ``in_use``, and of those that were ``offered``.
 
-    ``lasting`` is the time constant of the old controller's envelope, in samples.
+    ``lasting`` is the time constant of the old controller's envelope, in samples, and
+    ``resonant`` says that its plant had a resonance.
     """
 
     in_use: Array
     offered: Array
     lasting: float
+    resonant: bool
 
     @classmethod
     def after(cls, old: Controller, in_use: Array) -> Coverage:
         """Return that of a successor to ``old``."""
-        return cls(in_use, spanning(reach_of(old), in_use), _lasting(old))
+        return cls(in_use, spanning(reach_of(old), in_use), _lasting(old), _resonant(old))
 
     def designed(self, design: Callable[[Setup], Result], setup: Setup) -> Result:
         """Design for the setpoints in use. If some are out of reach, design for their middle, or
@@ -80,9 +84,11 @@ class Coverage:
                 reach = spanning(wider, reach)
         return replace(new, certificate=replace(proven, reach=checked("reach", reach)))
 
-    def sluggish(self, new: Controller) -> bool:
-        """Say whether ``new`` takes far longer to certify a step again after a move."""
-        return _lasting(new) > _SLUGGISH * self.lasting
+    def suspect(self, new: Controller) -> bool:
+        """Say whether more data are likely to better ``new``: its envelope is far slower than
+        the old one, or its plant has gained a resonance, which in few samples hum can pass for.
+        """
+        return _lasting(new) > _SLUGGISH * self.lasting or _resonant(new) > self.resonant
 
     def shortfall(self, new: Controller) -> str:
         """Say which setpoints in use ``new`` is not certified for; empty if there are none."""
@@ -99,6 +105,12 @@ class Coverage:
 
 def _lasting(controller: Controller) -> float:
     return float(controller.tracking_law.stride / (1 - controller.rate))
+
+
+def _resonant(controller: Controller) -> bool:
+    proven = controller.certificate
+    best = proven.family.best if isinstance(proven, FamilyTracking) else ()
+    return any(len(ringing(row.poles, _SHARP)) for row in best)
 
 
 def reach_of(controller: Controller) -> Array:

@@ -78,7 +78,7 @@ def _by_experiment(
 
 def _falls_short(found: Proven, recipe: Recipe) -> bool:
     asked, new = recipe.coverage, found.controller
-    return asked is not None and bool(asked.shortfall(new) or asked.sluggish(new))
+    return asked is not None and bool(asked.shortfall(new) or asked.suspect(new))
 
 
 def _synthesized(

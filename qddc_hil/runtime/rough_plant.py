@@ -32,6 +32,7 @@ _SHORTEST = 5.0
 _CLEAR, _MOST_DOUBT = 0.3, 0.06
 # Each radian of added dead time, and each factor of e in the lags, must cut that by this share.
 _PRICE = 0.1
+_TURNS_FAST = 0.4  # radians in a control step
 _FREQUENCIES = 100
 
 
@@ -122,7 +123,7 @@ class RoughPlant:
         slowest = math.exp(-_SLOWEST * self.crossover)
         band = with_roots(
             np.r_[
-                np.where(np.abs(poles) > slowest, slowest, poles),
+                poles * np.minimum(slowest / (np.abs(poles) + 1e-300), 1.0),
                 math.exp(-_QUICKEST * self.crossover),
             ]
         )
@@ -175,6 +176,6 @@ def peaks(loops: Loops) -> Array:
 
 
 def _slowed(poles: NDArray[Any], factor: float) -> NDArray[Any]:
-    """Return sampled poles with their times multiplied. One on the left is no lag, and stays."""
-    lags = poles.real > 0
+    """Return sampled poles with their times multiplied. One that turns fast is no lag."""
+    lags = (poles != 0) & (np.abs(np.angle(poles)) < _TURNS_FAST)
     return np.where(lags, np.where(lags, poles, 1.0) ** (1 / factor), poles)

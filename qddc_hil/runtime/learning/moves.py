@@ -138,7 +138,7 @@ def study_moves(
         if offer := _designed(old, found.logs, coverage, margin, time_limit):
             new = offer.controller
             wanted = found.moved or _no_worse(new, old, coverage)
-            if wanted and not (coverage.sluggish(new) or _excites(plant, found, old, new)):
+            if wanted and not (coverage.suspect(new) or _excites(plant, found, old, new)):
                 first = tuple(log for log in known.first if any(log is it for it in found.logs))
                 known, better = TrackingKnowledge(new, first), offer
     known = replace(known, learned=learned)
