@@ -160,6 +160,14 @@ def test_a_part_that_fails_during_a_recovery_ends_safe(seed, fault, tmp_path, al
     assert max(bench.true) < machine.limits[1]
 
 
+@pytest.mark.parametrize("seed", [19, 43])  # the second has much friction
+def test_a_motor_whose_sensor_freezes_during_a_recovery_is_stopped(seed, tmp_path, alarm_at):
+    alarm_at(200)
+    bench = retuning.Witness(drawn(seed, RESTING), seed, fault="freezes", at=205)
+    result = qddc.run_loop(bench, controller_of(seed), 2000, response="recover", output=tmp_path)
+    assert "no longer answers" in result.reason and result.steps < 350 and bench.acting[-1] == 0
+
+
 SCENARIO = """version = 2
 name = "servo"
 [[output]]

@@ -29,7 +29,10 @@ _PUSH, _LEAST_PUSH, _FEWEST_STEPS = 0.2, 0.05, 3
 _OF_LOGGED, _OF_NOISE, _OF_ROOM = 0.05, 3.0, 0.25
 # An input may have to move this many times its old slack before it acts. A drive that pushes
 # both ways may have friction of that share of its span, though its log showed none.
-_OF_SLACK, _FRICTION = 1.5, 0.1
+_OF_SLACK, _FRICTION = 1.5, 0.035
+# The slack grows as the drive weakens, up to the first factor, which holds until a fit is clear. It
+# shrinks by at most the second. Beyond that share of the span, it would excuse a frozen sensor.
+_WEAKER, _STRONGER, _MOST_SLACK = 3.0, 1.5, 0.11
 # No plant starts to move this many times as fast as the model does at full input.
 _LEAP = 10.0
 # The first leg has this share of that, since the change may not have shown yet. Each further try
@@ -62,7 +65,8 @@ class HeldExperiment(Experiment):
         self._ends = np.array([sensor.span for sensor in info.sensors]).T
         self._latest: deque[Moment] = deque(maxlen=self._plant.samples(_CALM))
         self._exciting, self._rested, self._rest = True, 0, self._holder.rest
-        self._slack, self._offset = _slack_of(old), np.zeros(len(self._spans))
+        self._old_slack, self._offset = _slack_of(old), np.zeros(len(self._spans))
+        self._slack, self._believed = self._slack_at(0.0), self._now.y
         self._loosening, self._refitted = np.zeros(len(self._spans)), False
         rows = zip(bounds.limits.tolist(), self._logged, self._noise, self._rows(), strict=True)
         self._held_sights = [
@@ -134,11 +138,23 @@ class HeldExperiment(Experiment):
 
     def _trouble(self, k: int) -> str:
         output, sight, watch = self._info.states[k], self._held_sights[k], self._watches[k]
-        # The law would answer a jump with a long push, before any forecast had left the reading.
         leap = abs(watch.readings[-1] - watch.readings[-2]) if watch.jumped else 0.0
-        if leap > _LEAP * np.abs(sight.model[1]).sum(axis=0) @ self._spans:
+        if self._impossible(k, leap):
             return f"{output} jumped by {leap:.3g}, which the plant cannot. Check its sensor."
         return sight.lost(output, self._info.inputs[k])
+
+    def _impossible(self, k: int, leap: float) -> bool:
+        return bool(leap > _LEAP * np.abs(self._held_sights[k].model[1]).sum(axis=0) @ self._spans)
+
+    def _tame(self) -> Array:
+        """Return the readings, with the last good one in place of any that has just jumped."""
+        leaps = np.abs(self._now.y - self._believed).tolist()
+        wild = [
+            bool(watch.passed_over or watch.jumped) and self._impossible(k, leaps[k])
+            for k, watch in enumerate(self._watches)
+        ]
+        self._believed = np.where(wild, self._believed, self._now.y)
+        return self._believed
 
     def _inputs(self) -> Iterator[Sequence[float]]:
         still = np.zeros(len(self._spans))
@@ -165,19 +181,26 @@ class HeldExperiment(Experiment):
             if next(chores, True) and sample >= samples:
                 return
             self._offset = self._exciting * offset
-            u = holder(self._now.y, self._now.setpoint + self._offset)
+            u = holder(self._tame(), self._now.setpoint + self._offset)
             u = u + self._exciting * (pulse + np.sign(pulse) * self._loosening)
             yield [each.apply(value) for each, value in zip(actuators, u.tolist(), strict=True)]
 
     def _chores(self) -> Iterator[None]:
         """Fit the change again and adapt to it, a little at each sample."""
         self._holder.refit()
+        change = self._holder.change
+        stronger = np.where(change.doubt > 0, change.gain * change.lags, 0.0)  # in a steady push
+        self._slack = self._slack_at(stronger)
         for sight, model in zip(self._held_sights, self._rows(), strict=True):
-            sight.model = model
+            sight.model, sight.slack = model, self._slack
             if not self._refitted:  # so that no forecast is made with the old model
                 sight.trust()
         self._refitted = True
         yield from self._holder.adapting()
+
+    def _slack_at(self, stronger: Array | float) -> Array:
+        slack = self._old_slack / np.clip(stronger, 1 / _WEAKER, _STRONGER)
+        return np.asarray(np.minimum(slack, _MOST_SLACK * self._spans))
 
     def _rows(self) -> list[tuple[Array, Array]]:
         return self._plant.rows(self._holder.change)

@@ -47,7 +47,7 @@ class HeldSight:
         crossover: float,
         model: tuple[Array, Array],
     ) -> None:
-        self._limits, self._most, self._slack = limits, most, slack
+        self._limits, self._most, self.slack = limits, most, slack
         self._answer, self._crossover = _NOISES * noise, crossover
         self.model = self._model = model
         self._y: list[float] = []
@@ -97,7 +97,7 @@ class HeldSight:
         far = apart > max(_APART * room, _ANSWERS * self._answer) and apart + coast > _UNSEEN * room
         since = slice(max(len(self._y) - self.still - 1, self._trusted), None)
         travel = np.abs(np.diff(expected[since])).sum()
-        pushed = (np.ptp(self._u[since], axis=0) > _SLACKS * self._slack).any()
+        pushed = (np.ptp(self._u[since], axis=0) > _SLACKS * self.slack).any()
         # A plant may be slow to leave one value, so that takes a few radians too.
         stays = self.still * self._crossover > _COAST
         if far or (stays and pushed and travel > _FROZEN * self._answer):
@@ -119,5 +119,5 @@ class HeldSight:
         sizes = np.abs(free[:seen]).max(axis=0) + 1e-300
         misses = (y[skipped:] - y[skipped] - driven)[:seen]
         factors = np.linalg.lstsq(free[:seen] / sizes, misses, 1e-6)[0] / sizes
-        play = abs(unknown[0][len(y) - known - 1]) * float(np.abs(B.sum(axis=0)) @ self._slack)
+        play = abs(unknown[0][len(y) - known - 1]) * float(np.abs(B.sum(axis=0)) @ self.slack)
         return np.r_[y[:skipped], y[skipped] + driven + free @ factors], play
