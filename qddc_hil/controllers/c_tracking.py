@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from qddc_hil.controllers.c_guard import guard_source
 from qddc_hil.controllers.c_text import (
     NO_FAST_MATH,
     TOO_NARROW,
@@ -16,6 +17,7 @@ from qddc_hil.controllers.c_text import (
 )
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.float_law import DOUBLE, SINGLE, Precision, largest_readings
+from qddc_hil.controllers.guard.scales import dropped_bits, scales_of
 from qddc_hil.controllers.integer_tracking import IntegerTracking, integer_tracking
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.firmware.sketch import source
@@ -26,12 +28,14 @@ _INTEGER_MEMORY = """#include "qddc_law.h"
 typedef uint16_t qddc_value;
 typedef struct {
     qddc_channel channels[QDDC_INPUTS];
+    uint32_t wanted[QDDC_SENSORS];
 } qddc_memory;
 """
 _FLOATING_MEMORY = """typedef double qddc_value;
 typedef struct {
     double setpoint[QDDC_SENSORS], shaped[QDDC_SENSORS], sum[QDDC_SENSORS], mean[QDDC_SENSORS];
     double x[QDDC_STATES], input[QDDC_INPUTS];
+    double wanted[QDDC_SENSORS], zero[QDDC_SENSORS];
     uint32_t count;
 } qddc_memory;
 """
@@ -61,6 +65,7 @@ def tracking_source(c: Controller) -> CSource:
 #define QDDC_STATES {c.layout.size}
 {period}
 {_INTEGER_MEMORY if integer else _FLOATING_MEMORY}
+{source("standalone/guard.h")}
 {source("standalone/tracking.h")}#endif
 """
     body = [
@@ -93,13 +98,14 @@ def _compiled(c: Controller, precision: Precision) -> IntegerTracking:
 
 
 def _integer(c: Controller) -> tuple[str, list[str]]:
-    guard, narrow = "", []
+    refusal, narrow = "", []
     try:
         compiled = _compiled(c, SINGLE)
     except InputError:
         compiled = _compiled(c, DOUBLE)
-        guard, narrow = f"#if DBL_MANT_DIG < 53\n{TOO_NARROW}#endif\n", [_NO_NARROW]
-    actuators = c.setup.actuators
+        refusal, narrow = f"#if DBL_MANT_DIG < 53\n{TOO_NARROW}#endif\n", [_NO_NARROW]
+    actuators, stride = c.setup.actuators, compiled.law.stride
+    per_code = [stride << channel.widen for channel in compiled.law.channels]
     tables = [
         table("uint8_t", "law_bytes", list(compiled.law.payload())),
         table("qddc_value", "qddc_safe_outputs", [a.code(a.safe_output) for a in actuators]),
@@ -109,6 +115,10 @@ def _integer(c: Controller) -> tuple[str, list[str]]:
         table("double", "zero", compiled.zeros),
         table("double", "per_unit", 1 / compiled.units),
         table("uint32_t", "top_number", compiled.tops.astype(int)),
+        table("uint32_t", "per_code", per_code),
+        guard_source(
+            c, per_code, table("uint8_t", "dropped_bits", [*map(dropped_bits, actuators)])
+        ),
     ]
     channels = zip(c.assumptions.inputs, compiled.errors, c.arithmetic, strict=True)
     sizes = ", ".join(f"{error:.2g} of {most:.2g} ({name})" for name, error, most in channels)
@@ -117,7 +127,7 @@ def _integer(c: Controller) -> tuple[str, list[str]]:
         "setpoint is in your units. The worst error in Kx is within what the certificate allows "
         f"already: {sizes}."
     )
-    return f"{guard}{''.join(tables)}\n{source('standalone/tracking_integer.c')}", [note, *narrow]
+    return f"{refusal}{''.join(tables)}\n{source('standalone/tracking_integer.c')}", [note, *narrow]
 
 
 def _floating(c: Controller, reason: str) -> tuple[str, list[str]]:
@@ -130,7 +140,9 @@ def _floating(c: Controller, reason: str) -> tuple[str, list[str]]:
         )
     structure, actuators = c.assumptions.structure, c.setup.actuators
     assert structure is not None
+    outputs, inputs = scales_of(c)
     constants = {
+        "reading_scale": [[each.zero, each.unit, each.top] for each in outputs],
         "gain": c.K,
         "qddc_safe_outputs": [actuator.safe_output for actuator in actuators],
         "input_ends": [[actuator.low, actuator.high] for actuator in actuators],
@@ -141,6 +153,9 @@ def _floating(c: Controller, reason: str) -> tuple[str, list[str]]:
         f"#define SHAPING {float(c.shaping)!r}\n",
         f"#if DBL_MANT_DIG >= 53\n{wide}#else\n{narrow or TOO_NARROW}#endif\n",
         counts + "".join(table("double", *entry) for entry in (constants | levels).items()),
+        guard_source(
+            c, [1] * len(outputs), table("double", "input_scale", [it[:3] for it in inputs])
+        ),
         source("standalone/levels.c"),
         source("standalone/tracking_floating.c"),
     ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from qddc_hil.controllers.c_source import c_source
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.errors import InputError
 from qddc_hil.files import write_files
-from qddc_hil.firmware.sketch import UNO, sketch_files, source
+from qddc_hil.firmware.sketch import UNO, WATCHDOG, WATCHED, sketch_files, source
 
 _STAMP = (
     "/* Written by qddc export, format 1, sha256 {}. Edit it and qddc will not replace it. */\n"
@@ -34,7 +34,7 @@ def export_controller(
 ) -> Export:
     """Write standalone C99 with the law and a check of its bound; with ``sketch``, for Arduino.
 
-    A controller from ``tune`` gets ``qddc_start`` and ``qddc_step``, and a check of its readings.
+    A controller from ``tune`` gets ``qddc_start`` and ``qddc_step``, and its guard.
 
     Parameters
     ----------
@@ -92,11 +92,13 @@ def _sketch(controller: Controller, integer: bool) -> tuple[dict[str, str], str]
                 f"an Uno's latency is {latency:g} s and the certificate allows {setup.latency:g}"
             )
     except InputError as reason:
-        return {"ino": source(f"{kind}serial.ino")}, (
+        return {"ino": source(f"{kind}serial.ino"), WATCHDOG: source(WATCHDOG)}, (
             "The sketch takes its readings from the serial port until you give it your own "
-            f"sensors. An Uno's pins would not serve the certificate: {reason}."
+            f"sensors. A watchdog restarts it if it hangs, on these boards: {WATCHED}. On any other "
+            "there is none, and the outputs stay as they are. "
+            f"An Uno's pins would not serve the certificate: {reason}."
         )
-    files = {name: port[name] for name in ("qddc_config.h", UNO.header)}
+    files = {name: port[name] for name in ("qddc_config.h", UNO.header, WATCHDOG)}
     note = (
         f"The sketch runs on an Uno's own pins, which {UNO.header} lists. It reads plain voltages "
         "and gives plain PWM, so do not flash it to a rig with a bridge, a relay or a servo: a "
@@ -115,12 +117,19 @@ def sketch_stem(folder: str | os.PathLike[str]) -> str:
     return name
 
 
-def write_export(folder: Path, files: Mapping[str, str], notes: list[str]) -> Export:
-    """Write all of the files, or none if one would replace somebody's work or does not fit."""
+def write_export(
+    folder: Path, files: Mapping[str, str], notes: list[str], keep: Collection[str] = ()
+) -> Export:
+    """Write all of the files, or none if one would replace somebody's work or does not fit.
+
+    Those named in ``keep`` are there already, and stay as they are.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and the export needs a folder")
     due, kept = {}, []
     for name, text in files.items():
+        if name in keep:
+            continue
         path, body = folder / name, text.encode()
         if os.path.lexists(path):
             stamp, _, old = (path.read_bytes() if path.is_file() else b"").partition(b"\n")

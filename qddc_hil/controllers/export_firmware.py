@@ -10,7 +10,7 @@ from qddc_hil.controllers.export import Export, sketch_stem, write_export
 from qddc_hil.data.actuator import Actuator
 from qddc_hil.data.sensors import Sensor
 from qddc_hil.errors import InputError
-from qddc_hil.firmware.sketch import BAUD, BOARDS, ESP32, PORTABLE, sketch_files
+from qddc_hil.firmware.sketch import BAUD, BOARDS, ESP32, PORTABLE, WATCHED, sketch_files
 from qddc_hil.firmware.wiring.bridges import ENABLE_IN1_IN2, IN1_IN2, PHASE_ENABLE
 from qddc_hil.firmware.wiring.drives import Bridge
 from qddc_hil.firmware.wiring.wiring import Wiring
@@ -18,7 +18,6 @@ from qddc_hil.firmware.wiring.wiring import Wiring
 _USER = "qddc_user.h"
 # The stamp of that file in the first release. Its owner's edits outlive our later advice in it.
 _FIRST_USER_STAMP = b"sha256 dd2d498dc3b3"
-_WATCHED = "AVR, megaAVR, SAMD, Due, Uno R4, mbed, RP2040, nRF52, STM32, Teensy 3 and 4, and ESP32"
 _LOW_VOLTAGE = (
     "Most boards other than the AVRs and the Uno R4 are 3.3 V parts, and 5 V on a pin damages "
     "them. There, feed every sensor from 3.3 V, and give a curve reference = 3.3."
@@ -92,9 +91,9 @@ def export_firmware(
         notes.append(_LOW_VOLTAGE)
     if board != ESP32.name and baud != BAUD:
         notes.append(f"It talks at {baud} baud, so give `qddc probe` --baud {baud}.")
-    user = Path(folder) / _USER
+    user, keep = Path(folder) / _USER, []
     if _USER in files and user.is_file() and _FIRST_USER_STAMP in user.read_bytes():
-        del files[_USER]
+        keep.append(_USER)
         notes.append(
             f"Your {_USER} was kept. If it uses I²C on an AVR, follow Wire.begin() with "
             "Wire.setWireTimeout(1000, true): a stuck bus would hold the outputs as they are."
@@ -106,7 +105,7 @@ def export_firmware(
             "Fill in qddc_network.h. This sketch has been tested only on a PC, against stand-ins "
             "for the ESP32's libraries."
         )
-    return write_export(Path(folder), files, notes)
+    return write_export(Path(folder), files, notes, keep)
 
 
 def _bridge_note(name: str, wire: Bridge) -> str:
@@ -134,6 +133,6 @@ def _watchdog_note(board: str, milliseconds: int) -> str:
     if board != PORTABLE.name:
         return f"{restart}, with safe outputs."
     return (
-        f"{restart} with safe outputs on these boards: {_WATCHED}. An ESP8266 takes about 3 s. On "
+        f"{restart} with safe outputs on these boards: {WATCHED}. An ESP8266 takes about 3 s. On "
         "any other there is no watchdog: the outputs stay as they are, and the compiler says so."
     )

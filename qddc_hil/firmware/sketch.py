@@ -23,6 +23,8 @@ _FASTEST_BAUD, _BAUD_ERROR = 2_000_000, 0.03
 # At BAUD, a sample and its command take about 7 ms, which leaves a shorter period no time for USB.
 _QUICK_PERIOD, _QUICK_BAUD = 0.02, 250_000
 WATCHDOG = "qddc_watchdog.h"
+# The boards whose watchdog that header knows.
+WATCHED = "AVR, megaAVR, SAMD, Due, Uno R4, mbed, RP2040, nRF52, STM32, Teensy 3 and 4, and ESP32"
 # The watchdog allows a tick twice its latency, and these ms for frames, pulses and a bus's timeout.
 _WATCHDOG_SPARE = 30
 _CORE = [f"qddc_{part}.{kind}" for part in ("core", "frame", "law") for kind in "hc"]
@@ -134,17 +136,11 @@ def sketch_files(
     return {
         f"{stem}.ino": source(f"{board.name}/{board.name}.ino"),
         "qddc_config.h": _configuration(board, sensors, actuators, baud, wiring),
-        **_port_files(board),
+        board.header: source(f"{board.name}/{board.header}"),
+        WATCHDOG: source(WATCHDOG),
         **({} if wiring is None else _wiring_files(board, wiring)),
         **{name: source(name) for name in _CORE},
     }
-
-
-def _port_files(board: Board) -> dict[str, str]:
-    header, watchdog = source(f"{board.name}/{board.header}"), source(WATCHDOG)
-    if board is UNO:  # a standalone sketch takes only this header, so it holds the watchdog
-        return {board.header: header.replace(f'#include "{WATCHDOG}"\n', f"\n{watchdog}")}
-    return {board.header: header, WATCHDOG: watchdog}
 
 
 def _wiring_files(board: Board, wiring: Wiring) -> dict[str, str]:

@@ -82,7 +82,7 @@ class LockstepClock:
                 self._await_sample()
             elif self._heard > self._sent + _MISSED:  # the transport itself lost the sample
                 return [self._line]
-        elif not (in_run and frame.letter in "UW"):
+        elif not (in_run and frame.letter in "UWB"):
             # An upload can wait for the next tick; anything else is asked in order to go on.
             self._until, self._for_sample = self._wire.now + self._round_trip, False
         return self.advance()

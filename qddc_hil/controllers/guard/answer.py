@@ -7,21 +7,22 @@ setpoint until the reading stirs, or until the drive has gone further than frict
 
 from __future__ import annotations
 
-from qddc_hil.controllers.guard.observer import SMOOTHED, Observer
+from qddc_hil.controllers.guard.observer import Observer
 from qddc_hil.controllers.guard.rules import LONGEST, SPAN, AnswerRules, within
 
 # A reading that has changed this often at rest has shown how long it holds one code.
-_FLICKERS = 24
-_LONGEST_QUESTION = 250
+_FLICKERS = 16
+# In rounds: before a question is given up, and by which smoothing makes the level late.
+_LONGEST_QUESTION, _SMOOTHING = 125, 2
 # A sensor's last moves before it fails look like a new load, so only this much of one is believed.
 _RECENT = SPAN // 32
 _SPARE = SPAN // 16  # of the drive, that a question wants beyond what it needs
 
 
 class Answering:
-    """Call ``failed`` once per block. While ``asking``, the law's setpoint must be ``aim``.
+    """Call ``failed`` once per round. While ``asking``, the law's setpoint must be ``aim``.
 
-    ``asking`` is the way of the nudge. ``still`` counts the blocks for which the code has held.
+    ``asking`` is the way of the nudge. ``still`` counts the rounds for which the code has held.
     """
 
     def __init__(self, rules: AnswerRules, seen: Observer) -> None:
@@ -101,12 +102,12 @@ class Answering:
         else:
             self._crept = self.overdue = 0
         if push < r.friction >> 1 or self._asked > r.patience:
-            self._nudge = min(self._nudge + (self._nudge >> 2) + r.nudge, r.farthest)
+            self._nudge = min(self._nudge + (self._nudge >> 1) + r.nudge, r.farthest)
         self.aim = within(self._held + self.asking * self._nudge, r.first, r.last)
         self._asked += 1
         if self._asked > _LONGEST_QUESTION:
             self._answered()
-        return self.overdue >= r.late + (0 if self._exact else SMOOTHED)
+        return self.overdue >= r.late + (0 if self._exact else _SMOOTHING)
 
     def _answered(self) -> None:
         if self.asking:

@@ -2,7 +2,7 @@
 
 The quick parts of the load and of the drive are compared over a window, which begins afresh at each
 jump of the setpoint. A loop opposes every load, so a load that opposes the drive only counts after
-a jump, and only if it did not come first. One that goes along with the drive counts anywhere.
+a jump. One that goes along with the drive counts anywhere.
 """
 
 from __future__ import annotations
@@ -10,46 +10,51 @@ from __future__ import annotations
 from qddc_hil.controllers.guard.observer import Observer
 from qddc_hil.controllers.guard.rules import SPAN, ChangeRules, within
 
-# This many windows in a row: after jumps to a stronger plant, to a weaker one, and of ringing.
-_STRONGER, _WEAKER, _RINGING = 4, 5, 4
-_EARLY = 8  # blocks after the dead time, in which a load that came with the jump shows
-_WHOLE = SPAN // 4  # the quick parts count in quarters
-# A loop rings if its load's power is this many times that of the floor, or if its input goes from
-# one limit to the other that many times without a pause.
-_LOUD, _SWINGS = 4, 8
-_AT_LIMIT = SPAN // 16
+# The score that shows a change. A jump adds the first of the other two, or the second if it leaves a
+# lasting load behind, as a true load that came with it would.
+_CHANGED, _CLEAR, _UNCLEAR = 12, 3, 1
+# A loop rings after so many loud windows, or if its input goes from one limit to the other that many
+# times without a pause.
+_RINGING, _SWINGS, _AT_LIMIT = 4, 8, SPAN // 16
+# A quick load along with the drive is loud at twice the floor and the first of these. Any other is
+# loud once the quick drive passes the second, which takes more than a load that is allowed for.
+_LOUD, _VIOLENT = SPAN // 256, 3 * SPAN // 64
+_LARGEST = SPAN // 8  # of a quick part
 
 
 class Changing:
-    """Call ``changed`` once per block. ``score`` counts windows, up for a stronger plant."""
+    """Call ``changed`` once per round. ``score`` is positive for a plant that seems stronger."""
 
-    def __init__(self, rules: ChangeRules, setpoint: int) -> None:
+    def __init__(self, rules: ChangeRules) -> None:
         self.rules = rules
-        self.score = self.ringing = self._load = self._drive = self._peak = 0
-        self._setpoint = setpoint
-        self._side = self._swings = self._since = 0
-        self._begin(0)
+        self.score = self.ringing = self._side = self._swings = self._since = 0
+        self._setpoint = self._way = self._first_load = self._first_rest = 0
+        self._age = self._pushed = self._drives = self._both = self._loads = 0
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether it is over half way to a verdict."""
+        return abs(self.score) > _CHANGED // 2 or self.ringing > _RINGING // 2
 
     def follow(self, seen: Observer, setpoint: int) -> None:
-        """Keep up with the signals, and judge nothing."""
-        self._load, self._drive, self._setpoint = seen.load, seen.drive, setpoint
-        self._begin(0)
+        """Keep up with the setpoint, and judge nothing."""
+        self._setpoint = setpoint
+        self._begin(seen, 0)
 
     def changed(self, seen: Observer, setpoint: int) -> bool:
         """Say whether enough windows have shown the same change."""
         r, jump = self.rules, setpoint - self._setpoint
-        self._load, self._drive = self._load + seen.load >> 1, self._drive + seen.drive >> 1
-        self._setpoint = setpoint
-        self._count_swings(seen, abs(jump) > r.move)
-        if abs(jump) > r.move or self._age == r.window:
-            if self._age >= r.window >> 2:
-                self._judge()
-            self._begin(0 if abs(jump) <= r.move else 1 if jump > 0 else -1)
+        self._setpoint, way = setpoint, (jump > r.move) - (jump < -r.move)
+        self._count_swings(seen, bool(way))
+        if way or self._age == r.window:
+            if self._age >= r.window >> 3:
+                self._judge(seen)
+            self._begin(seen, way)
         else:
-            load = within(self._load - seen.slow_load >> 2, -_WHOLE, _WHOLE)
-            self._add(load, self._drive - seen.slow_drive >> 2, seen.rules.delay)
-        rings = self.ringing >= _RINGING or self._swings >= _SWINGS
-        return rings or self.score >= _STRONGER or self.score <= -_WEAKER
+            self._add(
+                *(within(it, -_LARGEST, _LARGEST) for it in (seen.quick_load, seen.quick_drive))
+            )
+        return abs(self.score) >= _CHANGED or self.ringing >= _RINGING or self._swings >= _SWINGS
 
     def _count_swings(self, seen: Observer, jumped: bool) -> None:
         model = seen.rules
@@ -60,34 +65,36 @@ class Changing:
         elif side and side != self._side:
             self._side, self._swings, self._since = side, self._swings + 1, 0
 
-    def _begin(self, way: int) -> None:
-        self._way, self._led = way, False
+    def _begin(self, seen: Observer, way: int) -> None:
+        self._way, self._first_load, self._first_rest = way, seen.slow_load, seen.rest
         self._age = self._pushed = self._drives = self._both = self._loads = 0
 
-    def _add(self, load: int, drive: int, delay: int) -> None:
-        r = self.rules
-        self._peak = max(abs(drive), self._peak - (self._peak + 31 >> 5))
-        if self._age < delay + _EARLY and abs(load) > self._peak - (self._peak >> 3) + r.floor:
-            self._led = True
-        if self._age < r.window >> 1:
-            self._pushed += drive >> 3
-        self._drives += drive * drive
-        self._both += drive * load
-        self._loads += load * load - r.noise * r.noise
+    def _add(self, load: int, drive: int) -> None:
+        if self._age < (self.rules.window >> 2) + 2:
+            self._pushed += drive
+        self._drives += abs(drive)
+        self._loads += abs(load)
+        self._both += -load if drive < 0 else load
         self._age += 1
 
-    def _judge(self) -> None:
+    def _judge(self, seen: Observer) -> None:
         r, drives, both, loads = self.rules, self._drives, self._both, self._loads
-        floor, part = self._age * r.floor * r.floor, drives >> 4
-        stronger = both > 2 * part and loads >> 8 < drives and loads > part * r.strong
-        rings = stronger and loads // _LOUD > floor + (self._age << 8)
+        noise, floor = self._age * r.noise, self._age * r.floor
+        along = both > drives >> 3 and loads >> 4 < drives and loads >> 1 > noise + (noise >> 1)
+        stronger = along and loads - noise >> 4 > drives * r.strong >> 8
+        violent = drives > self._age * _VIOLENT and loads > drives >> 1
+        rings = violent or (stronger and loads >> 1 > floor + self._age * _LOUD)
         self.ringing = self.ringing + 1 if rings else 0
         if not self._way:
             return
-        obeyed = self._pushed > 0 if self._way > 0 else self._pushed < 0
-        if stronger and loads > self._age * r.noise * r.noise:
-            self.score = max(self.score, 0) + 1
-        elif -both > part * r.weak and loads > floor and obeyed and not self._led:
-            self.score = min(self.score, 0) - 1
+        # A plant with a third of its gain needs twice its new rest on top.
+        lasting = (abs(seen.slow_load - self._first_load) >> 1) - abs(seen.rest - self._first_rest)
+        weight = _UNCLEAR if lasting > loads >> 2 or self._age < r.window >> 1 else _CLEAR
+        # The loop cancels a true load whole, and a weaker plant takes only a part of the drive.
+        opposed = floor < -both < drives - (drives >> 3) - (drives >> 4)
+        if stronger:
+            self.score = max(self.score, 0) + weight
+        elif opposed and self._pushed * self._way > 0 and -both >> 4 > drives * r.weak >> 8:
+            self.score = min(self.score, 0) - weight
         elif drives > floor:
             self.score = 0

@@ -40,7 +40,7 @@ _BREAKAWAY = 1.3
 _SLOWER, _BACKLASH = 4.0, 0.004
 # A plant has changed once the model is off by these shares of the drive: the first on top of what
 # the family allows, and the second unless the family allows more.
-_STRONGER, _WEAKER = 0.45, 0.5
+_STRONGER, _WEAKER = 0.4, 0.5
 
 
 @lru_cache(maxsize=4)
@@ -147,8 +147,8 @@ class _Designer:
 
     @cached_property
     def patience(self) -> int:
-        """The blocks in which the loop settles."""
-        return min(round(self.model.delay + 6 + 3 / (self.crossover * self.fitted[0])), 120)
+        """The rounds in which the loop settles."""
+        return min(round((self.model.delay + 6 + 3 / (self.crossover * self.fitted[0])) / 2), 31)
 
     @cached_property
     def ends(self) -> list[int]:
@@ -217,18 +217,18 @@ class _Designer:
             band=self.level(self.band, self.model_rules.scale),
             patience=self.patience,
             slack=_units(min(slack, 0.1)),
-            doubt=_units(model.effort(_SLOWER * max(grain, backlash)) + effort / 12),
+            doubt=_units((model.effort(_SLOWER * max(grain, backlash)) + effort / 12) / 2),
             creep=_units(creep),
             drift=_units(np.clip(harmful / 3, 0.015, 0.15) + slack + sticking + noise / 4),
             # Friction holds a reading for ever, and a question would only shake it loose.
             quiet=LONGEST if slack or harmful > 2 * creep else 8 * self.patience,
             lively=self.patience * (1 if slack else 4),
-            nudge=min(max(round(grain / 2), 1), LONGEST),
+            nudge=min(round(grain), LONGEST),
             farthest=int(min(max(1.5 / self.stiffness, 8 * self.band), LONGEST)),
             first=self.ends[0] + 2,
             last=max(self.ends[1] - 2, 0),
-            late=max(math.ceil(model.delay / 2), 1),
-            leave=_units(model.effort(_SLOWER * max(2 * self.band, backlash))),
+            late=max(math.ceil(model.delay / 4), 1),
+            leave=_units(model.effort(_SLOWER * max(2 * self.band, backlash)) / 2),
             friction=_units(min(friction, _MOST_FRICTION)),
         )
 
@@ -247,14 +247,14 @@ class _Designer:
         )
 
     def change_rules(self) -> ChangeRules:
-        noise, mismatch = 0.001 + 0.15 * self.noise, self.model.mismatch
+        noise, mismatch = 0.0005 + 0.1 * self.noise, self.model.mismatch
         return ChangeRules(
-            window=2 * self.patience,
+            window=min(2 * self.patience + 12, 60),
             move=int(min(max(0.015 / self.stiffness, self.band), 0xFFFF)),
-            noise=min(math.ceil(noise * SPAN / 4), 255),
-            floor=min(math.ceil((0.002 + noise + 0.4 * self.slack) * SPAN / 4), 255),
-            strong=min(math.ceil(16 * (_STRONGER + mismatch) ** 2), 63),
-            weak=min(math.ceil(16 * max(_WEAKER, 1.2 * mismatch)), 63),
+            noise=min(math.ceil(noise * SPAN / 4), 127),
+            floor=min(math.ceil((0.002 + noise + 0.3 * self.slack) * SPAN / 4), 255),
+            strong=min(math.ceil(16 * (_STRONGER + mismatch)), 255),
+            weak=min(math.ceil(16 * max(_WEAKER, 1.2 * mismatch)), 255),
         )
 
 

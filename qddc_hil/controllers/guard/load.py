@@ -6,12 +6,12 @@ from qddc_hil.controllers.guard.faults import Fault
 from qddc_hil.controllers.guard.observer import Observer
 from qddc_hil.controllers.guard.rules import SPAN, LoadRules
 
-_SUSTAINED = 3  # blocks
+_SUSTAINED = 2  # rounds
 _STIRRING, _NEAR, _APART = SPAN // 32, SPAN // 8, SPAN // 4
 
 
 class Loading:
-    """Call ``fault`` once per block. ``sustained`` counts the blocks with too large a load."""
+    """Call ``fault`` once per round. ``sustained`` counts the rounds with too large a load."""
 
     def __init__(self, rules: LoadRules) -> None:
         self.rules = rules
@@ -19,11 +19,10 @@ class Loading:
 
     def fault(self, seen: Observer) -> Fault:
         """Return the fault that the load stands for, if any."""
-        r, model, drive = self.rules, seen.rules, seen.drive
+        r, model, drive, load = self.rules, seen.rules, seen.drive, abs(seen.load)
         # A plant that has grown stronger shows as a load along with the recent drive.
-        self._above = max(drive - min(seen.rest, model.safe), self._above - (self._above + 3 >> 2))
-        self._below = max(max(seen.rest, model.safe) - drive, self._below - (self._below + 3 >> 2))
-        load = abs(seen.load)
+        self._above = max(drive - min(seen.rest, model.safe), _faded(self._above))
+        self._below = max(max(seen.rest, model.safe) - drive, _faded(self._below))
         if load <= r.most:
             self.sustained = 0
             return Fault.NONE
@@ -49,6 +48,10 @@ class Loading:
         if against > _APART and acting > -(against >> 3) - (against >> 4):
             return Fault.DEAD_ACTUATOR
         return Fault.CHANGED_PLANT
+
+
+def _faded(peak: int) -> int:
+    return (peak >> 1) + (peak >> 4)
 
 
 def unanswered(seen: Observer) -> Fault:

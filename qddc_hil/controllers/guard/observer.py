@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from qddc_hil.controllers.guard.rules import LARGEST, LINE, ModelRules, within
 
-SMOOTHED = 3  # the stages of smoothing, each of which makes a signal a block late
+_STAGES = 3  # of smoothing, each of which makes a signal a block late
 
 
 class Observer:
@@ -15,25 +15,28 @@ class Observer:
     ``level`` is the smoothed reading, and ``speed`` its change. ``raw`` is the drive that is acting
     now, and ``drive`` is that smoothed like the reading. ``rest`` is the drive that would hold the
     level, and ``motion`` the drive that its speed and acceleration stand for. ``turn`` is the way
-    of the code's latest change in this block, or 0 if it has held.
+    of the code's latest change in this round, or 0 if it has held. ``slow_load`` and ``slow_drive``
+    follow their signals over about four rounds, and their latest steps are the ``quick`` ones.
     """
 
     def __init__(self, rules: ModelRules, code: int, inputs: Sequence[int]) -> None:
         self.rules = rules
         self.older = self.code = code
-        self.count = self.turn = self._readings = self._inputs = 0
+        self.blocks = self.count = self.turn = self._readings = self._inputs = 0
         self.level = code * rules.scale * rules.block
         self.raw = self.drive = rules.offset + (self._weighed(inputs) * rules.block >> 16)
         self._line = [self.raw] * LINE
-        self._levels, self._drives = [self.level] * SMOOTHED, [self.raw] * SMOOTHED
-        self.speed = self.motion = self.load = self.slow_load = 0
+        self._levels, self._drives = [self.level] * _STAGES, [self.raw] * _STAGES
+        self.speed = self.motion = self.load = self.slow_load = self.quick_load = (
+            self.quick_drive
+        ) = 0
         self.rest, self.slow_drive = self._rest(), self.drive
 
     def take(self, code: int, inputs: Sequence[int]) -> bool:
         """Take a reading and the inputs since the last one. Say whether that ends a block."""
         r = self.rules
         if not self.count:
-            self.turn = self._readings = self._inputs = 0
+            self._readings = self._inputs = 0
         if code != self.code:
             self.turn = 1 if code > self.code else -1
         # The median of three keeps one wild reading out of the model.
@@ -43,28 +46,40 @@ class Observer:
         if self.count:
             return False
 
+        self.blocks += 1
+        self._earlier_load, self._earlier_drive = self.load, self.drive
         self._line = [r.offset + (self._inputs >> 16), *self._line[:-1]]
         self.raw = self._line[r.delay]
         self.drive = _smoothed(self._drives, self.raw)
         level = _smoothed(self._levels, self._readings)
         speed = level - self.level
-        motion = (speed * r.viscous >> 16) + ((speed - self.speed) * r.inertial >> 16)
+        motion = _scaled(speed, r.viscous) + _scaled(speed - self.speed, r.inertial)
         self.level, self.speed, self.motion = level, speed, within(motion, -LARGEST, LARGEST)
         self.rest = self._rest()
         self.load = within(self.motion + self.rest - self.drive, -LARGEST, LARGEST)
-        self.slow_load += self.load - self.slow_load >> 3
-        self.slow_drive += self.drive - self.slow_drive >> 3
         return True
+
+    def settle(self) -> None:
+        """End a round."""
+        load, drive = self._earlier_load + self.load >> 1, self._earlier_drive + self.drive >> 1
+        self.quick_load, self.quick_drive = load - self.slow_load >> 2, drive - self.slow_drive >> 2
+        self.slow_load += self.quick_load
+        self.slow_drive += self.quick_drive
+        self.turn = 0
 
     def _rest(self) -> int:
         """No plant needs a drive beyond the limits to stay where it has got to by itself."""
         r = self.rules
         return within(
-            r.resting + ((self.level - r.middle >> r.shift) * r.steady >> 16), r.low, r.high
+            r.resting + _scaled(self.level - r.middle >> r.shift, r.steady), r.low, r.high
         )
 
     def _weighed(self, inputs: Sequence[int]) -> int:
         return sum(weight * code for weight, code in zip(self.rules.weights, inputs, strict=True))
+
+
+def _scaled(value: int, gain: int) -> int:
+    return -(value * -gain >> 16) if gain < 0 else value * gain >> 16
 
 
 def _smoothed(stages: list[int], value: int) -> int:

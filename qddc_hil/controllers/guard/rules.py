@@ -1,8 +1,9 @@
 """What the guard knows of one output, in the integers that a board uses.
 
 Readings are codes. A *drive* is an input in units of which ``SPAN`` go from one of its limits to
-the other, signed so that more of it raises the code. Times are in *blocks* of samples, and an
-*effort* is a drive added up over blocks. firmware/standalone/guard.c has the same fields.
+the other, signed so that more of it raises the code. Times are in *blocks* of samples, or in *rounds*
+of two blocks. An *effort* is a drive added up over rounds. firmware/standalone/guard_rules.c has the
+same fields, in the same order.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from dataclasses import dataclass
 SPAN = 4096
 LINE = 16  # the blocks of drive that are remembered
 LARGEST = 3 * SPAN  # of a motion, a load or a rule's effort
-LONGEST = 0x3FFF  # of a count of blocks, or a nudge
+LONGEST = 0x3FFF  # of a count of rounds, or a nudge
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,14 @@ class ModelRules:
 class AnswerRules:
     """When a reading that stays put is questioned, and when it has failed to answer.
 
-    A level within ``band`` of where it was is at rest, and a loop settles in ``patience`` blocks.
+    A level within ``band`` of where it was is at rest, and a loop settles in ``patience`` rounds.
     Friction or play takes ``slack`` of a drive. A question is asked once an effort of ``doubt`` has
     gone unanswered: beyond ``creep`` while the code stayed the same, or beyond ``drift`` while the
-    level was at rest. So is one after a code has held for ``quiet`` blocks, or for unusually long
+    level was at rest. So is one after a code has held for ``quiet`` rounds, or for unusually long
     on a sensor that never held one for ``lively``.
 
     A question moves the setpoint by ``nudge`` codes and more, up to ``farthest``, between ``first``
-    and ``last``. It has failed ``late`` blocks after an effort of ``leave`` beyond ``friction``.
+    and ``last``. It has failed ``late`` rounds after an effort of ``leave`` beyond ``friction``.
     """
 
     band: int
@@ -90,10 +91,10 @@ class LoadRules:
 
 @dataclass(frozen=True)
 class ChangeRules:
-    """The model is tested for ``window`` blocks after the setpoint jumps by over ``move`` codes.
+    """The model is tested for ``window`` rounds after the setpoint jumps by over ``move`` codes.
 
     ``noise`` and ``floor`` are the quick load that the sensor gives, and that friction adds to it,
-    in quarters of a drive. In sixteenths, the plant is stronger if the load's power passes
+    in quarters of a drive. In sixteenths, the plant is stronger if the load's size passes
     ``strong`` of the drive's, and weaker if the load takes away ``weak`` of the drive.
     """
 

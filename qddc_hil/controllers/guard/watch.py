@@ -11,26 +11,24 @@ from qddc_hil.controllers.guard.load import Loading, unanswered
 from qddc_hil.controllers.guard.observer import Observer
 from qddc_hil.controllers.guard.rules import Rules
 
-# The blocks after the dead time in which the model forgets that it was started as if at rest.
-_WARMING = 12
-_MUTED = 8  # blocks in which a law surely takes up the user's setpoint again
+# The rounds after the dead time in which the model forgets that it was started as if at rest.
+_WARMING = 6
+_MUTED = 4  # rounds in which a law surely takes up the user's setpoint again
 
 
 class Watch:
     """Call ``see`` once per sample, after the first."""
 
     def __init__(self, rules: Rules, code: int, inputs: Sequence[int]) -> None:
-        self.rules, self._warming, self._muted = rules, _WARMING + rules.model.delay, _MUTED
+        self.rules, self._warming, self._muted = rules, _WARMING + rules.model.delay // 2, _MUTED
         self.seen = Observer(rules.model, code, inputs)
         self.answering = Answering(rules.answer, self.seen)
-        self._loading, self._changing = Loading(rules.load), Changing(rules.change, code)
+        self._loading, self._changing = Loading(rules.load), Changing(rules.change)
 
     @property
     def doubtful(self) -> bool:
         """Whether a verdict is building up."""
-        changing = self._changing
-        suspect = abs(changing.score) > 2 or changing.ringing > 1
-        return bool(self.answering.overdue or self._loading.sustained or suspect)
+        return bool(self.answering.overdue or self._loading.sustained or self._changing.doubtful)
 
     def leapt(self, code: int) -> bool:
         """Say whether no plant can have come to ``code`` from the last reading."""
@@ -41,12 +39,15 @@ class Watch:
         seen = self.seen
         if not seen.take(code, inputs):
             return Fault.NONE
-        if self.answering.failed(seen):
-            return unanswered(seen)
+        # The rules take turns, so that no one sample keeps a small chip busy for long.
+        if seen.blocks % 2:
+            failed = self.answering.failed(seen)
+            seen.settle()
+            return unanswered(seen) if failed else Fault.NONE
         if self._warming:
             self._warming -= 1
         elif fault := self._loading.fault(seen):
-            return unanswered(seen) if self.answering.still > 1 else fault
+            return unanswered(seen) if self.answering.still and not seen.turn else fault
         # The guard's own moves of the setpoint come when there is a load, so they test nothing.
         self._muted = _MUTED if self._warming or self.answering.asking else max(self._muted - 1, 0)
         if self._muted:

@@ -1,14 +1,16 @@
 // The controller of qddc_controller.h on any Arduino, with its signals on the serial port.
 //
 // Each line that it gets, at 115200 baud, is one step: the readings, separated by spaces. It answers
-// with the outputs and the verdict's number. To run a rig, make sense() wait for the next period and
-// read your sensors, and make act() drive your actuators.
+// with the outputs and the verdict's number. To run a rig, make sense() read your sensors when a
+// period is due, and return false until then: it must not wait, or the watchdog restarts the board.
+// Make act() drive your actuators.
 //
 // After a broken bound or a reading beyond its range, the outputs stay safe until a reset.
 
 #include <Arduino.h>
 
 #include "qddc_controller.h"
+#include "qddc_watchdog.h"
 
 static qddc_controller controller;
 static qddc_verdict verdict;
@@ -46,7 +48,9 @@ void setup() {
 
 void loop() {
     qddc_value readings[QDDC_SENSORS], outputs[QDDC_INPUTS];
+    qddc_watchdog_feed();
     if (!sense(readings)) return;
+    qddc_watchdog_begin();  // not before the first step, since it spoils uploads to some boards
     if (verdict < QDDC_BEYOND) {
         qddc_control(&controller, readings, outputs);
         act(outputs);

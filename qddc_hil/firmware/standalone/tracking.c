@@ -1,6 +1,20 @@
-static bool usable(const qddc_value *readings) {
+static bool stop(qddc_controller *controller, qddc_fault fault, int reading) {
+    controller->started = false;
+    controller->fault = fault;
+    controller->faulty = (uint8_t)reading;
+    return false;
+}
+
+static bool usable(qddc_controller *controller, const qddc_value *readings) {
     for (int j = 0; j < QDDC_SENSORS; j++) {
-        if (!(readings[j] > ends[j][0] && readings[j] < ends[j][1])) return false; /* NaN too */
+        if (readings[j] > ends[j][0] && readings[j] < ends[j][1]) continue; /* NaN is neither */
+#if QDDC_GUARD
+        uint16_t code = reading_code(&controller->memory, j, readings[j]);
+        if (watch_leapt(&controller->watches[j], &rules[j], code)) {
+            return stop(controller, QDDC_WILD_SENSOR, j);
+        }
+#endif
+        return stop(controller, QDDC_LIMIT, j);
     }
     return true;
 }
@@ -10,10 +24,10 @@ bool qddc_start(qddc_controller *controller, const qddc_value *readings, const q
     for (int k = 0; k < QDDC_INPUTS; k++) {
         if (!(inputs[k] >= input_ends[k][0] && inputs[k] <= input_ends[k][1])) return false;
     }
-    if (!usable(readings)) return false;
+    if (!usable(controller, readings)) return false;
     memcpy(controller->pending, inputs, sizeof controller->pending);
     law_start(&controller->memory, readings, inputs);
-    law_aim(&controller->memory, qddc_middle);
+    law_want(&controller->memory, qddc_middle);
     controller->started = true;
     return true;
 }
@@ -24,22 +38,83 @@ bool qddc_aim(qddc_controller *controller, const double *setpoint) {
     for (int j = 0; setpoint && j < QDDC_SENSORS; j++) {
         inside &= setpoint[j] > setpoint_ends[j][0] && setpoint[j] < setpoint_ends[j][1];
     }
-    if (setpoint && inside) law_aim(&controller->memory, setpoint);
+    if (setpoint && inside) law_want(&controller->memory, setpoint);
+    for (int j = 0; j < QDDC_SENSORS; j++) {
+#if QDDC_GUARD
+        const qddc_answering *answering = &controller->watches[j].answering;
+        law_aim(&controller->memory, j, answering->asking ? &answering->aim : NULL);
+#else
+        law_aim(&controller->memory, j, NULL);
+#endif
+    }
     law_prepare(&controller->memory);
     controller->ready = true;
     return inside;
 }
 
-bool qddc_step(qddc_controller *controller, const qddc_value *readings, const double *setpoint,
-               qddc_value *outputs) {
-    controller->started = controller->started && usable(readings);
-    if (!controller->started) {
+bool qddc_control(qddc_controller *controller, const qddc_value *readings, const double *setpoint,
+                  qddc_value *outputs) {
+    if (!controller->started || !usable(controller, readings)) {
         memcpy(outputs, qddc_safe_outputs, sizeof controller->pending);
         return false;
     }
     if (setpoint || !controller->ready) qddc_aim(controller, setpoint);
     controller->ready = false;
+#if QDDC_GUARD
+    memcpy(controller->sensed, readings, sizeof controller->sensed); /* outputs may be the same array */
+#endif
     if (DELAYED) memcpy(outputs, controller->pending, sizeof controller->pending);
     law_step(&controller->memory, readings, DELAYED ? controller->pending : outputs);
+#if QDDC_GUARD
+    memcpy(controller->acted, controller->acting, sizeof controller->acted);
+    memcpy(controller->acting, outputs, sizeof controller->acting);
+    if (controller->samples < 2) controller->samples++;
+#endif
     return true;
+}
+
+bool qddc_check(qddc_controller *controller) {
+#if QDDC_GUARD
+    if (!controller->started || controller->samples < 2) return controller->started;
+    qddc_memory *memory = &controller->memory;
+    uint16_t inputs[QDDC_INPUTS];
+    for (int k = 0; k < QDDC_INPUTS; k++) inputs[k] = input_code(k, controller->acted[k]);
+    for (int j = 0; j < QDDC_SENSORS; j++) {
+        qddc_watch *watch = &controller->watches[j];
+        uint16_t code = reading_code(memory, j, controller->sensed[j]);
+        bool gone = SLIDES && (code == 0 || code == UINT16_MAX) && !watch_leapt(watch, &rules[j], code);
+        if (gone && !(watch->begun && code == watch->seen.code)) {
+            /* The output has really gone this far, so it is followed from there. */
+            code = slide(memory, j, controller->sensed[j]);
+            memset(watch, 0, sizeof *watch);
+        }
+        if (!watch->begun) {
+            watch_begin(watch, &rules[j], code, inputs);
+            continue;
+        }
+        qddc_fault fault = watch_see(watch, &rules[j], code, inputs, wanted_number(memory, j));
+        if (fault) return stop(controller, fault, j);
+    }
+#endif
+    return controller->started;
+}
+
+bool qddc_step(qddc_controller *controller, const qddc_value *readings, const double *setpoint,
+               qddc_value *outputs) {
+    if (qddc_control(controller, readings, setpoint, outputs) && qddc_check(controller)) return true;
+    memcpy(outputs, qddc_safe_outputs, sizeof controller->pending);
+    return false;
+}
+
+const char *qddc_fault_name(qddc_fault fault) {
+    switch (fault) {
+    case QDDC_LIMIT: return "limit";
+    case QDDC_FROZEN_SENSOR: return "frozen sensor";
+    case QDDC_WILD_SENSOR: return "wild sensor";
+    case QDDC_NO_ANSWER: return "no answer";
+    case QDDC_DEAD_ACTUATOR: return "dead actuator";
+    case QDDC_STUCK_ACTUATOR: return "stuck actuator";
+    case QDDC_CHANGED_PLANT: return "changed plant";
+    default: return "none";
+    }
 }

@@ -6,6 +6,13 @@ typedef struct {
     qddc_memory memory;
     qddc_value pending[QDDC_INPUTS]; /* the law's latest answer */
     bool started, ready;
+    qddc_fault fault; /* why it has stopped, */
+    uint8_t faulty;   /* and at which of the readings */
+#if QDDC_GUARD
+    qddc_value sensed[QDDC_SENSORS], acted[QDDC_INPUTS], acting[QDDC_INPUTS];
+    uint8_t samples; /* up to 2 */
+    qddc_watch watches[QDDC_SENSORS];
+#endif
 } qddc_controller;
 
 extern const qddc_value qddc_safe_outputs[QDDC_INPUTS];
@@ -19,10 +26,19 @@ bool qddc_start(qddc_controller *controller, const qddc_value *readings, const q
 /* Call once per sample, and apply the outputs at once: if the certificate has a delay, it is built
  * in. The setpoint is in your units. NULL keeps the last one, as does one that qddc_aim refuses.
  *
- * Returns false if a reading is saturated, past its limit or not a usable number. The outputs are
- * then the safe ones, and stay so until the next qddc_start. */
+ * Returns false if a reading is saturated, past its limit or not a usable number, or if the guard has
+ * found a fault. The outputs are then the safe ones, and stay so until the next qddc_start. */
 bool qddc_step(qddc_controller *controller, const qddc_value *readings, const double *setpoint,
                qddc_value *outputs);
+
+/* Optional: qddc_step in two halves, so that the guard does not delay the outputs. Apply those after
+ * the first, and qddc_safe_outputs if the second returns false. */
+bool qddc_control(qddc_controller *controller, const qddc_value *readings, const double *setpoint,
+                  qddc_value *outputs);
+bool qddc_check(qddc_controller *controller);
+
+/* A fault in a few words, such as "frozen sensor". */
+const char *qddc_fault_name(qddc_fault fault);
 
 /* Optional: set the setpoint between two samples, and do the work that does not need the next one.
  * A qddc_step with NULL then takes less time. Returns false, and keeps the last setpoint, if this

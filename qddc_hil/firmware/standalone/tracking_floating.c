@@ -7,12 +7,18 @@ static void law_start(qddc_memory *memory, const qddc_value *readings, const qdd
         memory->mean[j] = memory->shaped[j] = readings[j];
         memory->sum[j] = readings[j] * (STRIDE - 1);
         memory->input[j] = actuated(j, inputs[j]);
+        memory->zero[j] = reading_scale[j][0];
     }
     memory->count = STRIDE - 1;
 }
 
-static void law_aim(qddc_memory *memory, const double *setpoint) {
-    memcpy(memory->setpoint, setpoint, sizeof memory->setpoint);
+static void law_want(qddc_memory *memory, const double *setpoint) {
+    memcpy(memory->wanted, setpoint, sizeof memory->wanted);
+}
+
+/* Aim at the code of the guard's question, if there is one. */
+static void law_aim(qddc_memory *memory, int j, const uint16_t *code) {
+    memory->setpoint[j] = code ? memory->zero[j] + *code * reading_scale[j][1] : memory->wanted[j];
 }
 
 static void law_prepare(qddc_memory *memory) { (void)memory; }
@@ -60,3 +66,23 @@ static void law_step(qddc_memory *memory, const qddc_value *readings, qddc_value
     }
     memcpy(outputs, memory->input, sizeof memory->input);
 }
+
+#if QDDC_GUARD
+/* The guard works on codes. A scale is its zero, its unit and its top code. */
+static uint16_t code_of(double value, double zero, const double *scale) {
+    double code = (value - zero) / scale[1] + 0.5;
+    return (uint16_t)(code > 0 ? code < scale[2] ? code : scale[2] : 0);
+}
+
+#define SLIDES 1
+#define reading_code(memory, j, reading) code_of(reading, (memory)->zero[j], reading_scale[j])
+#define input_code(k, input) code_of(input, input_scale[k][0], input_scale[k])
+#define wanted_number(memory, j) reading_code(memory, j, (memory)->wanted[j])
+
+/* Move a reading's scale by whole codes, so that the reading is in its middle. */
+static uint16_t slide(qddc_memory *memory, int j, double reading) {
+    double unit = reading_scale[j][1];
+    memory->zero[j] = (floor(reading / unit + 0.5) - floor(reading_scale[j][2] / 2)) * unit;
+    return reading_code(memory, j, reading);
+}
+#endif

@@ -2,12 +2,17 @@ static void law_start(qddc_memory *memory, const qddc_value *readings, const qdd
     qddc_track_start(law_bytes, memory->channels, readings, inputs);
 }
 
-static void law_aim(qddc_memory *memory, const double *setpoint) {
+static void law_want(qddc_memory *memory, const double *setpoint) {
     for (int j = 0; j < QDDC_SENSORS; j++) {
         double number = (setpoint[j] - zero[j]) * per_unit[j];
-        memory->channels[j].setpoint =
+        memory->wanted[j] =
             !(number > 0) ? 0 : number < (double)top_number[j] ? (uint32_t)number : top_number[j];
     }
+}
+
+/* Aim at the code of the guard's question, if there is one. */
+static void law_aim(qddc_memory *memory, int j, const uint16_t *code) {
+    memory->channels[j].setpoint = code ? *code * per_code[j] : memory->wanted[j];
 }
 
 static void law_prepare(qddc_memory *memory) {
@@ -17,3 +22,12 @@ static void law_prepare(qddc_memory *memory) {
 static void law_step(qddc_memory *memory, const qddc_value *readings, qddc_value *outputs) {
     qddc_track_step(law_bytes, memory->channels, QDDC_INPUTS, readings, outputs);
 }
+
+#if QDDC_GUARD
+/* The guard works on the same codes, and on the law's own number for the setpoint. */
+#define SLIDES 0
+#define reading_code(memory, j, reading) (reading)
+#define slide(memory, j, reading) (reading)
+#define input_code(k, input) ((uint16_t)((input) >> dropped_bits[k]))
+#define wanted_number(memory, j) ((int32_t)(memory)->wanted[j])
+#endif

@@ -2,13 +2,16 @@
 //
 // Each line that it gets, at 115200 baud, is one sample: the readings and then the setpoints,
 // separated by spaces. It answers with the outputs, and 1 while the law runs. To run a rig, make
-// sense() wait for the next period and read your sensors, and make act() drive your actuators.
+// sense() read your sensors when a period is due, and return false until then: it must not wait, or
+// the watchdog restarts the board. Make act() drive your actuators.
 //
-// After a reading beyond its range, the outputs stay safe until a reset.
+// After a reading beyond its range, or a fault that the guard finds, the outputs stay safe until a
+// reset. qddc_fault_name(controller.fault) says why.
 
 #include <Arduino.h>
 
 #include "qddc_controller.h"
+#include "qddc_watchdog.h"
 
 static qddc_controller controller;
 static bool begun;
@@ -46,7 +49,9 @@ void setup() { Serial.begin(115200); }
 void loop() {
     qddc_value readings[QDDC_SENSORS], outputs[QDDC_INPUTS];
     double setpoint[QDDC_SENSORS];
+    qddc_watchdog_feed();
     if (!sense(readings, setpoint)) return;
+    qddc_watchdog_begin();  // not before the first sample, since it spoils uploads to some boards
     if (!begun) qddc_start(&controller, readings, qddc_safe_outputs);
     begun = true;
     bool running = qddc_step(&controller, readings, setpoint, outputs);
