@@ -61,7 +61,7 @@ class Exported:
 
     def __init__(self, controller: qddc.Controller) -> None:
         code = c_source(controller)
-        self.setup, self.integer = controller.setup, code.integer
+        self.controller, self.setup, self.integer = controller, controller.setup, code.integer
         with tempfile.TemporaryDirectory() as folder:
             for name, text in {**code.files, "fault.c": _FAULT_OF}.items():
                 Path(folder, name).write_text(text, "utf-8")
@@ -71,7 +71,7 @@ class Exported:
         self.library.qddc_step.restype = ctypes.c_bool
         self.memory = np.zeros(1024).ctypes
 
-    def run(self, controller: qddc.Controller, bench: Bench, duty: Duty) -> Stop:
+    def run(self, bench: Bench, duty: Duty) -> Stop:
         """Start as the host does, and run until the duty ends or the guard stops it."""
         sensor, actuator = self.setup.sensors[0], self.setup.actuators[0]
         kind = ctypes.c_uint16 if self.integer else ctypes.c_double
@@ -81,7 +81,7 @@ class Exported:
             y = bench.machine.sensor.low + (bench.code + 0.5) * bench.machine.sensor.step
             reading = ctypes.byref(kind(int(sensor.code(y)) if self.integer else y))
             if not sample:
-                u = first_input(controller, y)
+                u = first_input(self.controller, y)
                 start = kind(actuator.code(u) if self.integer else u)
                 self.library.qddc_start(self.memory, reading, ctypes.byref(start))
             aim = ctypes.byref(ctypes.c_double(setpoint))
@@ -110,11 +110,11 @@ class _AtThePins(Plant):
 
 
 def on_uno(
-    controller: qddc.Controller, bench: Bench, duty: Duty, timed: str = "", guard: bool = True
+    controller: qddc.Controller, bench: Bench, duty: Duty, timed: bool = False, guard: bool = True
 ) -> tuple[Stop, int]:
     """Run the exported sketch at its pins, with no host, and read the fault off its LED.
 
-    Also return the most cycles that one call took of the function that is ``timed``.
+    If it is ``timed``, it calls ``qddc_step`` whole. The most cycles of a call are returned too.
     """
     plant, info = _AtThePins(bench), replace(bench.info, dt=UNO_PERIOD)
     with tempfile.TemporaryDirectory() as folder:
@@ -140,7 +140,7 @@ def on_uno(
     return Stop(bench.tick, Fault(int((np.diff(lit) > 0).sum()))), cycles
 
 
-def _sketch_for(sketch: str, duty: Duty, start: int, timed: str) -> str:
+def _sketch_for(sketch: str, duty: Duty, start: int, timed: bool) -> str:
     """Put the duty's setpoints where the user's go, and start from the input that a host would."""
     moves = np.r_[0, np.flatnonzero(np.diff(duty.setpoints)) + 1]
     cases = "".join(f"case {at}: aim = {duty.setpoints[at]:.9f}; break; " for at in moves)
@@ -153,17 +153,15 @@ def _sketch_for(sketch: str, duty: Duty, start: int, timed: str) -> str:
         ),
     }
     if timed:
-        call = re.search(rf"{timed}\(.*?\)", sketch)[0]
-        shared = (
-            "static bool ok; static double setpoint[1]; static uint16_t readings[1], outputs[1];"
-        )
+        shared = "static bool ok; static uint16_t readings[1], outputs[1];"
+        step = _TIMED.format("ok = qddc_step(&controller, readings, NULL, outputs);")
         edits |= {
-            call: "(qddc_law_step(), ok)",
-            "    double setpoint[QDDC_SENSORS];\n": "",
+            "qddc_control(&controller, readings, NULL, outputs)": "(qddc_law_step(), ok)",
+            "micros() - due > QDDC_LATENCY_US || !qddc_check(&controller)": "false",
             "    uint16_t readings[QDDC_SENSORS], outputs[QDDC_INPUTS];\n": "",
-            "void loop()": f"{shared}\n{_TIMED.format(f'ok = {call};')}void loop()",
+            "void loop()": f"{shared}\n{step}void loop()",
         }
     for old, new in edits.items():
         assert old in sketch, old
         sketch = sketch.replace(old, new, 1)
-    return sketch.replace("(qddc_law_step(), ok);", "qddc_law_step();")
+    return sketch

@@ -94,8 +94,8 @@ def _sketch(controller: Controller, integer: bool) -> tuple[dict[str, str], str]
     except InputError as reason:
         return {"ino": source(f"{kind}serial.ino"), WATCHDOG: source(WATCHDOG)}, (
             "The sketch takes its readings from the serial port until you give it your own "
-            f"sensors. A watchdog restarts it if it hangs, on these boards: {WATCHED}. On any other "
-            "there is none, and the outputs stay as they are. "
+            f"sensors. A watchdog restarts it if it hangs, on these boards: {WATCHED}. On any "
+            "other there is none, and the outputs stay as they are. "
             f"An Uno's pins would not serve the certificate: {reason}."
         )
     files = {name: port[name] for name in ("qddc_config.h", UNO.header, WATCHDOG)}

@@ -83,7 +83,7 @@ class LockstepClock:
             elif self._heard > self._sent + _MISSED:  # the transport itself lost the sample
                 return [self._line]
         elif not (in_run and frame.letter in "UWB"):
-            # An upload can wait for the next tick; anything else is asked in order to go on.
+            # An upload or a start can wait for a tick; anything else is asked in order to go on.
             self._until, self._for_sample = self._wire.now + self._round_trip, False
         return self.advance()
 

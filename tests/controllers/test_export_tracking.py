@@ -24,11 +24,12 @@ ROUNDED, SMOOTH = qddc.RoundedSensor(0.008, -4, 4), qddc.Actuator(-2.5, 2.5)
 class Running:
     """The exported code, called in the user's units."""
 
-    def __init__(self, controller, folder, precision=DOUBLE):
+    def __init__(self, controller, folder, precision=DOUBLE, guard=True):
         code, self.setup = c_source(controller), controller.setup
         write(folder, {**code.files, "narrow.h": NARROW})
         narrow = ["-include", folder / "narrow.h", "-fsingle-precision-constant"]
         flags = [*STRICT, "-pedantic", "-shared", "-fPIC", *narrow * (precision is SINGLE)]
+        flags.append(f"-DQDDC_GUARD={guard:d}")
         call(require_program("gcc"), *flags, *folder.glob("*.c"), "-lm", "-o", folder / "law.so")
         self.library, self.integer = ctypes.CDLL(str(folder / "law.so")), code.integer
         self.library.qddc_start.restype = self.library.qddc_step.restype = ctypes.c_bool
@@ -81,7 +82,9 @@ def test_the_floating_law_is_tracker(delay, tmp_path):
     actuators = [ACTUATOR, qddc.Actuator(0, 3)]
     controller = made_tracking(rng, sensors, actuators, (3, 3), 3, [0.83, 1.0])
     controller = replace(controller, setup=replace(controller.setup, delay=delay))
-    code, (codes, setpoints) = Running(controller, tmp_path), wandering(rng, controller, 150)
+    # No plant gives these readings, and the guard would say so.
+    code = Running(controller, tmp_path, guard=False)
+    codes, setpoints = wandering(rng, controller, 150)
     readings, u = middles(controller, codes.astype(float) * 15 + 99), np.array([0.0, 1.0])
     tracker, seen = controller.start(readings[0], u), set()
     assert code.start(readings[0], u)
@@ -127,7 +130,8 @@ def test_the_sketch_holds_the_true_plant_on_an_emulated_uno(tmp_path):
     assert abs(np.mean(plant.path[-2:]) - 0.4) <= controller.accuracy[0]
 
 
-SERIAL = """#include <stdio.h>
+SERIAL = """#pragma once
+#include <stdio.h>
 #include <stdlib.h>
 struct {
     void begin(long) {}

@@ -219,7 +219,6 @@ def test_a_run_of_no_given_length_ends_if_the_alarms_never_do(tmp_path, monkeypa
     assert (result.certified, result.violations, result.swaps) == (False, 4, 3)
 
 
-@pytest.mark.xfail(strict=True, reason="the lockstep clock lets time run on at a B frame")
 def test_the_input_has_no_dip_while_a_board_takes_the_new_law(tmp_path, alarm_at):
     alarm_at(200)
     result, first, _, _ = on_a_board("serial", 1, tmp_path)

@@ -95,7 +95,7 @@ class Answering:
     def _pressed(self, push: int) -> bool:
         """Go on with a question that has moved the drive by ``push``, and say whether it failed."""
         r = self.rules
-        if self._crept <= r.leave:
+        if self._crept <= (r.leave >> 1 if self._exact else r.leave):
             self._crept = max(self._crept + push - r.friction, 0)
         elif push > r.friction:
             self.overdue += 1

@@ -10,11 +10,11 @@ from __future__ import annotations
 from qddc_hil.controllers.guard.observer import Observer
 from qddc_hil.controllers.guard.rules import SPAN, ChangeRules, within
 
-# The score that shows a change. A jump adds the first of the other two, or the second if it leaves a
-# lasting load behind, as a true load that came with it would.
+# The score that shows a change. A jump adds the first of the other two, or the second if it leaves
+# a lasting load behind, as a true load that came with it would.
 _CHANGED, _CLEAR, _UNCLEAR = 12, 3, 1
-# A loop rings after so many loud windows, or if its input goes from one limit to the other that many
-# times without a pause.
+# A loop rings after so many loud windows, or if its input goes from one limit to the other that
+# many times without a pause.
 _RINGING, _SWINGS, _AT_LIMIT = 4, 8, SPAN // 16
 # A quick load along with the drive is loud at twice the floor and the first of these. Any other is
 # loud once the quick drive passes the second, which takes more than a load that is allowed for.
@@ -23,7 +23,7 @@ _LARGEST = SPAN // 8  # of a quick part
 
 
 class Changing:
-    """Call ``changed`` once per round. ``score`` is positive for a plant that seems stronger."""
+    """Call ``take`` once per round. ``score`` is positive for a plant that seems stronger."""
 
     def __init__(self, rules: ChangeRules) -> None:
         self.rules = rules
@@ -41,20 +41,24 @@ class Changing:
         self._setpoint = setpoint
         self._begin(seen, 0)
 
-    def changed(self, seen: Observer, setpoint: int) -> bool:
-        """Say whether enough windows have shown the same change."""
+    @property
+    def changed(self) -> bool:
+        """Whether enough windows have shown the same change."""
+        return abs(self.score) >= _CHANGED or self.ringing >= _RINGING or self._swings >= _SWINGS
+
+    def take(self, seen: Observer, setpoint: int) -> bool:
+        """Add a round to the window, and say whether it was judged instead, which takes longer."""
         r, jump = self.rules, setpoint - self._setpoint
         self._setpoint, way = setpoint, (jump > r.move) - (jump < -r.move)
         self._count_swings(seen, bool(way))
-        if way or self._age == r.window:
-            if self._age >= r.window >> 3:
-                self._judge(seen)
-            self._begin(seen, way)
-        else:
-            self._add(
-                *(within(it, -_LARGEST, _LARGEST) for it in (seen.quick_load, seen.quick_drive))
-            )
-        return abs(self.score) >= _CHANGED or self.ringing >= _RINGING or self._swings >= _SWINGS
+        if not way and self._age < r.window:
+            quick = seen.quick_load, seen.quick_drive
+            self._add(*(within(each, -_LARGEST, _LARGEST) for each in quick))
+            return False
+        if judged := self._age >= r.window >> 3:
+            self._judge(seen)
+        self._begin(seen, way)
+        return judged
 
     def _count_swings(self, seen: Observer, jumped: bool) -> None:
         model = seen.rules

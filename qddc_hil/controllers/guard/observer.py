@@ -55,7 +55,8 @@ class Observer:
         speed = level - self.level
         motion = _scaled(speed, r.viscous) + _scaled(speed - self.speed, r.inertial)
         self.level, self.speed, self.motion = level, speed, within(motion, -LARGEST, LARGEST)
-        self.rest = self._rest()
+        if not self.blocks % 2:  # once in a round will do
+            self.rest = self._rest()
         self.load = within(self.motion + self.rest - self.drive, -LARGEST, LARGEST)
         return True
 

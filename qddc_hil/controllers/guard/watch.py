@@ -44,14 +44,14 @@ class Watch:
             failed = self.answering.failed(seen)
             seen.settle()
             return unanswered(seen) if failed else Fault.NONE
-        if self._warming:
-            self._warming -= 1
-        elif fault := self._loading.fault(seen):
-            return unanswered(seen) if self.answering.still and not seen.turn else fault
         # The guard's own moves of the setpoint come when there is a load, so they test nothing.
         self._muted = _MUTED if self._warming or self.answering.asking else max(self._muted - 1, 0)
         if self._muted:
             self._changing.follow(seen, setpoint)
-        elif self._changing.changed(seen, setpoint):
-            return Fault.CHANGED_PLANT
-        return Fault.NONE
+        elif self._changing.take(seen, setpoint):
+            return Fault.CHANGED_PLANT if self._changing.changed else Fault.NONE
+        if self._warming:
+            self._warming -= 1
+            return Fault.NONE
+        fault = self._loading.fault(seen)
+        return unanswered(seen) if fault and self.answering.still and not seen.turn else fault

@@ -1,5 +1,5 @@
-/* The guard of one output. Its twin in Python is controllers/guard/ in qddc-hil, where each part has
- * a file that explains it. Both count on >> rounding a negative number down. */
+/* The guard of one output. Its twin in Python is controllers/guard/ in qddc-hil, where each part
+ * has a file that explains it. Both count on >> rounding a negative number down. */
 
 enum { SPAN = 4096, LINE = 16, SMOOTHED = 3, LARGEST_LOAD = 3 * SPAN, LONGEST = 0x3FFF };
 
@@ -95,8 +95,6 @@ PART bool observer_take(qddc_observer *seen, const model_rules *r, uint16_t code
     if (r->block > 1) seen->count = 0;
 
     uint8_t newest = ++seen->newest;
-    seen->earlier_load = seen->load;
-    seen->earlier_drive = seen->drives[2];
     seen->line[newest % LINE] = (int16_t)(r->offset + (int16_t)(pushed >> 16));
     int16_t drive = seen->raw = seen->line[(uint8_t)(newest - r->delay) % LINE];
     seen->drives[0] = drive = (int16_t)((seen->drives[0] + drive) >> 1);
@@ -109,7 +107,7 @@ PART bool observer_take(qddc_observer *seen, const model_rules *r, uint16_t code
     int32_t motion = scaled_by(speed - seen->speed, r->inertial);
     seen->speed = speed;
     seen->motion = long_within(motion + scaled_by(speed, r->viscous), -LARGEST_LOAD, LARGEST_LOAD);
-    seen->rest = rest_at(r, seen->levels[2]);
+    if (!(newest & 1)) seen->rest = rest_at(r, seen->levels[2]);
     seen->load = within((int16_t)(seen->motion + seen->rest - drive), -LARGEST_LOAD, LARGEST_LOAD);
     return true;
 }
@@ -142,7 +140,8 @@ PART void rebalance(qddc_answering *a, const answer_rules *r, const qddc_observe
     int16_t believed = (int16_t)(RECENT + r->slack);
     int16_t latest = within((int16_t)(seen->slow_load - seen->load), (int16_t)-believed, believed);
     int16_t slack = seen->turn > 0 ? r->slack : (int16_t)-r->slack;
-    a->balance = within((int16_t)(seen->rest - seen->slow_load + latest - slack), -2 * SPAN, 2 * SPAN);
+    int16_t usual = (int16_t)(seen->rest - seen->slow_load);
+    a->balance = within((int16_t)(usual + latest - slack), -2 * SPAN, 2 * SPAN);
     a->crept = 0;
 }
 
@@ -186,7 +185,8 @@ PART void doubt(qddc_answering *a, const guard_rules *rules, const qddc_observer
 /* Go on with a question, and return whether it has failed. */
 PART bool pressed(qddc_answering *a, const answer_rules *r, const qddc_observer *seen) {
     int16_t push = (int16_t)(a->asking > 0 ? seen->raw - a->balance : a->balance - seen->raw);
-    if (a->crept <= r->leave) a->crept = most((int16_t)(a->crept + push - r->friction), 0);
+    int16_t enough = a->exact ? r->leave >> 1 : r->leave;
+    if (a->crept <= enough) a->crept = most((int16_t)(a->crept + push - r->friction), 0);
     else if (push > r->friction) a->overdue++;
     else a->crept = 0, a->overdue = 0;
     if (push < r->friction >> 1 || a->asked > r->patience) {
@@ -336,20 +336,30 @@ PART void window_judge(qddc_changing *c, const change_rules *r, const qddc_obser
     }
 }
 
-PART bool plant_changed(qddc_changing *c, const guard_rules *rules, const qddc_observer *seen,
-                        int32_t setpoint) {
+/* Add a round to the window, and return whether it was judged instead. */
+PART bool window_take(qddc_changing *c, const guard_rules *rules, const qddc_observer *seen,
+                      int32_t setpoint) {
     const change_rules *r = &rules->change;
-    int32_t jump = setpoint - c->setpoint;
-    int8_t way = jump > r->move ? 1 : jump < -r->move ? -1 : 0;
-    c->setpoint = setpoint;
-    count_swings(c, rules, seen->drives[2], way);
-    if (way || c->age == r->window) {
-        if (c->age >= r->window >> 3) window_judge(c, r, seen);
-        window_begin(c, seen, way);
-    } else {
-        window_add(c, r, seen);
+    int8_t way = 0;
+    if (setpoint != c->setpoint) {
+        int32_t jump = setpoint - c->setpoint;
+        way = jump > r->move ? 1 : jump < -r->move ? -1 : 0;
+        c->setpoint = setpoint;
     }
-    return c->score >= CHANGED || c->score <= -CHANGED || c->ringing >= RINGING || c->swings >= SWINGS;
+    count_swings(c, rules, seen->drives[2], way);
+    if (!way && c->age < r->window) {
+        window_add(c, r, seen);
+        return false;
+    }
+    bool judged = c->age >= r->window >> 3;
+    if (judged) window_judge(c, r, seen);
+    window_begin(c, seen, way);
+    return judged;
+}
+
+PART bool plant_changed(const qddc_changing *c) {
+    bool rings = c->ringing >= RINGING || c->swings >= SWINGS;
+    return rings || c->score >= CHANGED || c->score <= -CHANGED;
 }
 
 /* All of it together. */
@@ -380,19 +390,20 @@ PART qddc_fault watch_see(qddc_watch *watch, const guard_rules *rules, uint16_t 
         observer_settle(seen);
         return failed ? unanswered(&rules->model, seen) : QDDC_NO_FAULT;
     }
-    if (watch->warming) {
-        watch->warming--;
-    } else {
-        qddc_fault fault = load_fault(&watch->loading, rules, seen);
-        if (fault) return watch->answering.still && !seen->turn ? unanswered(&rules->model, seen) : fault;
-    }
+    seen->earlier_load = seen->load;
+    seen->earlier_drive = seen->drives[2];
     if (watch->warming || watch->answering.asking) watch->muted = MUTED;
     else if (watch->muted) watch->muted--;
-    if (!watch->muted) {
-        bool changed = plant_changed(&watch->changing, rules, seen, setpoint);
-        return changed ? QDDC_CHANGED_PLANT : QDDC_NO_FAULT;
+    if (watch->muted) {
+        watch->changing.setpoint = setpoint;
+        window_begin(&watch->changing, seen, 0);
+    } else if (window_take(&watch->changing, rules, seen, setpoint)) {
+        return plant_changed(&watch->changing) ? QDDC_CHANGED_PLANT : QDDC_NO_FAULT;
     }
-    watch->changing.setpoint = setpoint;
-    window_begin(&watch->changing, seen, 0);
-    return QDDC_NO_FAULT;
+    if (watch->warming) {
+        watch->warming--;
+        return QDDC_NO_FAULT;
+    }
+    qddc_fault fault = load_fault(&watch->loading, rules, seen);
+    return fault && watch->answering.still && !seen->turn ? unanswered(&rules->model, seen) : fault;
 }

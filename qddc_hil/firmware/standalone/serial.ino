@@ -1,9 +1,9 @@
 // The controller of qddc_controller.h on any Arduino, with its signals on the serial port.
 //
-// Each line that it gets, at 115200 baud, is one step: the readings, separated by spaces. It answers
-// with the outputs and the verdict's number. To run a rig, make sense() read your sensors when a
-// period is due, and return false until then: it must not wait, or the watchdog restarts the board.
-// Make act() drive your actuators.
+// Each line that it gets, at 115200 baud, is one step: the readings, separated by spaces. It
+// answers with the outputs and the verdict's number. To run a rig, make sense() read your sensors
+// when a period is due, and return false until then: it must not wait, or the watchdog restarts the
+// board. Make act() drive your actuators.
 //
 // After a broken bound or a reading beyond its range, the outputs stay safe until a reset.
 

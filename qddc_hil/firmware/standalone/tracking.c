@@ -5,16 +5,22 @@ static bool stop(qddc_controller *controller, qddc_fault fault, int reading) {
     return false;
 }
 
+static bool refuse(qddc_controller *controller, const qddc_value *readings, int j) {
+#if QDDC_GUARD
+    uint16_t code = reading_code(&controller->memory, j, readings[j]);
+    if (watch_leapt(&controller->watches[j], &rules[j], code)) {
+        return stop(controller, QDDC_WILD_SENSOR, j);
+    }
+#else
+    (void)readings;
+#endif
+    return stop(controller, QDDC_LIMIT, j);
+}
+
 static bool usable(qddc_controller *controller, const qddc_value *readings) {
     for (int j = 0; j < QDDC_SENSORS; j++) {
-        if (readings[j] > ends[j][0] && readings[j] < ends[j][1]) continue; /* NaN is neither */
-#if QDDC_GUARD
-        uint16_t code = reading_code(&controller->memory, j, readings[j]);
-        if (watch_leapt(&controller->watches[j], &rules[j], code)) {
-            return stop(controller, QDDC_WILD_SENSOR, j);
-        }
-#endif
-        return stop(controller, QDDC_LIMIT, j);
+        bool inside = readings[j] > ends[j][0] && readings[j] < ends[j][1]; /* NaN is not */
+        if (!inside) return refuse(controller, readings, j);
     }
     return true;
 }
@@ -61,7 +67,7 @@ bool qddc_control(qddc_controller *controller, const qddc_value *readings, const
     if (setpoint || !controller->ready) qddc_aim(controller, setpoint);
     controller->ready = false;
 #if QDDC_GUARD
-    memcpy(controller->sensed, readings, sizeof controller->sensed); /* outputs may be the same array */
+    memcpy(controller->sensed, readings, sizeof controller->sensed); /* outputs may replace them */
 #endif
     if (DELAYED) memcpy(outputs, controller->pending, sizeof controller->pending);
     law_step(&controller->memory, readings, DELAYED ? controller->pending : outputs);
@@ -82,8 +88,9 @@ bool qddc_check(qddc_controller *controller) {
     for (int j = 0; j < QDDC_SENSORS; j++) {
         qddc_watch *watch = &controller->watches[j];
         uint16_t code = reading_code(memory, j, controller->sensed[j]);
-        bool gone = SLIDES && (code == 0 || code == UINT16_MAX) && !watch_leapt(watch, &rules[j], code);
-        if (gone && !(watch->begun && code == watch->seen.code)) {
+        bool outside = SLIDES && (code == 0 || code == UINT16_MAX);
+        bool held = watch->begun && code == watch->seen.code;
+        if (outside && !held && !watch_leapt(watch, &rules[j], code)) {
             /* The output has really gone this far, so it is followed from there. */
             code = slide(memory, j, controller->sensed[j]);
             memset(watch, 0, sizeof *watch);
@@ -101,7 +108,8 @@ bool qddc_check(qddc_controller *controller) {
 
 bool qddc_step(qddc_controller *controller, const qddc_value *readings, const double *setpoint,
                qddc_value *outputs) {
-    if (qddc_control(controller, readings, setpoint, outputs) && qddc_check(controller)) return true;
+    if (!qddc_control(controller, readings, setpoint, outputs)) return false;
+    if (qddc_check(controller)) return true;
     memcpy(outputs, qddc_safe_outputs, sizeof controller->pending);
     return false;
 }

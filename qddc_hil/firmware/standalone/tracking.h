@@ -26,13 +26,13 @@ bool qddc_start(qddc_controller *controller, const qddc_value *readings, const q
 /* Call once per sample, and apply the outputs at once: if the certificate has a delay, it is built
  * in. The setpoint is in your units. NULL keeps the last one, as does one that qddc_aim refuses.
  *
- * Returns false if a reading is saturated, past its limit or not a usable number, or if the guard has
- * found a fault. The outputs are then the safe ones, and stay so until the next qddc_start. */
+ * Returns false if a reading is saturated, past its limit or not a usable number, or if the guard
+ * has found a fault. The outputs are then the safe ones, and stay so until the next qddc_start. */
 bool qddc_step(qddc_controller *controller, const qddc_value *readings, const double *setpoint,
                qddc_value *outputs);
 
-/* Optional: qddc_step in two halves, so that the guard does not delay the outputs. Apply those after
- * the first, and qddc_safe_outputs if the second returns false. */
+/* Optional: qddc_step in two halves, so that the guard does not delay the outputs. Apply those
+ * after the first, and qddc_safe_outputs if the second returns false. */
 bool qddc_control(qddc_controller *controller, const qddc_value *readings, const double *setpoint,
                   qddc_value *outputs);
 bool qddc_check(qddc_controller *controller);

@@ -1,8 +1,8 @@
 // The controller of qddc_controller.h on an Arduino Uno, with no host. Its pins are in qddc_pins.h.
 //
-// On a fault that the guard finds, a reading beyond its range or a late step, the outputs go safe and
-// the driver's enable goes low. The LED then blinks the number of the qddc_fault, or stays lit after
-// a late step. A reset starts the law again, and so does a computer that opens the USB port.
+// On a fault that the guard finds, a reading beyond its range or a late step, the outputs go safe
+// and the driver's enable goes low. The LED then blinks the number of the qddc_fault, or stays lit
+// after a late step. A reset starts the law again, and so does a computer that opens the USB port.
 
 #include <Arduino.h>
 

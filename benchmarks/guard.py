@@ -1,0 +1,173 @@
+"""The guard on random heaters, motors and tanks: failed parts, healthy runs, and its cost."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+import qddc_hil as qddc
+from benchmarks.guard_rigs import ACTUATOR_FAULTS, KINDS, SENSOR_FAULTS, Bench, drawn, duty, tuned
+from benchmarks.guard_runs import Exported, Stop, on_host, on_uno
+from benchmarks.harness import Result, executor, main, table
+from qddc_hil.controllers.guard.faults import Fault
+from qddc_hil.sim.uno import CLOCK
+
+FIRST_SEED, DUTIES = 800_000, 5
+FAULTS = SENSOR_FAULTS + ACTUATOR_FAULTS
+# Marlin's defaults for a hot end, in seconds and degrees: it must gain 2° in 20 s while it heats
+# up, and not be more than 4° below its target for 40 s once it has got there.
+WATCH, GAIN, PERIOD, HYSTERESIS = 20, 2, 40, 4
+
+
+def failing(seed: int, fault: str):
+    """A light duty, and a bench whose part fails within its first half. No guard can see a load
+    that comes after that, so none does.
+    """
+    machine = drawn(seed)
+    work = duty(machine, seed, largest_load=0.1)
+    at = int(work.samples * np.random.default_rng([seed, 5]).uniform(0.1, 0.5))
+    return Bench(machine, seed, work.start, lambda k: work.loads[min(k, at)], fault, at), work
+
+
+def harmed(bench: Bench) -> bool:
+    """Whether the true output passes a limit that safe outputs can keep it from."""
+    bench.load = lambda sample: 0.0
+    bench.coast()
+    (low, high), true = bench.machine.limits, np.array(bench.true[bench.at :])
+    return bool(true.max() > high or (bench.machine.kind == "motor" and true.min() < low))
+
+
+def under_fixed_times(controller: qddc.Controller, bench: Bench, work) -> int | None:
+    """Return the sample at which Marlin's rules stop the bare law on a heater, if they do."""
+    (low, high), law, target = bench.machine.limits, None, math.nan
+    for sample, setpoint in enumerate(work.setpoints.tolist()):
+        bench.read()
+        y = bench.machine.sensor.low + (bench.code + 0.5) * bench.machine.sensor.step
+        law = law or controller.start(y, controller.setup.operating_input)
+        if setpoint != target:
+            target, arrived, goal, due = setpoint, False, y + GAIN, sample + WATCH
+            heating = y < target - GAIN - HYSTERESIS
+        if heating and sample >= due and y >= goal:
+            heating, goal, due = y < target - GAIN - HYSTERESIS, y + GAIN, sample + WATCH
+        arrived |= y >= target
+        if not arrived or y >= target - HYSTERESIS:
+            near = sample
+        if not low < y < high or (heating and sample >= due) or sample - near > PERIOD:
+            return sample
+        bench.write(law(y, setpoint))
+    return None
+
+
+def one_fault(controller: qddc.Controller, code: Exported | None, seed: int, fault: str) -> dict:
+    bench, work = failing(seed, fault)
+    stop, at = on_host(controller, bench, work), bench.at
+    row = {"kind": bench.machine.kind, "fault": fault, "named": stop.fault.name}
+    row["delay"] = None if stop.sample is None else (stop.sample - at) * bench.machine.dt
+    row["late"] = harmed(bench)
+    if row["late"]:  # unless going safe at that very sample would not have helped
+        bench = failing(seed, fault)[0]
+        on_host(controller, bench, replace(work, samples=at + 1))
+        row["late"] = not harmed(bench)
+    if row["kind"] == "heater":
+        bench = failing(seed, fault)[0]
+        sample = under_fixed_times(controller, bench, work)
+        early = sample is not None and sample < at
+        row["fixed"] = {"early": early, "late": not early and harmed(bench)}
+        row["fixed"]["delay"] = None if sample is None or early else sample - at
+    if code is not None:
+        row["C"] = code.run(*failing(seed, fault)).fault == stop.fault
+        row["Uno"] = on_uno(controller, *failing(seed, fault))[0].fault == stop.fault
+    return row
+
+
+def one(seed: int, sampled: bool) -> dict | None:
+    """All runs of one machine. A ``sampled`` one also runs in C and on the Uno."""
+    machine = drawn(seed)
+    try:
+        controller = tuned(machine, seed).controller
+    except qddc.Refusal:
+        return None
+    code, cycles = Exported(controller) if sampled else None, None
+    healthy: list[Stop] = []
+    for index in range(DUTIES):
+        work = duty(machine, seed * DUTIES + index)
+        bench = Bench(machine, seed + index, work.start, work.loads.__getitem__)
+        healthy.append(on_host(controller, bench, work))
+    if sampled:
+        on, off = (on_uno(controller, *failing(seed, "sticks on"), True, it)[1] for it in (1, 0))
+        cycles = on - off
+    faults = [one_fault(controller, code, seed, fault) for fault in FAULTS]
+    return {"healthy": [each.fault.name for each in healthy], "faults": faults, "cycles": cycles}
+
+
+def _median(delays) -> str:
+    known = [each for each in delays if each is not None and each >= 0]
+    return f"{np.median(known):.3g}" if known else "–"
+
+
+def _row(kind: str, fault: str, runs: list[dict]) -> list:
+    named, count = Counter(run["named"] for run in runs).most_common(1)[0]
+    fixed = [run["fixed"] for run in runs if "fixed" in run and not run["fixed"]["early"]]
+    return [
+        f"{kind}, {'sensor' if fault in SENSOR_FAULTS else 'actuator'} {fault}",
+        f"{sum(run['delay'] is not None for run in runs)} of {len(runs)}",
+        sum(run["late"] for run in runs),
+        _median(run["delay"] for run in runs),
+        f"{named.lower().replace('_', ' ')} ({count})",
+        f"{sum(each['late'] for each in fixed)} of {len(fixed)}" if fixed else "–",
+        _median(each["delay"] for each in fixed),
+    ]
+
+
+def measure(quick: bool) -> Result:
+    count, samples = (3, 1) if quick else (200, 6)
+    first = 0 if quick else FIRST_SEED
+    seeds = list(range(first, first + count + count // 20))
+    coarse = [seed for seed in seeds if drawn(seed).sensor.bits <= 10]
+    sampled = [
+        s
+        for kind in KINDS
+        for s in [s for s in coarse if drawn(s).kind == kind][: -(-samples // 3)]
+    ]
+    with executor() as pool:
+        found = list(pool.map(one, seeds, [seed in sampled[:samples] for seed in seeds]))
+    machines = [each for each in found if each is not None][:count]
+    faults = [run for each in machines for run in each["faults"]]
+    healthy = Counter(name for each in machines for name in each["healthy"])
+    rows = [
+        _row(kind, fault, [run for run in faults if (run["kind"], run["fault"]) == (kind, fault)])
+        for kind in KINDS
+        for fault in FAULTS
+    ]
+    header = ["Fault", "Stopped", "Too late", "Median delay, s", "Mostly named"]
+    header += ["Fixed times: too late", "Fixed times: median delay, s"]
+    compared = [run for run in faults if "C" in run]
+    added = max(each["cycles"] or 0 for each in machines) / CLOCK * 1e6
+    early = sum(run["fixed"]["early"] for run in faults if "fixed" in run) // len(FAULTS)
+    limited = healthy[Fault.LIMIT.name]
+    stopped, named = len(compared), [sum(run[it] for run in compared) for it in ("C", "Uno")]
+    text = (
+        f"{len(machines)} machines of `benchmarks/guard_rigs.py`, with seeds from {first:,}, are "
+        f"tuned from a log and run by `run_loop`. ({found.count(None)} of {len(found)} logs were "
+        "refused.) A stop is too late if the true output passes its limit, and would not have if "
+        "the outputs had gone safe at the very sample of the fault, which no guard can do. Going "
+        "safe is taken to cut the power of an actuator that is stuck on. The fixed times are "
+        f"Marlin's for a hot end, on the heaters alone; they stopped {early} more before any "
+        f"fault.\n\n{table(header, rows)}\n\n"
+        f"Of {healthy.total():,} healthy runs, the guard stopped "
+        f"{healthy.total() - healthy[Fault.NONE.name] - limited}, and a load took the reading "
+        f"past its limit in {limited}. They have loads of up to 30% of the input's span (steps, "
+        "some with the setpoint's own, ramps, sines and wander), cold starts, cycling setpoints, 8 "
+        f"to 14 bits, and hum. {stopped} of the faults were run again in closed loop, where the "
+        f"law's rounding differs: exported C named the host's fault in {named[0]}, and the sketch "
+        f"on the emulated Uno, with no host, in {named[1]}. There the slowest `qddc_step` of one "
+        f"output took at most {added:.0f} µs longer with the guard."
+    )
+    return Result({"machines": machines}, text)
+
+
+if __name__ == "__main__":
+    main(measure)
