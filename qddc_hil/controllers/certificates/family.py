@@ -75,7 +75,8 @@ class FamilyTracking(Tracking):
         return 1
 
     def scatter_of(self, setup: SizedSetup, given: Assumptions) -> Array:
-        return self.scatter
+        """Hum is in the noise bound, whose filter makes it some three times as large."""
+        return np.maximum(self.scatter, given.noise / 3)
 
     def slack(self, setup: SizedSetup) -> Array:
         return self.family.slack

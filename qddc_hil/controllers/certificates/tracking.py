@@ -98,7 +98,7 @@ class Tracking(Certificate):
         return stride
 
     def scatter_of(self, setup: SizedSetup, given: Assumptions) -> Array:
-        """Return how far noise may take the mean of each output's readings."""
+        """Return how far noise may take each mean of readings."""
         return np.maximum(self.misreading(setup), given.noise)
 
     def slack(self, setup: SizedSetup) -> Array:

@@ -72,7 +72,7 @@ class Answering:
         elif self._drifted > r.doubt:
             self._ask(seen, seen.raw - self._anchor_drive, exact=False)
         elif self.still > self._longest_hold():
-            self._ask(seen, 1 if seen.raw > seen.rules.safe else -1, exact=True)
+            self._ask(seen, 0, exact=True)
 
     def _longest_hold(self) -> int:
         r = self.rules
@@ -81,15 +81,17 @@ class Answering:
         return max(3 * self._longest, r.quiet)
 
     def _ask(self, seen: Observer, push: int, exact: bool) -> None:
-        """Turn the drive against its ``push``, if it has room there. A hard push is urgent."""
+        """Turn the drive towards safe, or if it is near that, against its ``push``."""
         r, model = self.rules, seen.rules
-        way = -1 if push > 0 else 1
+        driven = seen.raw - model.safe
+        way = -1 if (driven if abs(driven) > r.friction >> 1 else push) > 0 else 1
         room = seen.raw - model.low if way < 0 else model.high - seen.raw
         self.asking = way if room >= r.friction + r.slack + _SPARE else -way
         self._exact, self._balance = exact, seen.raw + self.asking * r.slack
         self._held = self.aim = seen.code
         self._asked = self._crept = self._nudge = 0
-        if abs(push) > r.creep:
+        # It is urgent only if a blind plant would be on its way to harm, and this turns it back.
+        if exact and self.asking * driven < 0 and self.asking * push < -r.creep:
             self._nudge = r.farthest >> 2 if abs(push) > r.friction else r.farthest >> 5
 
     def _pressed(self, push: int) -> bool:
@@ -102,7 +104,8 @@ class Answering:
         else:
             self._crept = self.overdue = 0
         if push < r.friction >> 1 or self._asked > r.patience:
-            self._nudge = min(self._nudge + (self._nudge >> 1) + r.nudge, r.farthest)
+            more = self._nudge >> 1 if self._exact else self._nudge >> 2
+            self._nudge = min(self._nudge + more + r.nudge, r.farthest)
         self.aim = within(self._held + self.asking * self._nudge, r.first, r.last)
         self._asked += 1
         if self._asked > _LONGEST_QUESTION:

@@ -16,8 +16,8 @@ _CHANGED, _CLEAR, _UNCLEAR = 12, 3, 1
 # A loop rings after so many loud windows, or if its input goes from one limit to the other that
 # many times without a pause.
 _RINGING, _SWINGS, _AT_LIMIT = 4, 8, SPAN // 16
-# A quick load along with the drive is loud at twice the floor and the first of these. Any other is
-# loud once the quick drive passes the second, which takes more than a load that is allowed for.
+# A window is loud if a load goes along with a quick drive that passes the floor by the first of
+# these, which hum seldom does. So is any whose drive passes the second, which no allowed load does.
 _LOUD, _VIOLENT = SPAN // 256, 3 * SPAN // 64
 _LARGEST = SPAN // 8  # of a quick part
 
@@ -87,7 +87,7 @@ class Changing:
         along = both > drives >> 3 and loads >> 4 < drives and loads >> 1 > noise + (noise >> 1)
         stronger = along and loads - noise >> 4 > drives * r.strong >> 8
         violent = drives > self._age * _VIOLENT and loads > drives >> 1
-        rings = violent or (stronger and loads >> 1 > floor + self._age * _LOUD)
+        rings = violent or (stronger and min(loads >> 1, drives) > floor + self._age * _LOUD)
         self.ringing = self.ringing + 1 if rings else 0
         if not self._way:
             return

@@ -148,7 +148,8 @@ PART void rebalance(qddc_answering *a, const answer_rules *r, const qddc_observe
 PART void ask(qddc_answering *a, const guard_rules *rules, const qddc_observer *seen, int16_t push,
               bool exact) {
     const answer_rules *r = &rules->answer;
-    bool down = push > 0;
+    int16_t driven = (int16_t)(seen->raw - rules->model.safe);
+    bool down = (size_of(driven) > r->friction >> 1 ? driven : push) > 0;
     int16_t room = (int16_t)(down ? seen->raw - rules->model.low : rules->model.high - seen->raw);
     if (room < r->friction + r->slack + SPARE) down = !down;
     a->asking = down ? -1 : 1;
@@ -157,8 +158,8 @@ PART void ask(qddc_answering *a, const guard_rules *rules, const qddc_observer *
     a->held = a->aim = seen->code;
     a->asked = 0;
     a->crept = 0;
-    push = size_of(push);
-    a->nudge = push <= r->creep ? 0 : push > r->friction ? r->farthest >> 2 : r->farthest >> 5;
+    bool urgent = exact && (down ? driven > 0 && push > r->creep : driven < 0 && push < -r->creep);
+    a->nudge = !urgent ? 0 : size_of(push) > r->friction ? r->farthest >> 2 : r->farthest >> 5;
 }
 
 PART void doubt(qddc_answering *a, const guard_rules *rules, const qddc_observer *seen) {
@@ -177,7 +178,7 @@ PART void doubt(qddc_answering *a, const guard_rules *rules, const qddc_observer
         if (a->flickers == FLICKERS && a->longest < r->lively) longest += r->patience;
         else if (longest < r->quiet) longest = r->quiet;
         if (a->still <= longest) return;
-        push = seen->raw > rules->model.safe ? 1 : -1;
+        push = 0;
     }
     ask(a, rules, seen, push, exact);
 }
@@ -190,7 +191,8 @@ PART bool pressed(qddc_answering *a, const answer_rules *r, const qddc_observer 
     else if (push > r->friction) a->overdue++;
     else a->crept = 0, a->overdue = 0;
     if (push < r->friction >> 1 || a->asked > r->patience) {
-        uint16_t nudge = (uint16_t)(a->nudge + (a->nudge >> 1) + r->nudge);
+        uint16_t more = a->exact ? a->nudge >> 1 : a->nudge >> 2;
+        uint16_t nudge = (uint16_t)(a->nudge + more + r->nudge);
         a->nudge = nudge < r->farthest ? nudge : r->farthest;
     }
     int32_t aim = a->asking > 0 ? (int32_t)a->held + a->nudge : (int32_t)a->held - a->nudge;
@@ -319,7 +321,7 @@ PART void window_judge(qddc_changing *c, const change_rules *r, const qddc_obser
     int16_t floor = (int16_t)(r->floor * c->age), drives = c->drives, loads = c->loads;
     bool stronger = is_stronger(c, r);
     bool violent = drives > VIOLENT * c->age && loads > drives >> 1;
-    bool rings = violent || (stronger && loads >> 1 > floor + LOUD * c->age);
+    bool rings = violent || (stronger && least(loads >> 1, drives) > floor + LOUD * c->age);
     c->ringing = rings ? (uint8_t)(c->ringing + 1) : 0;
     if (!c->way) return;
     int16_t lasting = (int16_t)((size_of((int16_t)(seen->slow_load - c->first_load)) >> 1) -

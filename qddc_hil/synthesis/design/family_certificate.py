@@ -75,7 +75,13 @@ class Certifier:
     @cached_property
     def holdable(self) -> Array:
         """Each output's (low, high) that the inputs can hold, near the data or as far as asked."""
-        setup, limits = self.setup, limits_of(self.setup)
+        setup = self.setup
+        # One reading past a limit ends a run, so a setpoint keeps the ripple away from that.
+        ripples = np.array([[each.ripple] for each in self.found.residuals])
+        limits = limits_of(setup) + ripples * [1, -1]
+        limits = np.c_[
+            np.minimum(limits[:, 0], setup.setpoint), np.maximum(limits[:, 1], setup.setpoint)
+        ]
         asked = setup.setpoint[:, None] + setup.operating_range[:, None] * [-1, 1]
         ends = np.hstack([near_data(self.evidence.series.logged), asked])
         box = np.column_stack([ends.min(axis=1), ends.max(axis=1)]).clip(

@@ -35,6 +35,7 @@ _STANDS_OUT = 1.5
 # For the spectrum, no error counts as more than this many times the 90th percentile. Wilder ones
 # come from large moves, and not from the noise that a loop at rest will see.
 _WILD = 3.0
+_RIPPLE = 99.5  # the percentile of the readings that it covers
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,6 +201,12 @@ class Residual:
         return np.where(
             after, np.interp(np.arange(len(after)), kept, self.values[kept]), self.values
         )
+
+    @property
+    def ripple(self) -> float:
+        """How far scatter and hum take a single reading from the output's course."""
+        jumps = np.abs(np.diff(self._at_rest()))[self.data.age[1:] > 0]
+        return float(np.percentile(jumps, _RIPPLE)) / math.sqrt(2)
 
     def scatter(self, stride: int) -> float:
         """Estimate how far a mean of ``stride`` readings gets from the truth.
