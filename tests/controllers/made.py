@@ -69,7 +69,8 @@ def made_tracking(rng, sensors, actuators, orders, stride=1, rho=0.8, shaping=0.
     centers = np.array([sensor.low for sensor in sensors]) + widths / 2
     sizes = np.r_[np.tile(widths / gain, 1 + na), np.tile(spans * 2 * m * nb, nb), widths / gain]
     K = rng.normal(size=(m, len(sizes))) * spans[:, None] / sizes
-    setup = Setup(sensors=sensors, actuators=actuators, setpoint=centers, latency=0.001).sized(m, m)
+    target = {"setpoint": centers, "operating_input": [each.safe_output for each in actuators]}
+    setup = Setup(sensors=sensors, actuators=actuators, **target, latency=0.001).sized(m, m)
     names, rho = tuple(f"y{j}" for j in range(m)), np.broadcast_to(np.array(rho, dtype=float), m)
     largest = np.abs(centers) + 10 * np.abs(widths)
     certificate = Tracking(
