@@ -17,7 +17,7 @@ from qddc_hil.sim.uno import CLOCK
 
 FIRST_SEED, DUTIES = 800_000, 5
 FAULTS = SENSOR_FAULTS + ACTUATOR_FAULTS
-# Marlin's defaults for a hot end, in seconds and degrees: it must gain 2° in 20 s while it heats
+# Marlin's rules for a hot end, in seconds and degrees: it must gain 2° in 20 s while it heats
 # up, and not be more than 4° below its target for 40 s once it has got there.
 WATCH, GAIN, PERIOD, HYSTERESIS = 20, 2, 40, 4
 
@@ -155,7 +155,9 @@ def measure(quick: bool) -> Result:
         "refused.) A stop is too late if the true output passes its limit, and would not have if "
         "the outputs had gone safe at the very sample of the fault, which no guard can do. Going "
         "safe is taken to cut the power of an actuator that is stuck on. The fixed times are "
-        f"Marlin's for a hot end, on the heaters alone; they stopped {early} more before any "
+        f"Marlin's rules for a hot end, on the heaters alone: {GAIN}° in {WATCH} s while heating, "
+        f"where its default is now 40 s, and {HYSTERESIS}° low for {PERIOD} s. They stopped "
+        f"{early} more before any "
         f"fault.\n\n{table(header, rows)}\n\n"
         f"Of {healthy.total():,} healthy runs, the guard stopped "
         f"{healthy.total() - healthy[Fault.NONE.name] - limited}, and a load took the reading "
