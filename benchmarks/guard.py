@@ -17,9 +17,9 @@ from qddc_hil.sim.uno import CLOCK
 
 FIRST_SEED, DUTIES = 800_000, 5
 FAULTS = SENSOR_FAULTS + ACTUATOR_FAULTS
-# Marlin's rules for a hot end, in seconds and degrees: it must gain 2° in 20 s while it heats
+# Marlin's times for a hot end, in seconds and degrees: it must gain 2° in 40 s while it heats
 # up, and not be more than 4° below its target for 40 s once it has got there.
-WATCH, GAIN, PERIOD, HYSTERESIS = 20, 2, 40, 4
+WATCH, GAIN, PERIOD, HYSTERESIS = 40, 2, 40, 4
 
 
 def failing(seed: int, fault: str):
@@ -155,8 +155,8 @@ def measure(quick: bool) -> Result:
         "refused.) A stop is too late if the true output passes its limit, and would not have if "
         "the outputs had gone safe at the very sample of the fault, which no guard can do. Going "
         "safe is taken to cut the power of an actuator that is stuck on. The fixed times are "
-        f"Marlin's rules for a hot end, on the heaters alone: {GAIN}° in {WATCH} s while heating, "
-        f"where its default is now 40 s, and {HYSTERESIS}° low for {PERIOD} s. They stopped "
+        f"Marlin's defaults for a hot end, on the heaters alone: {GAIN}° in {WATCH} s while "
+        f"heating, and {HYSTERESIS}° low for {PERIOD} s. They stopped "
         f"{early} more before any "
         f"fault.\n\n{table(header, rows)}\n\n"
         f"Of {healthy.total():,} healthy runs, the guard stopped "
