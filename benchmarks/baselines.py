@@ -14,8 +14,8 @@ import numpy as np
 from scipy.spatial import HalfspaceIntersection
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.quantizer import LogQuantizer, sector
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.channels.quantizer import LogQuantizer, sector
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.synthesis.kernel.sets.polytope import Polytope
 
 # Multiples of Bryson's input weight. Dearer input tolerates a coarser quantizer.

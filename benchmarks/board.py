@@ -7,10 +7,10 @@ from dataclasses import asdict
 import numpy as np
 
 from benchmarks.harness import Result, main, table
-from qddc_hil.controllers.board_law import integer_law
-from qddc_hil.controllers.integer_tracking import integer_tracking
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.controllers.board.state_feedback import integer_law
+from qddc_hil.controllers.board.tracking import integer_tracking
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.protocol import Status, encode
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.firmware.sketch import UNO, sketch_files

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import baselines, harness
 from qddc_hil.arrays import Array
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.errors import Refusal
 from qddc_hil.sim.examples import EXAMPLE1_EDGES, dense_plant, example1, paper_data
 from qddc_hil.synthesis.api import fastest

@@ -12,8 +12,8 @@ import numpy as np
 
 from benchmarks.harness import Result, main, table
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.device_rig import DeviceRig
 from qddc_hil.drivers.probe import probe_device
 from qddc_hil.drivers.rig import RigInfo

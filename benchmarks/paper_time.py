@@ -6,8 +6,8 @@ import itertools
 
 import numpy as np
 
-from qddc_hil.data.quantizer import sector
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.channels.quantizer import sector
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.sim.examples import minij, paper_data
 from qddc_hil.synthesis.plants.from_data import plant_set
 

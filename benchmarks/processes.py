@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.transitions import Transitions
 
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
 _WATCHER = """

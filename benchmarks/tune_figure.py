@@ -9,8 +9,8 @@ import qddc_hil as qddc
 from benchmarks.harness import figure_path
 from benchmarks.sensor_rigs import SIX, Simulation, logged
 from qddc_hil.digits import at_most
-from qddc_hil.report.panels import BLUE, GREEN, INK
-from qddc_hil.report.plots import plot_style
+from qddc_hil.report.plots.panels import BLUE, GREEN, INK
+from qddc_hil.report.plots.run_plots import plot_style
 
 RIG, ORANGE, SECONDS = SIX["oven"], "#d9700a", 300
 

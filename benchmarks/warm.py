@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from benchmarks.harness import Result, main, table
 from benchmarks.samples import RESOLUTION, trajectory
-from qddc_hil.data.log import Log
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.sim.examples import dense_plant, minij, paper_data
 from qddc_hil.synthesis.plants.from_data import narrowed, plant_set
 from qddc_hil.synthesis.rate.exact import minimize_rate

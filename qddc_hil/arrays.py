@@ -94,3 +94,13 @@ def assign(instance: object, **fields: Any) -> None:
     """Store normalised fields from a frozen dataclass's ``__post_init__``."""
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
+
+
+def checked_flag(name: str, value: object) -> bool:
+    """Return ``value`` as a bool. Only True, False, 1 and 0 are taken."""
+    if isinstance(value, int | float | np.bool_ | np.integer) and value in (0, 1):
+        return bool(value)
+    message = f"{name} must be True or False; got {value!r}"
+    if name == "delay":
+        message += ". True is a delay of one control step, and a longer one is not supported"
+    raise InputError(message)

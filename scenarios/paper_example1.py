@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import qddc_hil as qddc
-from qddc_hil.report.sweep_plot import plot_sweeps
+from qddc_hil.report.plots.sweep_plot import plot_sweeps
 from qddc_hil.sim.examples import EXAMPLE1_EDGES, example1, paper_data
 
 # The least ρ as the paper prints it, for T = 60, 80, 100 and the known plant.

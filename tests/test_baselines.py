@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import baselines, comparison
-from qddc_hil.data.quantizer import sector
+from qddc_hil.data.channels.quantizer import sector
 from qddc_hil.sim.examples import EXAMPLE1_EDGES, example1, paper_data
 from qddc_hil.synthesis.plants.from_data import plant_set
 

@@ -7,11 +7,11 @@ import stat
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.export_firmware import export_firmware
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.log import Log
-from qddc_hil.data.sensors import UniformSensor
-from qddc_hil.data.stored import save_log
+from qddc_hil.controllers.export.firmware import export_firmware
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
+from qddc_hil.data.formats.stored import save_log
+from qddc_hil.data.logs.log import Log
 from qddc_hil.errors import InputError
 from qddc_hil.files import GrowingFile, write_file
 from tests.full_disk import full_disk

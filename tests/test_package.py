@@ -23,11 +23,11 @@ LAYERS = [
     "firmware",
     "controllers",
     "synthesis",
+    "tuning",
     "drivers",
     "sim",
     "runtime",
     "report",
-    "tuning",
     "cli",
 ]
 FOLDERS = {
@@ -40,7 +40,6 @@ FOLDERS = {
         "loop",
         "rate",
         "design",
-        "tuning",
         "verification",
     ],
     "runtime": ["records", "experiment", "monitor", "learning", "scenario"],

@@ -4,7 +4,7 @@ import pytest
 
 import qddc_hil as qddc
 from benchmarks import true_loops
-from qddc_hil.controllers.board_law import BoardLaw
+from qddc_hil.controllers.board.state_feedback import BoardLaw
 from tests.support import ROOT
 from tests.tuning.made import MAGNET, magnet_log
 

@@ -27,7 +27,7 @@ def collect(
     """
     import shlex
 
-    from qddc_hil.report.live import progress_bar
+    from qddc_hil.report.terminal.live import progress_bar
     from qddc_hil.runtime.log_file import LogFile
 
     plan = qddc.load_scenario(scenario)

@@ -19,10 +19,10 @@ from qddc_hil.errors import InputError
 from qddc_hil.plain import plain
 
 if TYPE_CHECKING:
-    from qddc_hil.data.assumptions import Assumptions, Prior
-    from qddc_hil.data.model import Model
-    from qddc_hil.data.readers import LogFiles
-    from qddc_hil.data.transitions import Transitions
+    from qddc_hil.data.logs.transitions import Transitions
+    from qddc_hil.data.plants.assumptions import Assumptions, Prior
+    from qddc_hil.data.plants.model import Model
+    from qddc_hil.data.reading.readers import LogFiles
     from qddc_hil.runtime.scenario.scenario import Scenario
     from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 
@@ -159,7 +159,7 @@ class DataOptions:
 
     def _source(self, stored: Assumptions | None) -> tuple[Transitions | Model, dict[str, Any]]:
         """Return the data or the model, and the assumptions that a file of ours suggests."""
-        from qddc_hil.data.readers import read_with_defaults
+        from qddc_hil.data.reading.readers import read_with_defaults
 
         if bool(self.paths) == (self.model is not None):
             raise InputError("give DATA, or --model FILE for a known plant, but not both")

@@ -17,8 +17,8 @@ from qddc_hil.errors import InputError
 if TYPE_CHECKING:
     from qddc_hil.controllers.controller import Controller
     from qddc_hil.controllers.setup import Setup, SizedSetup
-    from qddc_hil.data.actuator import Actuator
-    from qddc_hil.data.sensors import Sensor
+    from qddc_hil.data.channels.actuator import Actuator
+    from qddc_hil.data.channels.sensors import Sensor
     from qddc_hil.runtime.scenario.scenario import Scenario
     from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 

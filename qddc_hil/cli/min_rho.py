@@ -26,7 +26,7 @@ def min_rho(
     This is the least density, to four decimals and shared by all inputs, with a proven rate below
     1. The time limit is for the whole search.
     """
-    from qddc_hil.data.quantizer import sector
+    from qddc_hil.data.channels.quantizer import sector
     from qddc_hil.synthesis import density
 
     started = time.monotonic()

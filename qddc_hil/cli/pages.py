@@ -40,9 +40,9 @@ def beside(controller: Path) -> Path:
 
 def write_refused_run(refusal: Refusal, scenario: Scenario, path: Path) -> None:
     """Write the page on a run whose first controller was refused."""
-    from qddc_hil.data.assumptions import Premises
-    from qddc_hil.report.synth_page import Design, write_synth_page
-    from qddc_hil.report.tuning_page import write_tuning_page
+    from qddc_hil.data.plants.assumptions import Premises
+    from qddc_hil.report.pages.synth_page import Design, write_synth_page
+    from qddc_hil.report.pages.tuning_page import write_tuning_page
 
     if (tuning := getattr(refusal, "tuning", None)) is not None:
         write_tuning_page(tuning, path, scenario.units(), scenario.name)

@@ -19,7 +19,7 @@ def report(
     json: JsonFlag = False,
 ) -> Outcome:
     """Write one self-contained HTML page on a run."""
-    from qddc_hil.report.html import write_report
+    from qddc_hil.report.pages.run_page import write_report
     from qddc_hil.report.wording import headline, last_warnings, printable, run_warnings
     from qddc_hil.runtime.records.record import load_record
 

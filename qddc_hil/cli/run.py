@@ -56,7 +56,7 @@ def run(
     json: JsonFlag = False,
 ) -> Outcome:
     """Collect data, synthesize a controller, and run it under the monitor."""
-    from qddc_hil.controllers.summary import as_text
+    from qddc_hil.controllers.words.summary import as_text
     from qddc_hil.report.wording import NOT_KEPT
 
     if data and controller is None:
@@ -125,7 +125,7 @@ def interrupted(stop: KeyboardInterrupt) -> Outcome:
 
 def _refused(refusal: Refusal, scenario: Scenario, file: Path) -> Outcome:
     """Only a first controller is refused this way, so the loop never began."""
-    from qddc_hil.controllers.summary import wrapped
+    from qddc_hil.controllers.words.summary import wrapped
     from qddc_hil.runtime.deployment import REUSE
 
     folder, page = record_of(refusal), None
@@ -142,7 +142,7 @@ def _refused(refusal: Refusal, scenario: Scenario, file: Path) -> Outcome:
 
 def _samples(sources: list[Any], controller: Controller) -> Any:
     """Read a controller's data as they were read for it."""
-    from qddc_hil.data.readers import read_logs
+    from qddc_hil.data.reading.readers import read_logs
 
     reading = controller.assumptions.reading
     if controller.tracks:
@@ -152,7 +152,7 @@ def _samples(sources: list[Any], controller: Controller) -> Any:
 
 def _plotted(record: Record) -> Path | None:
     """Draw a finished run, and return the file if that worked."""
-    from qddc_hil.report.plots import plot_run
+    from qddc_hil.report.plots.run_plots import plot_run
 
     return drawn("plot", record.path / "run.png", partial(plot_run, record))
 
@@ -164,7 +164,7 @@ def in_words(
 
     The ``warnings`` and the estimates are left out where the certificate beside it tells of them.
     """
-    from qddc_hil.controllers.summary import wrapped
+    from qddc_hil.controllers.words.summary import wrapped
     from qddc_hil.report.wording import counted, excess_text, printable
 
     rates, happened = summary["rates"], summary.get("happened")

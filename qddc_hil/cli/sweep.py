@@ -57,7 +57,7 @@ def sweep(
 
     All inputs share each density. The exit code is 1 if none of them certifies.
     """
-    from qddc_hil.report.sweep_plot import plot_sweeps
+    from qddc_hil.report.plots.sweep_plot import plot_sweeps
     from qddc_hil.synthesis import density
     from qddc_hil.synthesis.executors import executor_for
 

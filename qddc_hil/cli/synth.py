@@ -28,8 +28,8 @@ from qddc_hil.cli.solving import (
 from qddc_hil.errors import InputError, Refusal
 
 if TYPE_CHECKING:
-    from qddc_hil.data.model import Model
-    from qddc_hil.data.transitions import Transitions
+    from qddc_hil.data.logs.transitions import Transitions
+    from qddc_hil.data.plants.model import Model
 
 
 @with_data_options
@@ -95,9 +95,9 @@ def synth(
         report = beside(output) if output else Path(f"{sources[0].resolve().stem}.synth.html")
 
     def write(path: Path) -> None:
-        from qddc_hil.data.assumptions import Premises
-        from qddc_hil.data.transitions import Transitions
-        from qddc_hil.report.synth_page import Design, write_synth_page
+        from qddc_hil.data.logs.transitions import Transitions
+        from qddc_hil.data.plants.assumptions import Premises
+        from qddc_hil.report.pages.synth_page import Design, write_synth_page
 
         design = Design(None, None, plants, controller, outcome.fields.get("reason", ""))
         for source, assumed in read:
@@ -113,7 +113,7 @@ def synth(
 
 
 def _check_report(report: Path, output: Path | None) -> None:
-    from qddc_hil.report.page import check_replaceable
+    from qddc_hil.report.pages.page import check_replaceable
 
     if output is not None and report.resolve() == output.resolve():
         raise InputError("--report and -o name the same file")
@@ -122,7 +122,7 @@ def _check_report(report: Path, output: Path | None) -> None:
 
 def _is_time_log(source: Transitions | Model) -> bool:
     """A table holds both ends of a sample on one line."""
-    from qddc_hil.data.log import Located
+    from qddc_hil.data.logs.log import Located
 
     return isinstance(source, Located) and bool(
         (source.positions[:, 0] != source.positions[:, 1]).any()

@@ -131,7 +131,7 @@ def _from_logs(
     data: DataOptions, loop: LoopOptions, asked: dict[str, Any], target: Path
 ) -> Outcome:
     from qddc_hil.controllers.request import Request
-    from qddc_hil.data.assumptions import Premises
+    from qddc_hil.data.plants.assumptions import Premises
     from qddc_hil.synthesis.stop import stopping
     from qddc_hil.tuning.api import tuned_files
 

@@ -14,7 +14,7 @@ from qddc_hil.errors import Refusal
 
 if TYPE_CHECKING:
     from qddc_hil.runtime.scenario.scenario import Scenario
-    from qddc_hil.synthesis.tuning.tuning import Tuning
+    from qddc_hil.tuning.result import Tuning
 
 # These are null after a refusal.
 _KEYS = (
@@ -50,8 +50,8 @@ def tuning_outcome(
 
     ``happened`` is what went wrong in its run there, if anything did.
     """
-    from qddc_hil.controllers.summary import labelled, wrapped
-    from qddc_hil.report.tuning_page import write_tuning_page
+    from qddc_hil.controllers.words.summary import labelled, wrapped
+    from qddc_hil.report.pages.tuning_page import write_tuning_page
     from qddc_hil.report.tuning_words import plain_lines
     from qddc_hil.report.wording import counted, printable
 

@@ -54,7 +54,7 @@ def verify(
     and a claimed rate.
     """
     from qddc_hil.controllers.file import claimed_controller
-    from qddc_hil.data.text import read_json
+    from qddc_hil.data.tables.text import read_json
     from qddc_hil.synthesis.verification.verify import verify as prove
 
     check_destination(output, [*(data.paths or ()), data.model, loop.scenario])

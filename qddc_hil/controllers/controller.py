@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from qddc_hil.arrays import Array, assign, checked
 from qddc_hil.controllers.certificates.certificate import Certificate
 from qddc_hil.controllers.certificates.one_step import OneStep
-from qddc_hil.controllers.law import Law, ladders
-from qddc_hil.controllers.layout import Layout
+from qddc_hil.controllers.laws.layout import Layout
+from qddc_hil.controllers.laws.state_feedback import Law, ladders
+from qddc_hil.controllers.laws.tracking import Tracker, TrackingLaw, move_ladders
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup
-from qddc_hil.controllers.shortcomings import shortcomings
-from qddc_hil.controllers.tracking_law import Tracker, TrackingLaw, move_ladders
-from qddc_hil.data.assumptions import Assumptions
-from qddc_hil.data.quantizer import LogQuantizer
+from qddc_hil.controllers.words.shortcomings import shortcomings
+from qddc_hil.data.channels.quantizer import LogQuantizer
+from qddc_hil.data.plants.assumptions import Assumptions
 from qddc_hil.digits import at_most
 from qddc_hil.display import Brief, channel_facts, html_table
 from qddc_hil.errors import InputError
@@ -106,7 +106,7 @@ class Controller(Brief):
         return {**claims, **channel_facts(self.assumptions)}
 
     def _repr_html_(self) -> str:
-        from qddc_hil.controllers import summary  # it imports this module
+        from qddc_hil.controllers.words import summary  # it imports this module
 
         warnings = [("WARNING", sentence) for sentence in self.warnings]
         states, gains = summary.state_table(self), summary.narrow_gain_table(self)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from qddc_hil.arrays import Array, channel_names, checked, finite, per_channel
+from qddc_hil.arrays import Array, channel_names, checked, checked_flag, finite, per_channel
 from qddc_hil.controllers.certificates.certificate import Certificate
 from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.certificates.one_step import OneStep
@@ -22,16 +22,15 @@ from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller, layout_for
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup, SizedSetup
-from qddc_hil.data.assumptions import Assumptions, Premises, Prior, Structure
-from qddc_hil.data.channel_json import (
+from qddc_hil.data.channels.channel_json import (
     actuator_from_json,
     actuator_to_json,
     sensor_from_json,
     sensor_to_json,
 )
-from qddc_hil.data.flags import checked_flag
-from qddc_hil.data.quantizer import densities
-from qddc_hil.data.text import read_json
+from qddc_hil.data.channels.quantizer import densities
+from qddc_hil.data.plants.assumptions import Assumptions, Premises, Prior, Structure
+from qddc_hil.data.tables.text import read_json
 from qddc_hil.errors import InputError
 from qddc_hil.files import write_file
 from qddc_hil.plain import plain

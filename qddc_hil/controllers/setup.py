@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qddc_hil.arrays import LARGEST, Array, per_channel, rising_pairs
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.flags import checked_flag
-from qddc_hil.data.sensors import RoundedSensor, Sensor
+from qddc_hil.arrays import LARGEST, Array, checked_flag, per_channel, rising_pairs
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import RoundedSensor, Sensor
 from qddc_hil.errors import InputError
 
 

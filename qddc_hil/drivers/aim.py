@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.integer_tracking import IntegerTracking
+from qddc_hil.controllers.board.tracking import IntegerTracking
 from qddc_hil.drivers.protocol import SERIALS
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, checked
+from qddc_hil.controllers.board.ladder import coded_sensors
+from qddc_hil.controllers.board.tracking import for_a_board
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.integer_ladder import coded_sensors
-from qddc_hil.controllers.integer_tracking import for_a_board
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.protocol import MAX_FIELD, MOST_TRACKED, Identity, encode
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import DeviceError, InputError

@@ -11,10 +11,10 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, per_channel
-from qddc_hil.controllers.board_law import compile_law
-from qddc_hil.controllers.board_tracker import BoardTracker
+from qddc_hil.controllers.board.state_feedback import compile_law
+from qddc_hil.controllers.board.tracker import BoardTracker
+from qddc_hil.controllers.board.tracking import IntegerTracking, integer_tracking
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.integer_tracking import IntegerTracking, integer_tracking
 from qddc_hil.drivers.aim import Aim
 from qddc_hil.drivers.channels import Channels
 from qddc_hil.drivers.connection import RETRY, Connection, Unreachable, random_number

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from qddc_hil.arrays import Array, assign, channel_names
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.flags import checked_flag
-from qddc_hil.data.sensors import Sensor
+from qddc_hil.arrays import Array, assign, channel_names, checked_flag
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import Sensor
 from qddc_hil.errors import DeviceError, InputError
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.resources import files
 
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import Sensor, UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import Sensor, UniformSensor
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.drives import Relay
 from qddc_hil.firmware.wiring.sensors import Hook

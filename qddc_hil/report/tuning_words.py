@@ -9,13 +9,13 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.summary import basis
+from qddc_hil.controllers.words.summary import basis
 from qddc_hil.digits import at_least, at_most, duration, share_text, written
 from qddc_hil.report.wording import Units, counted, quantity
 from qddc_hil.synthesis.history.evidence import MENDED
 from qddc_hil.synthesis.process.shortfalls import experiment
-from qddc_hil.synthesis.tuning.plants import FittedPlants
-from qddc_hil.synthesis.tuning.tuning import Tuning
+from qddc_hil.tuning.plants import FittedPlants
+from qddc_hil.tuning.result import Tuning
 
 _LISTED = 12
 # A richer log is worth a word once doubt of the plant costs this share of the margins.

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.integer_tracking import check_structure, for_a_board, move_ladder
-from qddc_hil.data.quantizer import densities
+from qddc_hil.controllers.board.tracking import check_structure, for_a_board, move_ladder
+from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.drivers.rig import BoardRig, Sample
 from qddc_hil.errors import DeviceError, InputError
 from qddc_hil.runtime.loop import HostLoop

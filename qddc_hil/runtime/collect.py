@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qddc_hil.arrays import Array, checked, per_channel, rising_pairs
-from qddc_hil.data.log import Log
-from qddc_hil.data.quantizer import densities, sector
+from qddc_hil.data.channels.quantizer import densities, sector
+from qddc_hil.data.logs.log import Log
 from qddc_hil.drivers.rig import Rig, RigInfo, Sample
 from qddc_hil.errors import DeviceError, InputError, QddcError
 from qddc_hil.runtime.experiment.silence import Silence

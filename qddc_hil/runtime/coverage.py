@@ -12,7 +12,7 @@ from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.process_model import Process, ringing
+from qddc_hil.data.plants.process_model import Process, ringing
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate

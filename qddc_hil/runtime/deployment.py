@@ -13,10 +13,10 @@ from qddc_hil.arrays import channel_names
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.assumptions import Premises
-from qddc_hil.data.log import Log, combine
-from qddc_hil.data.series import digest_of
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.log import Log, combine
+from qddc_hil.data.logs.series import digest_of
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.runtime.coverage import Coverage
@@ -27,9 +27,9 @@ from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 from qddc_hil.synthesis.plants.assumed import plants_as_assumed
 from qddc_hil.synthesis.plants.from_data import plants_under
 from qddc_hil.synthesis.stop import Stop, time_limited
-from qddc_hil.synthesis.tuning.plants import FittedPlants
-from qddc_hil.synthesis.tuning.tuning import Tuning, tuned
 from qddc_hil.synthesis.verification.verify import verify
+from qddc_hil.tuning.plants import FittedPlants
+from qddc_hil.tuning.result import Tuning, tuned
 
 # A period that was read off a log's time stamps is this close to the clock that made them.
 SAME_PERIOD = 1e-3

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qddc_hil.data.log import Log
-from qddc_hil.data.series import Series
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.series import Series
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.records.record import HEADER, Record, load_record

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Sequence
 
-from qddc_hil.data.log import Log
+from qddc_hil.data.logs.log import Log
 from qddc_hil.errors import Refusal
 from qddc_hil.processes import Worker
 from qddc_hil.runtime.collect import Excitation, LogBuilder

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data import stored
+from qddc_hil.data.formats import stored
 from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.files import GrowingFile
 from qddc_hil.runtime.collect import LogBuilder

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.data.log import Log
-from qddc_hil.data.text import PathLike
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.tables.text import PathLike
 from qddc_hil.drivers.rig import BoardRig, Rig, RigInfo
 from qddc_hil.errors import DeviceError, InputError
 from qddc_hil.runtime.board_loop import BoardLoop, check_board

@@ -13,7 +13,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.data.log import Log
+from qddc_hil.data.logs.log import Log
 from qddc_hil.display import Brief
 from qddc_hil.drivers.rig import BoardRig, Rig, Sample
 from qddc_hil.errors import InputError
@@ -28,7 +28,7 @@ from qddc_hil.runtime.remote_setpoint import RemoteSetpoint
 from qddc_hil.runtime.run_options import LearningOptions, RunOptions
 from qddc_hil.runtime.setpoints import Source, Steering
 from qddc_hil.runtime.steps import Phase, Step, Verdict
-from qddc_hil.synthesis.tuning.tuning import Tuning
+from qddc_hil.tuning.result import Tuning
 
 _HEALTH_PERIOD = 1.0
 

@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from qddc_hil.data.text import PathLike, read_text
+from qddc_hil.data.tables.text import PathLike, read_text
 from qddc_hil.errors import InputError
 
 MAX_BYTES = 1 << 20

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from qddc_hil.controllers.board_law import BoardLaw, law_from_payload
-from qddc_hil.controllers.board_tracker import BoardTracker
+from qddc_hil.controllers.board.state_feedback import BoardLaw, law_from_payload
+from qddc_hil.controllers.board.tracker import BoardTracker
 from qddc_hil.drivers.protocol import (
     MAX_FIELD,
     MAX_LAW,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from qddc_hil.controllers.board_tracker import BoardTracker, Memory
+from qddc_hil.controllers.board.tracker import BoardTracker, Memory
 from qddc_hil.drivers.protocol import MAX_FIELD, SERIALS
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, checked
-from qddc_hil.data.sensors import EdgeSensor
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.channels.sensors import EdgeSensor
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.errors import InputError
 
 EXAMPLE1_EDGES = tuple(np.linspace(-4, 4, 9).tolist())

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, checked, per_channel
-from qddc_hil.data.model import as_model
+from qddc_hil.data.plants.model import as_model
 from qddc_hil.errors import InputError
 from qddc_hil.sim.plants import LinearPlant, Plant
 

@@ -145,7 +145,7 @@ class LinearPlant(Plant):
         >>> qddc.LinearPlant.from_system(([[0.5]], [[1.0]]), start=2.0).x.tolist()
         [2.0]
         """
-        from qddc_hil.data.model import as_model
+        from qddc_hil.data.plants.model import as_model
 
         model = as_model(system, dt)
         return cls(model.A, model.B, **options)

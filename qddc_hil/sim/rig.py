@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.sensors import Sensor, UniformSensor
+from qddc_hil.data.channels.sensors import Sensor, UniformSensor
 from qddc_hil.drivers.rig import Rig, RigInfo, Sample
 from qddc_hil.errors import DeviceError, InputError
 from qddc_hil.sim.plants import LinearPlant, Plant, bounded_noise

@@ -12,7 +12,7 @@ from typing import Self, cast
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import DeviceError
 from qddc_hil.firmware.sketch import BAUD, UNO, sketch_files

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.board_tracker import BoardTracker
+from qddc_hil.controllers.board.tracker import BoardTracker
 from qddc_hil.drivers.channels import MICROSECONDS, Channels
 from qddc_hil.drivers.protocol import MOST_TRACKED, Identity, Lines
 from qddc_hil.drivers.rig import RigInfo

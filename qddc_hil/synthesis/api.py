@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.assumptions import Premises, Prior
-from qddc_hil.data.sensors import RoundedSensor
+from qddc_hil.data.channels.sensors import RoundedSensor
+from qddc_hil.data.plants.assumptions import Premises, Prior
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.design.certify import certify
 from qddc_hil.synthesis.design.designer import Designer

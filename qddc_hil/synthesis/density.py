@@ -19,8 +19,8 @@ from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import checked
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.assumptions import Premises, Prior
-from qddc_hil.data.quantizer import densities
+from qddc_hil.data.channels.quantizer import densities
+from qddc_hil.data.plants.assumptions import Premises, Prior
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.api import fastest
 from qddc_hil.synthesis.design.certify import no_gain

@@ -12,11 +12,11 @@ import numpy as np
 
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
-from qddc_hil.data.assumptions import Premises
-from qddc_hil.data.log import Located
-from qddc_hil.data.sensors import RoundedSensor, Sensor, UniformSensor
-from qddc_hil.data.transitions import Transitions
-from qddc_hil.data.windows import NO_SAMPLE, successors
+from qddc_hil.data.channels.sensors import RoundedSensor, Sensor, UniformSensor
+from qddc_hil.data.logs.log import Located
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.logs.windows import NO_SAMPLE, successors
+from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.digits import at_most
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.design.certify import certify, late_share

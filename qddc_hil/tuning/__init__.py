@@ -1,1 +1,1 @@
-"""``tune``: from a log as it was saved to a controller that follows a setpoint."""
+"""``tune``: from a log as it was saved to a controller, what to expect of it, or why not."""

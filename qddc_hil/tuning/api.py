@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from qddc_hil.arrays import rising_pairs
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.assumptions import Premises
-from qddc_hil.data.readers import LogFiles, read_logs
-from qddc_hil.data.sources import Source
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.plants.assumptions import Premises
+from qddc_hil.data.reading.readers import LogFiles, read_logs
+from qddc_hil.data.reading.sources import Source
 from qddc_hil.errors import InputError
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.stop import Stop, stopping
-from qddc_hil.synthesis.tuning.tuning import Tuning, tuned
+from qddc_hil.tuning.result import Tuning, tuned
 
 
 def tune(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from qddc_hil.cli.main import execute
-from qddc_hil.data.readers import read_data
+from qddc_hil.data.reading.readers import read_data
 from qddc_hil.errors import DeviceError
 from qddc_hil.runtime.scenario.scenario import DEMO
 from qddc_hil.sim.rig import SimulatedRig

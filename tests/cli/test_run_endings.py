@@ -13,7 +13,7 @@ from qddc_hil.cli.main import execute
 from qddc_hil.cli.run import in_words
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.files import GrowingFile
-from qddc_hil.report import plots
+from qddc_hil.report.plots import run_plots
 from qddc_hil.runtime.records.record import EVENTS, HEADER, STEPS, load_record
 from qddc_hil.runtime.run import run_scenario
 from qddc_hil.sim.rig import SimulatedRig
@@ -46,7 +46,7 @@ def stops(tmp_path, monkeypatch):
     found = []
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(SimulatedRig, "safe", lambda rig: found.append(rig.plant.steps))
-    monkeypatch.setattr(plots, "plot_run", lambda record, path: None)
+    monkeypatch.setattr(run_plots, "plot_run", lambda record, path: None)
     return found
 
 
@@ -158,7 +158,7 @@ def test_a_record_that_could_not_begin_does_not_block_the_retry(run):
 
 
 def test_a_plot_that_fails_does_not_lose_the_result(run, monkeypatch):
-    monkeypatch.setattr(plots, "plot_run", lambda record, path: 1 / 0)
+    monkeypatch.setattr(run_plots, "plot_run", lambda record, path: 1 / 0)
     code, result = run()
     assert (code, result["certified"], result["plot"]) == (0, True, None)
 

@@ -5,9 +5,9 @@ import numpy as np
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.assumptions import Assumptions, Structure
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
+from qddc_hil.data.plants.assumptions import Assumptions, Structure
 from qddc_hil.synthesis.kernel.response.tracking import Hardware, tracking_arithmetic
 
 

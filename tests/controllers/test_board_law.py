@@ -4,9 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.board_law import BoardLaw, compile_law, integer_law
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import RoundedSensor, UniformSensor
+from qddc_hil.controllers.board.state_feedback import BoardLaw, compile_law, integer_law
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import RoundedSensor, UniformSensor
 from qddc_hil.errors import InputError
 from tests.controllers.made import made, middles, random_controller, telling_codes
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.board_law import compile_law, law_from_payload
-from qddc_hil.controllers.integer_tracking import integer_tracking
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.controllers.board.state_feedback import compile_law, law_from_payload
+from qddc_hil.controllers.board.tracking import integer_tracking
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.sketch import source
 from tests.controllers.made import made_tracking, middles, wandering

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from qddc_hil.controllers.crossover import crossovers
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from tests.controllers.made import made_tracking
 
 

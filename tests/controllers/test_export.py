@@ -7,15 +7,15 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.c_source import c_source
-from qddc_hil.controllers.export import export_controller
-from qddc_hil.controllers.export_firmware import export_firmware
+from qddc_hil.controllers.export.firmware import export_firmware
+from qddc_hil.controllers.export.folder import export_controller
+from qddc_hil.controllers.export.rounding import DOUBLE, SINGLE, charged
+from qddc_hil.controllers.export.state_feedback import c_source
 from qddc_hil.controllers.file import save_controller
-from qddc_hil.controllers.float_law import DOUBLE, SINGLE, charged
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.model import Model
-from qddc_hil.data.sensors import RoundedSensor, UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import RoundedSensor, UniformSensor
+from qddc_hil.data.plants.model import Model
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.sim import uno_build

@@ -4,7 +4,7 @@ import pytest
 
 import qddc_hil as qddc
 from qddc_hil.controllers.file import controller_to_json
-from qddc_hil.controllers.summary import state_table
+from qddc_hil.controllers.words.summary import state_table
 
 PLANT = ([[1.1, 0.1], [0.0, 0.6]], [[1.0], [0.2]])
 

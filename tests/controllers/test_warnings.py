@@ -7,7 +7,7 @@ import pytest
 
 import qddc_hil as qddc
 from qddc_hil.controllers.file import _checksum, controller_from_json, controller_to_json
-from qddc_hil.controllers.summary import as_text, state_table
+from qddc_hil.controllers.words.summary import as_text, state_table
 
 
 def room(a=0.9, b=0.1, noise=0.02, rest=20.0):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qddc_hil.data.log import Log, combine
+from qddc_hil.data.logs.log import Log, combine
 from qddc_hil.errors import InputError
 
 

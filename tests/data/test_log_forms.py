@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from qddc_hil.data.log import Log
-from qddc_hil.data.readers import read_data
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.reading.readers import read_data
 from qddc_hil.errors import InputError
 
 TIME = np.arange(12) * 0.5

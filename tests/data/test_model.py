@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from qddc_hil.data.model import as_model, read_model
+from qddc_hil.data.plants.model import as_model, read_model
 from qddc_hil.errors import InputError
 
 A, B = [[0.0, 1.0], [-2.0, -3.0]], [[0.0], [1.0]]

@@ -4,8 +4,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.quantizer import LogQuantizer
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.quantizer import LogQuantizer
 from qddc_hil.errors import InputError
 
 

@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from qddc_hil.data import text_table
-from qddc_hil.data.log import Log
-from qddc_hil.data.readers import read_data, read_with_defaults, save_log, save_transitions
-from qddc_hil.data.sensors import EdgeSensor, UniformSensor
-from qddc_hil.data.text import MAX_BYTES, read_text
+from qddc_hil.data.channels.sensors import EdgeSensor, UniformSensor
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.reading.readers import read_data, read_with_defaults, save_log, save_transitions
+from qddc_hil.data.tables import text_table
+from qddc_hil.data.tables.text import MAX_BYTES, read_text
 from qddc_hil.errors import InputError
 
 TIME = np.arange(8) * 0.5

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qddc_hil.data.readers import read_data
+from qddc_hil.data.reading.readers import read_data
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.api import synthesize
 from qddc_hil.synthesis.plants.from_data import plant_set

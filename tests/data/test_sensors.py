@@ -3,9 +3,9 @@ import json
 import numpy as np
 import pytest
 
-from qddc_hil.data.channel_json import sensor_from_json, sensor_to_json
-from qddc_hil.data.sensors import EdgeSensor, RoundedSensor, UniformSensor
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.channels.channel_json import sensor_from_json, sensor_to_json
+from qddc_hil.data.channels.sensors import EdgeSensor, RoundedSensor, UniformSensor
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.errors import InputError
 
 SENSORS = [

@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.link import Link
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import DeviceError

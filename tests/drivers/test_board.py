@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.board_law import compile_law
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.controllers.board.state_feedback import compile_law
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.protocol import UploadState, decode
 from qddc_hil.drivers.upload import Upload
 from qddc_hil.errors import DeviceError, InputError

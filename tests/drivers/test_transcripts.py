@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import RoundedSensor, UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import RoundedSensor, UniformSensor
 from qddc_hil.drivers.channels import Channels
 from qddc_hil.drivers.device_rig import DeviceRig
 from qddc_hil.drivers.link import Link

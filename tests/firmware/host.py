@@ -3,8 +3,8 @@
 import subprocess
 from pathlib import Path
 
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.protocol import crc, encode
 from qddc_hil.firmware.sketch import UNO, sketch_files
 from tests.support import require_program

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.export_firmware import export_firmware
+from qddc_hil.controllers.export.firmware import export_firmware
 from qddc_hil.drivers.protocol import encode
 from qddc_hil.runtime.scenario.rig_section import VirtualSection, open_device_rig
 from qddc_hil.sim import uno_build

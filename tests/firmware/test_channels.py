@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.export_firmware import export_firmware
+from qddc_hil.controllers.export.firmware import export_firmware
 from qddc_hil.drivers.protocol import encode
 from qddc_hil.errors import DeviceError
 from qddc_hil.sim import uno_build

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.board_law import BoardLaw, compile_law
+from qddc_hil.controllers.board.state_feedback import BoardLaw, compile_law
 from qddc_hil.drivers.protocol import Identity, Status, crc, decode, encode
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.sketch import UNO

@@ -2,7 +2,7 @@ import ctypes
 
 import numpy as np
 
-from qddc_hil.controllers.board_law import compile_law
+from qddc_hil.controllers.board.state_feedback import compile_law
 from qddc_hil.firmware.sketch import source
 from tests.controllers.made import random_controller, telling_codes
 from tests.firmware.host import STRICT, call, write

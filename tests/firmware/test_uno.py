@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.board_law import compile_law
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.controllers.board.state_feedback import compile_law
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.protocol import Identity, Status, decode, encode
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import DeviceError, InputError

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from qddc_hil.controllers.export_firmware import export_firmware
+from qddc_hil.controllers.export.firmware import export_firmware
 from qddc_hil.drivers.protocol import encode
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.firmware.sketch import PORTABLE, UNO

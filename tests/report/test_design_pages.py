@@ -10,12 +10,12 @@ from scipy import signal
 
 import qddc_hil as qddc
 from benchmarks.sensor_rigs import SIX, Simulation, logged
-from qddc_hil.controllers.summary import as_text
-from qddc_hil.data.series import readings_of
-from qddc_hil.report import closed_loop, held_out, log_charts
-from qddc_hil.report.chart import Chart, figure
-from qddc_hil.report.family import Family
-from qddc_hil.report.tuning_page import write_tuning_page
+from qddc_hil.controllers.words.summary import as_text
+from qddc_hil.data.logs.series import readings_of
+from qddc_hil.report.pages import closed_loop, held_out, log_charts
+from qddc_hil.report.pages.chart import Chart, figure
+from qddc_hil.report.pages.family import Family
+from qddc_hil.report.pages.tuning_page import write_tuning_page
 from tests.cli.workbench import LOG, LOOP, furnish
 from tests.cli.workbench import qddc as command
 from tests.report.test_html import Page

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import qddc_hil as qddc
-from qddc_hil.report.sweep_plot import plot_sweeps
+from qddc_hil.report.plots.sweep_plot import plot_sweeps
 from qddc_hil.synthesis.density import DensityPoint
 
 KINDS = {

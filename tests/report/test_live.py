@@ -7,8 +7,8 @@ import pytest
 from rich.console import Console
 
 from qddc_hil.digits import at_most
-from qddc_hil.report import live
-from qddc_hil.report.live import LiveView, live_view
+from qddc_hil.report.terminal import live
+from qddc_hil.report.terminal.live import LiveView, live_view
 from qddc_hil.runtime.run import run_scenario
 from qddc_hil.runtime.steps import Event, Step
 

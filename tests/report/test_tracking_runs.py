@@ -8,10 +8,10 @@ import pytest
 from rich.console import Console
 
 import qddc_hil as qddc
-from qddc_hil.controllers.summary import as_text
+from qddc_hil.controllers.words.summary import as_text
 from qddc_hil.digits import at_most
-from qddc_hil.report import plots
-from qddc_hil.report.live import LiveView
+from qddc_hil.report.plots import run_plots
+from qddc_hil.report.terminal.live import LiveView
 from tests.report.test_html import Page
 from tests.report.test_plots import drawn
 
@@ -67,7 +67,7 @@ def test_the_report_says_that_the_claim_is_statistical_and_lists_the_load(tracke
 
 def test_the_closed_loop_gets_most_of_the_width(record):
     figure = qddc.plot_run(record)
-    with plots.plot_style():
+    with run_plots.plot_style():
         figure.draw_without_rendering()
     loop = figure.axes[-1]
     assert loop.get_position().width > 0.6
@@ -101,7 +101,7 @@ def test_a_response_run_ends_at_its_own_final_level(tmp_path):
     c = qddc.synthesize(([[1.1]], [[1.0]]), rho=0.8, mode="response", setup=setup)
     with qddc.SimulatedRig(qddc.LinearPlant([[1.1]], [[1.0]], start=0.9), INFO) as rig:
         record = qddc.run_loop(rig, c, steps=30, output=tmp_path / "run").record
-    error = plots.plot_run(record).axes[-1]
+    error = run_plots.plot_run(record).axes[-1]
     (final,) = (line for line in error.lines if line.get_label() == "final level")
     assert final.get_ydata()[-1] * c.v[0] == pytest.approx(c.accuracy[0])
     assert "γ" not in error.get_title("left")

@@ -6,10 +6,10 @@ from functools import cache
 
 import numpy as np
 
-from qddc_hil.controllers.board_law import compile_law
+from qddc_hil.controllers.board.state_feedback import compile_law
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.rig import BoardRig, RigInfo
 from qddc_hil.runtime.collect import Excitation, collect
 from qddc_hil.runtime.steps import Observer

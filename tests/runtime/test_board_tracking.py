@@ -7,7 +7,7 @@ import pytest
 
 import qddc_hil as qddc
 from benchmarks.board import TRACKING, tracked
-from qddc_hil.controllers.integer_tracking import integer_tracking
+from qddc_hil.controllers.board.tracking import integer_tracking
 from qddc_hil.runtime import loop
 from qddc_hil.sim import device_core, virtual_board
 from qddc_hil.sim.uno import CLOCK

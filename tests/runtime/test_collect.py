@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.errors import DeviceError, InputError
 from qddc_hil.runtime.collect import Excitation, Exciter, LimitReached, collect

@@ -14,7 +14,7 @@ import qddc_hil as qddc
 from benchmarks.guard_rigs import Bench, drawn, tuned
 from qddc_hil.cli.main import execute
 from qddc_hil.cli.run import summed_up
-from qddc_hil.report.live import LiveView
+from qddc_hil.report.terminal.live import LiveView
 from qddc_hil.report.wording import headline
 from qddc_hil.runtime.records.conduct import Conduct
 from qddc_hil.runtime.records.record import EVENTS

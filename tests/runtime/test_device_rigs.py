@@ -14,8 +14,8 @@ import pytest
 
 from qddc_hil.cli.main import execute
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.mqtt_link import PASSWORD, USERNAME
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import DeviceError, InputError

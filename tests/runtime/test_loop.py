@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.errors import DeviceError, InputError, Refusal
 from qddc_hil.runtime.collect import LimitReached
 from qddc_hil.runtime.monitor.replay import replay

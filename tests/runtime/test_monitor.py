@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.sensors import RoundedSensor
+from qddc_hil.data.channels.sensors import RoundedSensor
 from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.errors import DeviceError
 from qddc_hil.runtime.deployment import plants_behind

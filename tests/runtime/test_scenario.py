@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from qddc_hil.data.sensors import EdgeSensor, RoundedSensor
+from qddc_hil.data.channels.sensors import EdgeSensor, RoundedSensor
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.scenario.opening import load_scenario, open_rig
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.assumptions import Premises
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import UniformSensor
+from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.runtime.collect import log_of
 from qddc_hil.runtime.deployment import Recipe

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import EdgeSensor, RoundedSensor, UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import EdgeSensor, RoundedSensor, UniformSensor
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError
 from qddc_hil.sim.plants import LinearPlant

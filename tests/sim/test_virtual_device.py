@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.device_rig import DeviceRig
 from qddc_hil.drivers.mqtt_link import MqttLink
 from qddc_hil.errors import DeviceError, InputError

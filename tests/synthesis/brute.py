@@ -5,7 +5,7 @@ from itertools import combinations, product
 import numpy as np
 from scipy.optimize import linprog
 
-from qddc_hil.data.assumptions import Assumptions
+from qddc_hil.data.plants.assumptions import Assumptions
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 from qddc_hil.synthesis.kernel.sets.polytope import Polytope
 

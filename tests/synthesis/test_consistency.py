@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from qddc_hil.data.assumptions import Prior
-from qddc_hil.data.log import Log, combine
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.log import Log, combine
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.plants.assumptions import Prior
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.kernel.sets.row_polytope import sample_faces
 from qddc_hil.synthesis.plants.from_data import narrowed, plant_set

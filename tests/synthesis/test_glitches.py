@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pytest
 
-from qddc_hil.data.log import Log
-from qddc_hil.data.readers import read_data
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.reading.readers import read_data
 from qddc_hil.synthesis.plants.from_data import plant_set
 from qddc_hil.synthesis.plants.glitches import find_glitches
 from tests.synthesis.test_consistency import holds, refusal

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.noise import Case, tally, trial
-from qddc_hil.data.assumptions import Prior
-from qddc_hil.data.log import Log
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.plants.assumptions import Prior
 from qddc_hil.synthesis.plants.from_data import narrowed, plant_set
 from tests.synthesis.test_consistency import TRUTH, holds, logged, refusal
 

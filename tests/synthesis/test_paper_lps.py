@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.paper_time import joint_sign_lp
-from qddc_hil.data.assumptions import Prior
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.plants.assumptions import Prior
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.sim.examples import EXAMPLE1_EDGES, dense_plant, example1, minij, paper_data
 from qddc_hil.synthesis.api import fastest, synthesize

@@ -11,8 +11,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from qddc_hil.arrays import Array, finite, per_channel
 from qddc_hil.controllers.certificates.norm import Norm
-from qddc_hil.controllers.law import Law
-from qddc_hil.controllers.layout import Layout
+from qddc_hil.controllers.laws.layout import Layout
+from qddc_hil.controllers.laws.state_feedback import Law
 from qddc_hil.controllers.setup import SizedSetup
 
 

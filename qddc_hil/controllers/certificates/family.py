@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array, checked, finite, per_channel
 from qddc_hil.controllers.certificates.tracking import Tracking
-from qddc_hil.controllers.layout import Layout
+from qddc_hil.controllers.laws.layout import Layout
 from qddc_hil.controllers.setup import SizedSetup
-from qddc_hil.data.assumptions import Assumptions, Structure
-from qddc_hil.data.process_model import Process, ProcessFamily
+from qddc_hil.data.plants.assumptions import Assumptions, Structure
+from qddc_hil.data.plants.process_model import Process, ProcessFamily
 from qddc_hil.errors import InputError
 
 # A stored plant has at most this many poles, and a dead time of at most that many samples.

@@ -11,8 +11,8 @@ import numpy as np
 from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.certificates.certificate import Distances, NormCertificate
 from qddc_hil.controllers.certificates.norm import Norm
-from qddc_hil.controllers.law import Law
-from qddc_hil.controllers.layout import Layout
+from qddc_hil.controllers.laws.layout import Layout
+from qddc_hil.controllers.laws.state_feedback import Law
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.digits import at_most
 from qddc_hil.errors import InputError

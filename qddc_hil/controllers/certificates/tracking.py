@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array, checked, finite
 from qddc_hil.controllers.certificates.certificate import Certificate, Distances
-from qddc_hil.controllers.layout import Layout
-from qddc_hil.controllers.linear_plants import LinearPlants
+from qddc_hil.controllers.certificates.linear_plants import LinearPlants
+from qddc_hil.controllers.laws.layout import Layout
 from qddc_hil.controllers.setup import SizedSetup
-from qddc_hil.data.assumptions import Assumptions, Structure
+from qddc_hil.data.plants.assumptions import Assumptions, Structure
 
 # The share of an input's span that is allowed for its friction, where the data do not say.
 _USUAL_SLACK = 0.02

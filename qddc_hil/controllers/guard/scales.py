@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.board.ladder import CODE_BITS, TOP_CODE
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.integer_ladder import CODE_BITS, TOP_CODE
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import RoundedSensor, Sensor, UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import RoundedSensor, Sensor, UniformSensor
 
 # A sensor with no codes is followed for at least this many logged spans around its setpoint.
 _SPANS = 16

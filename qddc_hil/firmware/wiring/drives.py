@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-from qddc_hil.data.actuator import Actuator
+from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.bridges import IN1_IN2, KINDS, PHASE_ENABLE, BridgeKind
 from qddc_hil.firmware.wiring.sensors import Pin

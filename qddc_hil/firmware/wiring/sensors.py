@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.errors import InputError
 
 Pin = int | str

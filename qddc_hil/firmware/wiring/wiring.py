@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import Sensor, UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import Sensor, UniformSensor
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.drives import PWM_BITS, Bridge, DriveWire, Pwm
 from qddc_hil.firmware.wiring.sensors import ADC_BITS, Analog, Curve, Encoder, Hook, Pin, SensorWire

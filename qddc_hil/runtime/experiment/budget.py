@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import per_channel
 from qddc_hil.controllers.guard.faults import Fault
-from qddc_hil.data.actuator import Actuator
+from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.experiment.forecast import block_means
 

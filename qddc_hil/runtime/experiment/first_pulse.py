@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qddc_hil.data.actuator import Actuator
+from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.runtime.experiment.budget import Budget
 from qddc_hil.runtime.experiment.watch import LISTEN, Watch
 

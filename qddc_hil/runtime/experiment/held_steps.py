@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from qddc_hil.data.actuator import Actuator
+from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.runtime.experiment.legs import Progress
 from qddc_hil.runtime.experiment.watch import Watch
 

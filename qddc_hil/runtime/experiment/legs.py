@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qddc_hil.data.actuator import Actuator
+from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.runtime.experiment.first_pulse import Answer
 from qddc_hil.runtime.experiment.watch import Watch
 

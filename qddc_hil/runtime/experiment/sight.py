@@ -14,7 +14,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.guard.faults import Fault
-from qddc_hil.data.actuator import Actuator
+from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.runtime.experiment.budget import pushes_both_ways
 from qddc_hil.runtime.experiment.forecast import Model
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qddc_hil.data.log import Log
-from qddc_hil.data.series import Series
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.series import Series
 from qddc_hil.runtime.rough_plant import Change, RoughPlant
 from qddc_hil.synthesis.process.excerpt import unbroken
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.log import Log
+from qddc_hil.data.logs.log import Log
 from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.errors import QddcError, Refusal
 from qddc_hil.processes import Worker

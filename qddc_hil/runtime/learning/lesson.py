@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.data.log import Log, combine
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.log import Log, combine
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.runtime.deployment import Proven, plants_behind
 from qddc_hil.runtime.run_options import LearningOptions

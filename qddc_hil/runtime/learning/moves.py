@@ -19,8 +19,8 @@ from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.assumptions import Premises
-from qddc_hil.data.log import Log
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.errors import Refusal
 from qddc_hil.runtime.collect import LogBuilder

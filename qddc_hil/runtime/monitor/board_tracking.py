@@ -6,9 +6,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from qddc_hil.controllers.board.tracking import integer_tracking
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.integer_tracking import integer_tracking
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.runtime.monitor.mirror import Mirror
 from qddc_hil.runtime.monitor.tracking import TrackingMonitor

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.display import Brief
 from qddc_hil.drivers.rig import Progress, Sample
 from qddc_hil.errors import InputError

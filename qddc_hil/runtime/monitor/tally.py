@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 
-from qddc_hil.data.assumptions import Assumptions
+from qddc_hil.data.plants.assumptions import Assumptions
 from qddc_hil.runtime.run_options import OVERRUN_WINDOW
 
 # The stated share of steps over an estimated bound is a mean over logs. One log in twenty may

@@ -13,7 +13,7 @@ from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.guard.design import rules_for
 from qddc_hil.controllers.guard.faults import Fault
 from qddc_hil.controllers.guard.guard import Guard
-from qddc_hil.controllers.tracking_law import Tracker
+from qddc_hil.controllers.laws.tracking import Tracker
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.runtime.monitor.approach import Approach
 from qddc_hil.runtime.monitor.base import BaseMonitor

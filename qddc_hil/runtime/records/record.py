@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.file import load_controller
-from qddc_hil.data.channel_json import actuator_from_json, sensor_from_json
-from qddc_hil.data.log import Log
-from qddc_hil.data.readers import read_data, read_logs
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.channels.channel_json import actuator_from_json, sensor_from_json
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.reading.readers import read_data, read_logs
 from qddc_hil.display import Brief, channel_facts
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError

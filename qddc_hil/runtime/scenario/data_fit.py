@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from qddc_hil.arrays import channel_names
-from qddc_hil.data.log import Log
-from qddc_hil.data.model import Model
-from qddc_hil.data.series import common_period
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.series import common_period
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.plants.model import Model
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.deployment import SAME_PERIOD
 from qddc_hil.runtime.scenario.scenario import Scenario

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import ValidationError
 
-from qddc_hil.data.text import PathLike
+from qddc_hil.data.tables.text import PathLike
 from qddc_hil.drivers.rig import Rig
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.scenario.rig_section import open_device_rig

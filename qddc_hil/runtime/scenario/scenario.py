@@ -14,8 +14,8 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from qddc_hil.arrays import per_channel
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
-from qddc_hil.data.assumptions import Premises, Prior
-from qddc_hil.data.quantizer import densities
+from qddc_hil.data.channels.quantizer import densities
+from qddc_hil.data.plants.assumptions import Premises, Prior
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.wiring import ENABLE, Wiring

@@ -9,8 +9,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.sensors import EdgeSensor, RoundedSensor, Sensor, UniformSensor
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.channels.sensors import EdgeSensor, RoundedSensor, Sensor, UniformSensor
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.drives import PWM_BITS, DriveWire
 from qddc_hil.firmware.wiring.sensors import ADC_BITS, Hook, SensorWire

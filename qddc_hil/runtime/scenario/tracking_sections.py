@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from qddc_hil.arrays import Array, checked
-from qddc_hil.data.assumptions import Premises
-from qddc_hil.data.sensors import Sensor
+from qddc_hil.data.channels.sensors import Sensor
+from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.drivers.mqtt_link import TOPIC, MqttLink, check_topic
 from qddc_hil.drivers.rig import Rig
 from qddc_hil.errors import InputError

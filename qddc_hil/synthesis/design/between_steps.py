@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.gain_blocks import Blocks, law_response
-from qddc_hil.data.process_model import Process
+from qddc_hil.controllers.laws.gain_blocks import Blocks, law_response
+from qddc_hil.data.plants.process_model import Process
 from qddc_hil.filters import moving_mean
 from qddc_hil.matrix_stacks import at_frequencies, inverse, product
 from qddc_hil.synthesis.loop.stack import PlantStack

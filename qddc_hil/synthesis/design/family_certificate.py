@@ -13,8 +13,8 @@ from qddc_hil.arrays import Array, checked, per_channel
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup, limits_of
-from qddc_hil.data.assumptions import Structure
-from qddc_hil.data.process_model import ProcessFamily
+from qddc_hil.data.plants.assumptions import Structure
+from qddc_hil.data.plants.process_model import ProcessFamily
 from qddc_hil.digits import round_down, round_up
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.between_steps import room_for_means

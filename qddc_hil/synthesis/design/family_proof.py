@@ -9,7 +9,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.certificates.family import FamilyTracking
-from qddc_hil.data.process_model import ProcessFamily
+from qddc_hil.data.plants.process_model import ProcessFamily
 from qddc_hil.synthesis.kernel.hull.hulls import hulls_of, sampled_rows, weighting
 from qddc_hil.synthesis.kernel.hull.proof import HullProof, Unseen, hull_claims
 from qddc_hil.synthesis.kernel.one_step.bound import PADDING

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.process_model import Process, evenly_inverted, ringing
+from qddc_hil.data.plants.process_model import Process, evenly_inverted, ringing
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.margin_search import Design, Limits, MarginSearch, Task
 from qddc_hil.synthesis.design.pid_shape import PidShape

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.gain_blocks import Blocks, law_response
+from qddc_hil.controllers.laws.gain_blocks import Blocks, law_response
 from qddc_hil.matrix_stacks import at_frequencies, inverse, product
 from qddc_hil.synthesis.design.family_certificate import PACE
 from qddc_hil.synthesis.design.pid_shape import PidShape

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.setup import Setup, SizedSetup
-from qddc_hil.data.quantizer import densities
+from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.kernel.one_step.error_budget import Budget
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet

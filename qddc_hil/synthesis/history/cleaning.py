@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.log import Log
-from qddc_hil.data.series import earlier, readings_of
-from qddc_hil.data.windows import NO_SAMPLE
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.series import earlier, readings_of
+from qddc_hil.data.logs.windows import NO_SAMPLE
 from qddc_hil.synthesis.plants.robust_fit import robust_fit
 
 _OUTPUT_LAGS, _INPUT_LAGS = 4, 6

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.assumptions import Structure
+from qddc_hil.data.plants.assumptions import Structure
 from qddc_hil.digits import round_up
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.history.windows import Table, Windows, filtered

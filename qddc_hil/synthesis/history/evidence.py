@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import LARGEST, Array, per_channel
-from qddc_hil.data.assumptions import Assumptions, Premises, Structure
-from qddc_hil.data.log import Log
-from qddc_hil.data.sensors import RoundedSensor, Sensor
-from qddc_hil.data.series import Series, common_period, digest_of
+from qddc_hil.data.channels.sensors import RoundedSensor, Sensor
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.series import Series, common_period, digest_of
+from qddc_hil.data.plants.assumptions import Assumptions, Premises, Structure
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.history.cleaning import cleaned
 from qddc_hil.synthesis.history.estimated_set import (

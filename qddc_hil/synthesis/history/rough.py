@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.log import Log
-from qddc_hil.data.series import readings_of
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.series import readings_of
 
 # A stretch is rough if most of so many readings in a row are wild.
 _WINDOW = 11

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.assumptions import Structure
+from qddc_hil.data.plants.assumptions import Structure
 from qddc_hil.digits import at_most
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.history.windows import Windows

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.series import Series, earlier
+from qddc_hil.data.logs.series import Series, earlier
 
 # Windows that begin a sample apart are nearly the same, so at most this many starts per step are
 # used, and fewer where that many rows are reached anyway.

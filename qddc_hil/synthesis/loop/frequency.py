@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.gain_blocks import law_response
+from qddc_hil.controllers.laws.gain_blocks import law_response
 from qddc_hil.matrix_stacks import inverse, product
 from qddc_hil.synthesis.loop.stack import PlantStack
 

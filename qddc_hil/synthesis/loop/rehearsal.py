@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.gain_blocks import Blocks
-from qddc_hil.data.actuator import Actuator
+from qddc_hil.controllers.laws.gain_blocks import Blocks
+from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.synthesis.loop.stack import PlantStack
 
 # An output has settled once it stays within this share of its move from the setpoint.

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.linear_plants import LinearPlants
-from qddc_hil.data.process_model import ProcessFamily
+from qddc_hil.controllers.certificates.linear_plants import LinearPlants
+from qddc_hil.data.plants.process_model import ProcessFamily
 from qddc_hil.synthesis.kernel.hull.hulls import sampled_rows
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.spread import PolytopeSpread

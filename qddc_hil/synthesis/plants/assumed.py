@@ -10,12 +10,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qddc_hil.arrays import channel_names
-from qddc_hil.data.assumptions import Assumptions, Premises, Prior
-from qddc_hil.data.flags import checked_flag
-from qddc_hil.data.log import Located
-from qddc_hil.data.model import Model
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.arrays import channel_names, checked_flag
+from qddc_hil.data.logs.log import Located
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.plants.assumptions import Assumptions, Premises, Prior
+from qddc_hil.data.plants.model import Model
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 from qddc_hil.synthesis.plants.from_data import data_or_model, plant_set, plants_under

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.log import Located, Log
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.logs.log import Located, Log
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.synthesis.kernel.sets.sample_bounds import regressors
 from qddc_hil.synthesis.plants.lag import Lag, Trace, lags_of
 from qddc_hil.synthesis.plants.past import Past

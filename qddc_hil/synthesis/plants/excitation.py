@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.kernel.sets.sample_bounds import Row
 

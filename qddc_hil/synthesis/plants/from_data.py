@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import LARGEST, Array, channel_names, checked, per_channel
-from qddc_hil.data.assumptions import Assumptions, Premises, Prior
-from qddc_hil.data.log import Log, combine, locate
-from qddc_hil.data.model import Model, as_model
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.log import Log, combine, locate
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.plants.assumptions import Assumptions, Premises, Prior
+from qddc_hil.data.plants.model import Model, as_model
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.kernel.sets.frame import Empty, Unbounded
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet

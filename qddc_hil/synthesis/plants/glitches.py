@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.transitions import Transitions
-from qddc_hil.data.windows import NO_SAMPLE, place, separate_steps, spans, successors
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.logs.windows import NO_SAMPLE, place, separate_steps, spans, successors
 from qddc_hil.synthesis.kernel.sets.sample_bounds import regressors
 from qddc_hil.synthesis.plants.robust_fit import Mask, RobustFit, narrow, residuals, robust_fit
 from qddc_hil.synthesis.solvers.highs import Indices

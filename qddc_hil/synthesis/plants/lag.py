@@ -15,8 +15,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.transitions import Transitions
-from qddc_hil.data.windows import separate_steps
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.logs.windows import separate_steps
 from qddc_hil.synthesis.plants.past import Past
 from qddc_hil.synthesis.plants.robust_fit import Mask, narrow
 from qddc_hil.synthesis.solvers.clock import check_time

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.log import locate
-from qddc_hil.data.transitions import Transitions
-from qddc_hil.data.windows import separate_steps
+from qddc_hil.data.logs.log import locate
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.logs.windows import separate_steps
 from qddc_hil.digits import round_up
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.kernel.sets.sample_bounds import Row

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.log import Located
-from qddc_hil.data.transitions import Transitions
-from qddc_hil.data.windows import NO_SAMPLE, spans, successors
+from qddc_hil.data.logs.log import Located
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.logs.windows import NO_SAMPLE, spans, successors
 from qddc_hil.synthesis.solvers.highs import Indices
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.windows import NO_SAMPLE
+from qddc_hil.data.logs.windows import NO_SAMPLE
 from qddc_hil.synthesis.solvers.clock import check_time
 from qddc_hil.synthesis.solvers.highs import Indices
 

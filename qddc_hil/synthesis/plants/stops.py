@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.log import Log
-from qddc_hil.data.series import earlier, readings_of
+from qddc_hil.data.logs.log import Log
+from qddc_hil.data.logs.series import earlier, readings_of
 
 # A visit is this many equal readings or more, and the model that judges it has as many lags.
 _ROWS = 4

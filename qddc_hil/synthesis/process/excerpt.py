@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.series import Series
+from qddc_hil.data.logs.series import Series
 from qddc_hil.synthesis.process.periodic import PERIODIC, fundamental, period_of
 
 # The noise model predicts a residual from its sums between these lags. The long ones follow drift.

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.series import Series
+from qddc_hil.data.logs.series import Series
 from qddc_hil.synthesis.process.whitening import past_sums
 
 # The controller is taken to remember this many moves and changes.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qddc_hil.data.series import Series
+from qddc_hil.data.logs.series import Series
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.excerpt import unbroken

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.process_model import Process, held
+from qddc_hil.data.plants.process_model import Process, held
 from qddc_hil.filters import convolved, divided, with_roots
 from qddc_hil.synthesis.process.excerpt import Excerpt
 from qddc_hil.synthesis.process.kinds import Kind

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.process_model import ringing
+from qddc_hil.data.plants.process_model import ringing
 from qddc_hil.filters import moving_mean
 from qddc_hil.synthesis.process import kinds
 from qddc_hil.synthesis.process.excerpt import Excerpt

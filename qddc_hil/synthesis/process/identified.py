@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.process_model import Process
-from qddc_hil.data.series import Series
+from qddc_hil.data.logs.series import Series
+from qddc_hil.data.plants.process_model import Process
 from qddc_hil.filters import convolved
 from qddc_hil.synthesis.process.excerpt import (
     SHORTEST_PIECE,

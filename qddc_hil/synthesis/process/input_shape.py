@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.series import Series
+from qddc_hil.data.logs.series import Series
 from qddc_hil.filters import moving_mean
 from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
 

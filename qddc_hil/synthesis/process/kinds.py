@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.process_model import INTEGRATOR
+from qddc_hil.data.plants.process_model import INTEGRATOR
 from qddc_hil.synthesis.process.excerpt import Excerpt
 
 # A pole this slow, in units of one over the longest piece, cannot be told from an integrator.

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.process_model import Process
+from qddc_hil.data.plants.process_model import Process
 from qddc_hil.filters import moving_mean
 from qddc_hil.synthesis.process.fit import Fit, fitted, polished
 from qddc_hil.synthesis.process.input_shape import jumps

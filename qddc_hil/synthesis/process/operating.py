@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.actuator import Actuator
-from qddc_hil.data.process_model import Process, ProcessFamily, resting_input
+from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.plants.process_model import Process, ProcessFamily, resting_input
 from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.input_shape import LEAST_SLOPE, InputShape, levels_of
 from qddc_hil.synthesis.process.members import DEVIATIONS

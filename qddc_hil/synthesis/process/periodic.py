@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.process_model import INTEGRATOR, Process, ringing
-from qddc_hil.data.series import Series
+from qddc_hil.data.logs.series import Series
+from qddc_hil.data.plants.process_model import INTEGRATOR, Process, ringing
 from qddc_hil.filters import moving_mean
 
 # An input is periodic, or even a sine, if this share of its power is at one frequency.

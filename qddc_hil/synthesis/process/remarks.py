@@ -8,7 +8,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.setup import SizedSetup
-from qddc_hil.data.process_model import ProcessFamily
+from qddc_hil.data.plants.process_model import ProcessFamily
 from qddc_hil.digits import at_least
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.identified import Identified

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.process_model import Process
-from qddc_hil.data.series import Series
+from qddc_hil.data.logs.series import Series
+from qddc_hil.data.plants.process_model import Process
 from qddc_hil.digits import round_up
 from qddc_hil.filters import convolved, moving_mean, with_roots
 from qddc_hil.synthesis.kernel.hull.hulls import weighting

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qddc_hil.data.process_model import ringing
+from qddc_hil.data.plants.process_model import ringing
 from qddc_hil.synthesis.process import guess, kinds
 from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
 from qddc_hil.synthesis.process.guess import Start

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qddc_hil.data.process_model import Process
-from qddc_hil.data.series import Series
+from qddc_hil.data.logs.series import Series
+from qddc_hil.data.plants.process_model import Process
 from qddc_hil.digits import duration
 from qddc_hil.errors import Refusal
 from qddc_hil.filters import moving_mean

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.quantizer import densities, sector
+from qddc_hil.data.channels.quantizer import densities, sector
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.kernel.one_step.gain import Gain
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet

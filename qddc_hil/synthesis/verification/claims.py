@@ -12,7 +12,7 @@ from qddc_hil.controllers.certificates.one_step import OneStep
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.file import is_intact
 from qddc_hil.controllers.request import METHODS
-from qddc_hil.data.assumptions import Assumptions
+from qddc_hil.data.plants.assumptions import Assumptions
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.kernel.one_step.error_budget import Budget
 from qddc_hil.synthesis.kernel.one_step.gain import Gain

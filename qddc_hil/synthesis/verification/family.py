@@ -17,7 +17,7 @@ from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup
-from qddc_hil.data.series import digest_of
+from qddc_hil.data.logs.series import digest_of
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate, Proven, Terms, from_stated

@@ -15,12 +15,13 @@ from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup, overridden
-from qddc_hil.controllers.shortcomings import MEANS_ONLY
-from qddc_hil.data.assumptions import Premises
-from qddc_hil.data.quantizer import densities
-from qddc_hil.data.series import digest_of
+from qddc_hil.controllers.words.shortcomings import MEANS_ONLY
+from qddc_hil.data.channels.quantizer import densities
+from qddc_hil.data.logs.series import digest_of
+from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.errors import InputError, Refusal, RefusalKind
 from qddc_hil.synthesis.design.stated_design import NoRoom, Unproven
+from qddc_hil.synthesis.design.stated_tuning import stated_designer
 from qddc_hil.synthesis.design.tracking_setup import sized_for
 from qddc_hil.synthesis.history.evidence import Evidence, HistoryModel, as_logs
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
@@ -28,7 +29,6 @@ from qddc_hil.synthesis.kernel.response.spread import PolytopeSpread
 from qddc_hil.synthesis.kernel.response.tracking import Hardware, tracking_bound, tracking_proofs
 from qddc_hil.synthesis.plants.assumed import OTHER_DATA, check_channels
 from qddc_hil.synthesis.plants.stops import stop_notes
-from qddc_hil.synthesis.tuning.stated import stated_designer
 from qddc_hil.synthesis.verification.claims import (
     check_description,
     check_intact,

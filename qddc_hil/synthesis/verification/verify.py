@@ -13,8 +13,8 @@ from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.file import claimed_controller
 from qddc_hil.controllers.setup import Setup, overridden
-from qddc_hil.data.assumptions import Premises, Prior
-from qddc_hil.data.quantizer import densities
+from qddc_hil.data.channels.quantizer import densities
+from qddc_hil.data.plants.assumptions import Premises, Prior
 from qddc_hil.errors import InputError
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 from qddc_hil.synthesis.plants.assumed import plants_as_assumed, same_assumptions

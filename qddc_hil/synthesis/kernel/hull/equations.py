@@ -17,7 +17,7 @@ from __future__ import annotations
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.gain_blocks import Blocks
+from qddc_hil.controllers.laws.gain_blocks import Blocks
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.spread import Vertices
 

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.assumptions import Structure
-from qddc_hil.data.process_model import Process, ProcessFamily
+from qddc_hil.data.plants.assumptions import Structure
+from qddc_hil.data.plants.process_model import Process, ProcessFamily
 from qddc_hil.filters import divided, with_roots
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.spread import Vertices

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from qddc_hil.arrays import Array, checked
-from qddc_hil.controllers.gain_blocks import Blocks
+from qddc_hil.controllers.laws.gain_blocks import Blocks
 from qddc_hil.synthesis.kernel.hull.equations import (
     around_rest,
     in_differences,

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qddc_hil.arrays import Array, checked
-from qddc_hil.data.quantizer import densities, sector
+from qddc_hil.data.channels.quantizer import densities, sector
 from qddc_hil.errors import InputError
 from qddc_hil.synthesis.kernel.sets.frame import rounding
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet

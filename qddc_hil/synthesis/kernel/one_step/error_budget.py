@@ -21,11 +21,11 @@ from functools import cached_property
 import numpy as np
 
 from qddc_hil.arrays import EPS, Array
-from qddc_hil.controllers.law import ladders
-from qddc_hil.controllers.layout import Layout
+from qddc_hil.controllers.laws.layout import Layout
+from qddc_hil.controllers.laws.state_feedback import ladders
 from qddc_hil.controllers.setup import SizedSetup
-from qddc_hil.data.quantizer import sector
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.quantizer import sector
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.errors import InputError
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 

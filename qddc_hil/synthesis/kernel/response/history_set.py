@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.assumptions import Structure
+from qddc_hil.data.plants.assumptions import Structure
 from qddc_hil.synthesis.kernel.response.small_gain import fixed_point
 from qddc_hil.synthesis.kernel.response.spread import Spread
 from qddc_hil.synthesis.kernel.sets.frame import rounding

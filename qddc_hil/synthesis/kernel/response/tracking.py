@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.certificates.tracking import Tracking
+from qddc_hil.controllers.laws.tracking import move_ladders
 from qddc_hil.controllers.setup import SizedSetup
-from qddc_hil.controllers.tracking_law import move_ladders
-from qddc_hil.data.quantizer import sector
-from qddc_hil.data.sensors import UniformSensor
+from qddc_hil.data.channels.quantizer import sector
+from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.synthesis.kernel.one_step.bound import PADDING
 from qddc_hil.synthesis.kernel.one_step.error_budget import state_room
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet

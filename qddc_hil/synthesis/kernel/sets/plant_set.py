@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.layout import Layout
-from qddc_hil.data.assumptions import Assumptions
-from qddc_hil.data.sensors import Sensor
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.controllers.laws.layout import Layout
+from qddc_hil.data.channels.sensors import Sensor
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.plants.assumptions import Assumptions
 from qddc_hil.display import Brief, channel_facts
 from qddc_hil.synthesis.kernel.sets.polytope import Polytope
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.errors import InputError
 from qddc_hil.synthesis.kernel.sets.chord import chord
 from qddc_hil.synthesis.kernel.sets.first_bounds import first_bounds

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.transitions import Transitions
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.synthesis.kernel.sets.chord import chord
 from qddc_hil.synthesis.solvers.highs import Indices
 

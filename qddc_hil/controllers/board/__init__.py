@@ -1,0 +1,1 @@
+"""The laws in integers, as a board runs them."""

@@ -1,0 +1,204 @@
+"""The law with integral action in integers, exactly as firmware/qddc_law.c runs it.
+
+Readings are summed and never divided, so a mean and its changes are exact. Every entry of the
+memory is scaled to fill 31 bits, and a gain counts in 2⁻³².
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from qddc_hil.controllers.board.ladder import MOST_LEVELS, InputLaw, checksum, times
+from qddc_hil.errors import InputError
+
+MOST_HISTORY = 14  # the sum of the two orders
+MOST_STRIDE = 32767  # a sum of 16-bit codes keeps to 31 bits
+
+_HEAD = struct.Struct("<BBBBBHI")
+_CHANNEL = struct.Struct("<BBHHIIIIBBB")
+
+
+class Held(NamedTuple):
+    """One channel's memory. ``changes`` and ``moves`` have the newest first.
+
+    ``pull`` is the shaped setpoint's latest move. ``limit`` is the sign of the input's latest move
+    if that was cut short, and otherwise 0.
+    """
+
+    total: int
+    last: int
+    shaped: int
+    code: int
+    changes: tuple[int, ...]
+    moves: tuple[int, ...]
+    carry: int = 0
+    pull: int = 0
+    limit: int = 0
+
+
+class Memory(NamedTuple):
+    """``phase`` samples have been summed since the latest control step."""
+
+    phase: int
+    channels: tuple[Held, ...]
+
+    @property
+    def outputs(self) -> list[int]:
+        """The actuator codes."""
+        return [held.code for held in self.channels]
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One sensor and its actuator, whose largest code is ``top_code``.
+
+    A sum of codes is multiplied by 2^``widen``. Moves and the carry count in 2^−``weight`` codes,
+    and z in 2^``lift`` times that. ``ladder`` takes |z|·``shrink``/2³², and beyond ``reach`` z is
+    clamped. ``gains`` has, for each channel in turn, those on its newest change, the gap from its
+    shaped setpoint to its previous mean, its pull, its carry, its moves and its older changes.
+    """
+
+    ladder: InputLaw
+    top_code: int
+    shrink: int
+    reach: int
+    widen: int
+    lift: int
+    weight: int
+    gains: tuple[int, ...]
+
+    @property
+    def valid(self) -> bool:
+        """Whether no sum overflows: no entry is above 2³¹ in size, and the cuts have room."""
+        ladder = self.ladder
+        return (
+            sum(map(abs, self.gains)) <= (1 << 32) - (1 << 16)
+            and max(ladder.shift, ladder.fraction, self.widen, self.lift, self.weight) < 32
+            and ladder.fraction >= 16
+            and ladder.levels <= MOST_LEVELS
+            and ladder.top + ladder.up < 1 << 32
+        )
+
+    def moved(self, held: Held, entries: Sequence[int]) -> Held:
+        """Return the memory after the input has answered ``entries``."""
+        z = sum(map(_product, self.gains, entries))
+        size = times(abs(z), self.shrink)
+        wanted = self.ladder.output(size) if size else 0
+        swing = min(wanted, held.code if z < 0 else self.top_code - held.code)
+        sign, clamped = -1 if z < 0 else 1, swing < wanted or abs(z) > self.reach
+        move = signed(sign * swing << self.weight)
+        return held._replace(
+            code=held.code + sign * swing,
+            moves=(move, *held.moves)[: len(held.moves)],
+            carry=0 if clamped else signed((z << self.lift) - move),
+            limit=sign * clamped,
+        )
+
+
+@dataclass(frozen=True)
+class BoardTracker:
+    """A compiled law with integral action. Get one from ``compile_law``."""
+
+    VERSION: ClassVar[int] = 2
+
+    orders: tuple[int, int]
+    stride: int
+    shaping: int
+    channels: tuple[Channel, ...]
+
+    def start(self, codes: Sequence[int], inputs: Sequence[int]) -> Memory:
+        """Return the memory of a plant at rest. The next sample is a control step."""
+        (na, nb), channels = self.orders, []
+        for channel, code, u in zip(self.channels, codes, inputs, strict=True):
+            mean = signed(code * self.stride << channel.widen)
+            channels.append(
+                Held(code * (self.stride - 1), mean, mean, u, (0,) * na, (0,) * (nb - 1))
+            )
+        return Memory(self.stride - 1, tuple(channels))
+
+    def step(self, memory: Memory, codes: Sequence[int], setpoints: Sequence[int]) -> Memory:
+        """Return the memory after one more sample."""
+        pairs = zip(memory.channels, codes, strict=True)
+        summed = tuple(held._replace(total=held.total + code) for held, code in pairs)
+        if memory.phase + 1 < self.stride:
+            return Memory(memory.phase + 1, summed)
+        sensed, entries = [], []
+        for channel, held, setpoint in zip(self.channels, summed, setpoints, strict=True):
+            mean = signed(held.total << channel.widen)
+            lag = signed(setpoint - held.shaped)
+            pull = times(abs(lag), self.shaping) * (-1 if lag < 0 else 1)  # it never overshoots
+            shaped = signed(held.shaped + pull)
+            changes = signed(mean - held.last), *held.changes[:-1]
+            entries += [changes[0], signed(held.last - shaped), pull, held.carry]
+            entries += [*held.moves, *changes[1:]]
+            sensed.append(
+                held._replace(total=0, last=mean, shaped=shaped, changes=changes, pull=pull)
+            )
+        answered = zip(self.channels, sensed, strict=True)
+        return Memory(0, tuple(channel.moved(held, entries) for channel, held in answered))
+
+    def follows(self, old: BoardTracker) -> bool:
+        """Say whether this law can take over the memory of ``old``."""
+        ours, theirs = (
+            (law.orders, law.stride, [(each.widen, each.weight) for each in law.channels])
+            for law in (self, old)
+        )
+        return ours == theirs
+
+    def fits(self, sensors: int, top_codes: Sequence[int]) -> bool:
+        """Return whether a board with this many sensors and these largest codes can run it."""
+        tops = [channel.top_code for channel in self.channels]
+        return sensors == len(tops) and tops == list(top_codes)
+
+    def payload(self) -> bytes:
+        """Return the bytes that a board takes. docs/firmware.md gives their layout."""
+        count = len(self.channels)
+        body = _HEAD.pack(self.VERSION, count, count, *self.orders, self.stride, self.shaping)
+        for c in self.channels:
+            g = c.ladder
+            levels = g.shift, g.fraction, g.levels, c.top_code, g.top, g.up
+            body += _CHANNEL.pack(*levels, c.shrink, c.reach, c.widen, c.lift, c.weight)
+            body += struct.pack(f"<{len(c.gains)}i{len(g.ratios)}I", *c.gains, *g.ratios)
+        return body + checksum(body)
+
+    @classmethod
+    def from_payload(cls, payload: bytes) -> BoardTracker:
+        """Return the law in ``payload``, after the checks that a board makes."""
+        if len(payload) < _HEAD.size + 2 or payload[-2:] != checksum(payload[:-2]):
+            raise InputError("the law is damaged: its checksum is wrong")
+        version, n, m, na, nb, stride, shaping = _HEAD.unpack_from(payload)
+        channels, at, terms = [], _HEAD.size, m * (na + nb + 2)
+        try:
+            for _ in range(m):
+                head = _CHANNEL.unpack_from(payload, at)
+                shift, fraction, levels, top_code, top, up, shrink, reach, widen, lift, weight = (
+                    head
+                )
+                tail = struct.Struct(f"<{terms}i{levels.bit_length()}I")
+                words = tail.unpack_from(payload, at + _CHANNEL.size)
+                ladder = InputLaw(shift, fraction, levels, 0, top, up, up, 0, (), words[terms:])
+                channels.append(
+                    Channel(ladder, top_code, shrink, reach, widen, lift, weight, words[:terms])
+                )
+                at += _CHANNEL.size + tail.size
+        except struct.error:
+            raise InputError("the law is cut short") from None
+        whole = version == cls.VERSION and n == m and at == len(payload) - 2
+        sized = min(m, na, nb, stride) > 0 and na + nb <= MOST_HISTORY
+        if not (whole and sized and all(channel.valid for channel in channels)):
+            raise InputError("the law is malformed, or could overflow")
+        return cls((na, nb), stride, shaping, tuple(channels))
+
+
+def signed(word: int) -> int:
+    """Return the number that the low 32 bits of ``word`` stand for in two's complement."""
+    return (word + (1 << 31)) % (1 << 32) - (1 << 31)
+
+
+def _product(gain: int, entry: int) -> int:
+    """Return gain·entry/2³², never above and less than 3 below, from the product of their words."""
+    words = times(entry % (1 << 32), gain % (1 << 32))
+    return words - gain * (entry < 0) - entry * (gain < 0) - ((gain < 0 and entry < 0) << 32)

@@ -1,0 +1,1 @@
+"""Controllers as C and as sketches, and the firmware of a device."""

@@ -1,0 +1,1 @@
+"""What a controller does. Each kind of law is one file."""

@@ -1,0 +1,1 @@
+"""Samples in memory: logs, transitions and series."""

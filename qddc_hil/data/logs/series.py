@@ -1,0 +1,151 @@
+"""Logs as one evenly spaced series of readings and commands, for models over history."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qddc_hil.arrays import LARGEST, Array
+from qddc_hil.data.logs.log import JITTER, Log, period_of
+from qddc_hil.errors import InputError
+
+# Rows whose intervals are all within this share of the period are taken as evenly spaced.
+_EVEN = 0.25
+# A gap of up to this many periods is bridged by a straight line, where that is allowed.
+_BRIDGED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """At sample s the outputs read ``y[s]``, and the command ``u[s]`` is given. NaN marks a gap.
+
+    ``stretch`` numbers the parts of the series that may each have had another constant load.
+    ``dt`` is the period in seconds, if it is known.
+    """
+
+    y: Array
+    u: Array
+    stretch: NDArray[np.intp]
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    dt: float | None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @classmethod
+    def of(cls, logs: Sequence[Log], *, late: bool, bridge: bool) -> Series:
+        """Join ``logs``, each as a stretch of its own.
+
+        With ``late``, a command is given one sample before it acts. With ``bridge``, uneven rows
+        and short gaps are interpolated; without it, they break the series.
+        """
+        dt = common_period(logs)
+        tables, stretches = [], []
+        for index, log in enumerate(logs):
+            for y, u in _pieces(log, dt or 1.0, bridge):
+                piece = np.hstack([y[:-1], u[1:]]) if late else np.hstack([y, u])
+                tables.append(np.vstack([piece, np.full(piece.shape[1], np.nan)]))
+                stretches.append(np.full(len(piece) + 1, index))
+        if not tables:
+            raise InputError("the log has no two usable rows in a row")
+        y, u = np.split(np.vstack(tables), [len(logs[0].states)], axis=1)
+        return cls(y, u, np.concatenate(stretches), logs[0].states, logs[0].inputs, dt)
+
+    @property
+    def logged(self) -> Array:
+        """The least and the greatest reading of each output."""
+        return np.column_stack([np.nanmin(self.y, axis=0), np.nanmax(self.y, axis=0)])
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """The frequencies per sample, and each input's power at them. Gaps are closed up."""
+        u = self.u[np.isfinite(self.u).all(axis=1)]
+        tapered = (u - u.mean(axis=0)) * np.hanning(len(u))[:, None]
+        return np.asarray(np.fft.rfftfreq(len(u)), np.float64), np.abs(
+            np.fft.rfft(tapered, axis=0)
+        ) ** 2
+
+    def head(self, count: int) -> Series:
+        """Return the first ``count`` samples."""
+        return replace(self, y=self.y[:count], u=self.u[:count], stretch=self.stretch[:count])
+
+
+def readings_of(log: Log) -> Array:
+    """Return the middle of each reading, and NaN where it is missing or saturated."""
+    bounded = np.isfinite(log.lo) & np.isfinite(log.hi)
+    return np.where(bounded, log.lo, np.nan) / 2 + np.where(bounded, log.hi, np.nan) / 2
+
+
+def digest_of(logs: Sequence[Log]) -> str:
+    """Return a SHA-256 of the readings and inputs alone, whatever files they came from."""
+    digest = hashlib.sha256()
+    for log in logs:
+        for array in (log.lo, log.hi, log.u):
+            values = np.nan_to_num(array + 0.0, nan=LARGEST).astype("<f8")
+            digest.update(f"{array.shape}".encode() + values.tobytes())
+    return f"sha256:{digest.hexdigest()}"
+
+
+def common_period(logs: Sequence[Log]) -> float | None:
+    """Return the sample period of ``logs``, which must be of one rig. None if none shows it."""
+    first, periods = logs[0], []
+    for log in logs:
+        if (log.states, log.inputs) != (first.states, first.inputs):
+            raise InputError("the logs must have the same outputs and inputs, in the same order")
+        if log.dt is not None or log.time is not None:
+            periods.append(log.dt or period_of(np.diff(np.asarray(log.time))))
+    if periods and max(periods) > 1.02 * min(periods):
+        raise InputError(
+            f"the logs have different periods, {min(periods):g} s and {max(periods):g} s, so they "
+            "describe different sampled plants and cannot be combined"
+        )
+    return periods[0] if periods else None
+
+
+def _pieces(log: Log, dt: float, bridge: bool) -> Iterator[tuple[Array, Array]]:
+    """Yield the readings and inputs of each unbroken part, one row per period."""
+    y = readings_of(log)
+    time = np.arange(len(log)) * 1.0 if log.time is None else log.time / dt
+    usable = np.isfinite(time) & np.isfinite(log.u).all(axis=1) & np.isfinite(y).all(axis=1)
+    # A saturated reading is not missing: the output was beyond any line that would bridge it.
+    saturated = np.cumsum(np.isinf(log.lo).any(axis=1) | np.isinf(log.hi).any(axis=1))
+    rows = np.flatnonzero(usable)
+    steps = np.diff(time[rows])
+    if bridge:
+        broken = (steps <= 0) | (steps > _BRIDGED) | (np.diff(saturated[rows]) > 0)
+    else:
+        broken = (np.abs(steps - 1) > JITTER) | (np.diff(rows) > 1)
+    for part in np.split(rows, np.flatnonzero(broken) + 1):
+        if len(part) < 2:
+            continue
+        at = time[part] - time[part[0]]
+        if (np.abs(np.diff(at) - 1) < _EVEN).all():
+            yield y[part], log.u[part]
+            continue
+        grid = np.arange(math.floor(at[-1] + _EVEN) + 1.0)
+        # An input acts until the next row, so its mean over a period comes from its integral.
+        held = np.diff(np.r_[at, at[-1] + 2])[:, None] * log.u[part]
+        integral = np.vstack([0 * held[0], np.cumsum(held, axis=0)])
+        means = _along(np.r_[grid, grid[-1] + 1], np.r_[at, at[-1] + 2], integral)
+        yield _along(grid, at, y[part]), np.diff(means, axis=0)
+
+
+def _along(grid: Array, at: Array, values: Array) -> Array:
+    return np.column_stack([np.interp(grid, at, column) for column in values.T])
+
+
+def earlier(values: Array, lag: int) -> Array:
+    """Return ``values`` as they were ``lag`` control steps before, and NaN past either end."""
+    moved, kept = np.full(values.shape, np.nan), max(len(values) - abs(lag), 0)
+    if lag >= 0:
+        moved[len(values) - kept :] = values[:kept]
+    else:
+        moved[:kept] = values[len(values) - kept :]
+    return moved

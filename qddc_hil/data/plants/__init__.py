@@ -1,0 +1,1 @@
+"""What is known or assumed of a plant."""

@@ -1,0 +1,1 @@
+"""From a table to a log: its columns, its time and its resolution."""

@@ -1,0 +1,93 @@
+"""Logs that are written only when a value changes: how to tell one, and the rows it stands for."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qddc_hil.arrays import Array
+from qddc_hil.data.reading.resolution import resolution_of
+from qddc_hil.data.tables.table import MAX_ROWS
+from qddc_hil.errors import InputError
+
+Flags = NDArray[np.bool_]
+
+# An interval over this many times the shortest usual one has room for a row that was not written.
+_LONG = 1.6
+# It takes this many long intervals to tell, and this share of them must be quiet.
+_FEWEST, _QUIET = 8, 0.7
+# Nearly all intervals are within this share of a period of a whole number of periods.
+_OFF, _NEARLY_ALL = 0.15, 0.9
+_MOST_PERIODS_IN_SHORTEST = 6
+
+
+def quiet_intervals(time: Array, x: Array, u: Array, resolution: Array) -> Flags | None:
+    """If rows were written only on a change, return the intervals that can be filled; else None.
+
+    A log that lost rows repeats itself where the plant is still, and jumps across a gap where it
+    is not. One of changes never repeats a row, and moves by one step however long it has waited.
+    """
+    intervals = np.diff(time)
+    if len(intervals) < _FEWEST or not (intervals[~np.isnan(intervals)] > 0).all():
+        return None
+    long = intervals > _LONG * _shortest(intervals)
+    if long.sum() < _FEWEST:
+        return None
+    steps = np.maximum(resolution, [resolution_of(column) for column in x.T])
+    moves = np.abs(np.diff(x, axis=0))
+    same_input = (np.diff(u, axis=0) == 0).all(axis=1)
+    repeats = (moves <= steps / 2).all(axis=1) & same_input
+    quiet = (moves <= 1.5 * steps).all(axis=1)
+    # The last row may only mark the end.
+    if repeats[:-1].any() or np.mean((quiet & same_input)[long]) < _QUIET:
+        return None
+    return np.asarray(quiet)
+
+
+def polling_period(time: Array) -> float | None:
+    """Return the longest period of which the intervals are whole numbers, if there is one."""
+    intervals = np.diff(time)
+    intervals = intervals[intervals > 0]
+    if not len(intervals):
+        return None
+    shortest = _shortest(intervals)
+    for parts in range(1, _MOST_PERIODS_IN_SHORTEST + 1):
+        period, reach = shortest / parts, 1.5 * shortest
+        # Short intervals settle the period well enough to count the periods in longer ones.
+        while reach < 4 * intervals.max():
+            used = intervals[(intervals <= reach) & _whole(intervals, period)]
+            if len(used):
+                period = float(used.sum() / np.rint(used / period).sum())
+            reach *= 2
+        if _whole(intervals, period).mean() >= _NEARLY_ALL:
+            return float(f"{period:.6g}")
+    return None
+
+
+def sample_times(time: Array, period: float, fill: Flags) -> Array:
+    """Return a time for each period, except within the intervals that are not to ``fill``."""
+    intervals = np.diff(time)
+    counts = np.where(fill, np.maximum(np.rint(intervals / period), 1), 1)
+    if max(counts.sum(), np.ptp(time) / period) > MAX_ROWS:
+        raise InputError(
+            f"at a period of {period:g} s it has more than the limit of {MAX_ROWS} rows; give a "
+            "longer one with --dt"
+        )
+    if len(intervals) and _whole(intervals, period).mean() >= _NEARLY_ALL:
+        # The rows keep their own stamps, so a clock that drifts moves no reading to another row.
+        rows = np.concatenate([[0], np.cumsum(counts)])
+        return np.asarray(np.interp(np.arange(rows[-1] + 1), rows, time))
+    even = time[0] + period * np.arange(int(np.ptp(time) / period + 1e-9) + 1)
+    interval = np.searchsorted(time, even, side="right") - 1
+    return np.asarray(even[np.append(fill, True)[interval]])
+
+
+def _shortest(intervals: Array) -> float:
+    """The shortest interval, but for a few strays."""
+    known = intervals[~np.isnan(intervals)]
+    return float(np.quantile(known, 0.05, method="lower")) if len(known) else np.inf
+
+
+def _whole(intervals: Array, period: float) -> Flags:
+    periods = intervals / period
+    return np.asarray((np.abs(periods - np.rint(periods)) <= _OFF) & (periods > 0.5))

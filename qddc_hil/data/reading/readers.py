@@ -1,0 +1,297 @@
+"""From files to time logs and transitions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qddc_hil.arrays import checked
+from qddc_hil.data.formats.stored import save_log, save_transitions
+from qddc_hil.data.logs.log import JITTER, Located, Log, combine
+from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.reading.options import DETECTED, Reading, check_unused, checked_options
+from qddc_hil.data.reading.plain_log import read_plain
+from qddc_hil.data.reading.resolution import resolution_of
+from qddc_hil.data.reading.samples import Samples
+from qddc_hil.data.reading.sources import Opened, Source, open_sources
+from qddc_hil.data.reading.time_log import TimeLog, from_plain, from_stored
+from qddc_hil.data.reading.transition_table import read_transitions
+from qddc_hil.data.tables.table import Table
+from qddc_hil.errors import InputError
+
+__all__ = [
+    "LogFiles",
+    "read_data",
+    "read_logs",
+    "read_with_defaults",
+    "save_log",
+    "save_transitions",
+]
+
+# The rest before a log lasts this share of it: room for any history that the log can identify.
+_REST = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class LogFiles:
+    """Time logs, and where their rows stand in their files.
+
+    Row k of ``logs[i]`` is the ``places[i]`` ("line" or "row") numbered ``lines[i][k]`` of
+    ``names[i]``. A row that the file does not hold has the number of the reading that it repeats
+    or follows. Where the period is known, a log has ``dt`` and its ``time`` is in seconds.
+    Otherwise both are None, and a row of NaN marks each gap. ``reading`` holds the options, as
+    JSON values, that give the same logs again.
+    """
+
+    logs: tuple[Log, ...]
+    lines: tuple[NDArray[np.intp], ...]
+    names: tuple[str, ...]
+    places: tuple[str, ...]
+    notes: tuple[str, ...]
+    reading: dict[str, Any]
+
+
+def read_data(
+    paths: Source | Sequence[Source],
+    *,
+    states: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+    resolution: ArrayLike | None = None,
+    saturation: ArrayLike | None = None,
+    stride: int | None = None,
+    delay: bool | None = None,
+    time: str | None = None,
+    dt: float | None = None,
+    jitter: float | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    span: ArrayLike | None = None,
+    before: ArrayLike | None = None,
+    change_only: bool | Literal["auto"] | None = None,
+) -> Transitions:
+    """Return the transitions in one or more files, all of one plant.
+
+    Parameters
+    ----------
+    paths : path-like or sequence of them
+        The files.
+    states, inputs : sequence of str, optional
+        The n and m columns of a time log, by name or by number from 1. Without them a file is a
+        transition table, with the columns x1…, u1…, lo1… and hi1…, or one that ``save_log`` or
+        ``save_transitions`` wrote.
+    resolution : float or array_like, shape (n,), optional
+        A reading is within resolution/2 of the truth, in the state's units.
+    saturation : array_like, shape (2,) or (n, 2), optional
+        A reading at or beyond an end of (low, high) says only that the state is that far out.
+    stride, delay, jitter : optional
+        As in ``Log.transitions``.
+    time : str, optional
+        The time column, or ``"none"``. By default it is found.
+    dt : float, optional
+        The sample period in seconds. By default it is found.
+    encoding, decimal, date_order : str, optional
+        For a file that leaves them in doubt: a codec's name, "." or ",", and "dmy", "mdy" or "ymd".
+    span : array_like, shape (2,) or (spans, 2), optional
+        Use only the rows within (from, to), in seconds from each log's first row. None or an
+        infinity leaves an end open.
+    before : float or array_like, shape (m,), optional
+        What the inputs were before each log began, with the plant at rest at its first readings.
+    change_only : bool or "auto", optional
+        Whether rows were written only when a value changed, so that a reading holds until the
+        next. By default it is found.
+
+    Returns
+    -------
+    Transitions
+        The options that were given come back as ``reading``, and what was left out as ``notes``.
+
+    Raises
+    ------
+    InputError
+        If a file is unreadable, lacks a column, or has no usable step.
+
+    Examples
+    --------
+    >>> import qddc_hil as qddc
+    >>> import numpy as np
+    >>> rows = [[0.0, 1], [0.5, 0], [0.2, 0]]
+    >>> np.savetxt("tank.csv", rows, fmt="%g", delimiter=",", header="level,pump", comments="")
+    >>> qddc.read_data("tank.csv", states=["level"], inputs=["pump"], resolution=0.1).x.shape
+    (2, 1)
+    """
+    options = dict(locals())
+    return read_with_defaults(options.pop("paths"), options)[0]
+
+
+def read_logs(
+    sources: Source | Sequence[Source], reading: Reading, *, guess_resolution: bool = False
+) -> LogFiles:
+    """Return the time logs in ``sources``, without turning them into transitions.
+
+    ``reading`` holds the keywords of ``read_data``; ``stride``, ``delay`` and ``jitter`` are kept
+    but not applied. With ``guess_resolution``, a resolution that is not given is taken from the
+    readings.
+    """
+    opened, options = _open(sources, reading)
+    if not opened:
+        raise InputError("there are no logs to read")
+    for source in opened:
+        if not source.is_log:
+            raise InputError(
+                f"{source.name} is a table of transitions, whose rows do not follow each other in "
+                "time. This takes a time log, with one row for each sample"
+            )
+    found = _time_logs(opened, options, guess_resolution)
+    logs = []
+    for index, source in enumerate(opened):
+        log = found[index]
+        with source.named():
+            logs.append(log.chosen(options, max(1, int(_REST * len(log.log)))).in_seconds())
+    return LogFiles(
+        logs=tuple(each.log for each in logs),
+        lines=tuple(each.lines for each in logs),
+        names=tuple(source.name for source in opened),
+        places=tuple(each.place for each in logs),
+        notes=tuple(
+            note
+            for source, each in zip(opened, logs, strict=True)
+            for note in _notes(source, each.notes, len(opened))
+        ),
+        reading=options,
+    )
+
+
+def read_with_defaults(
+    paths: Source | Sequence[Source], options: Reading
+) -> tuple[Transitions, dict[str, Any]]:
+    """Return ``read_data(paths, **options)``, and the noise and offset that our files suggest.
+
+    A stored noise bound holds for one stride. At another, ``noise_stride`` takes the place of
+    ``noise``, and is the stride that the bound was stated for.
+    """
+    opened, reading = _open(paths, options)
+    stored_jitters = [source.stored_reading.get("jitter") for source in opened]
+    only_tables = opened and not any(source.is_log for source in opened)
+    if only_tables and reading.get("jitter") not in (None, *stored_jitters):
+        raise InputError("--jitter applies to a time log; a table of transitions has no times")
+    logs = _time_logs(opened, reading, guess_resolution=False)
+    parts = []
+    for index, source in enumerate(opened):
+        with source.named():
+            if isinstance(source.content, Table) and not source.is_log:
+                part = read_transitions(source.content, source.heading, reading)
+                _check_channels(part, reading)
+            else:
+                part = _windows(logs[index], reading, source.plain)
+        notes = _notes(source, part.notes, len(opened))
+        parts.append(replace(part, notes=notes, sources=(f"{source.name}, {part.sources[0]}",)))
+    data = combine(parts)
+    reading = {**data.reading, **reading} if len(parts) == 1 else reading
+    headings = [source.heading for source in opened if source.heading]
+    return replace(data, reading=reading), _defaults(headings, reading.get("stride", 1))
+
+
+def _open(
+    paths: Source | Sequence[Source], options: Reading
+) -> tuple[list[Opened], dict[str, Any]]:
+    """Return the sources, and the options with the stride that a file of ours suggests."""
+    reading = checked_options(options)
+    opened = open_sources(paths, reading)
+    any_plain = any(source.plain for source in opened)
+    for source in opened:
+        if stride := source.stored_reading.get("stride"):
+            reading.setdefault("stride", stride)
+        if not any_plain:
+            with source.named():
+                check_unused(reading, source.stored_reading)
+    return opened, reading
+
+
+def _time_logs(
+    opened: Sequence[Opened], reading: dict[str, Any], guess_resolution: bool
+) -> dict[int, TimeLog]:
+    """Return each source that is a time log, by its index. ``reading`` gains what was found."""
+    plain: dict[int, Samples] = {}
+    logs: dict[int, TimeLog] = {}
+    for index, source in enumerate(opened):
+        with source.named():
+            if isinstance(source.content, Table) and source.plain:
+                plain[index] = read_plain(source.content, reading)
+            elif source.is_log:
+                logs[index] = from_stored(source.content, source.heading, reading)
+                _check_channels(logs[index].log, reading)
+    if any(readings.held for readings in plain.values()):
+        reading.setdefault("change_only", DETECTED)
+    if guess_resolution and plain and "resolution" not in reading:
+        reading["resolution"], note = _guessed_resolution(list(plain.values()))
+        opened[min(plain)].notes.append(note)
+    for index, readings in plain.items():
+        with opened[index].named():
+            logs[index] = from_plain(readings, reading)
+    return logs
+
+
+def _guessed_resolution(files: Sequence[Samples]) -> tuple[list[float], str]:
+    """Return the coarsest step that any file shows in each state, and a note that says so."""
+    if len({readings.states for readings in files}) > 1:
+        raise InputError("the logs do not have the same columns")
+    steps = np.max([[resolution_of(column) for column in each.x.T] for each in files], axis=0)
+    listed = ", ".join(
+        f"{step:g} for {name}" for step, name in zip(steps, files[0].states, strict=True)
+    )
+    note = f"the resolution is taken from the readings, as {listed}; --resolution gives another"
+    return steps.tolist(), note
+
+
+def _windows(found: TimeLog, reading: Reading, plain: bool) -> Located:
+    stride = reading.get("stride", 1)
+    # Only a plain log holds commands. Ours hold what acted, so a delay only marks the rig.
+    late = plain and reading.get("delay", False)
+    # One step at rest says all that is known of the time before; more would count it twice.
+    found = found.chosen(reading, max(1, min(stride, len(found.log))) * (2 if late else 1))
+    log = found.log if plain else replace(found.log, delay=reading.get("delay", found.log.delay))
+    part = log.transitions(stride, late, reading.get("jitter", JITTER))
+    assert isinstance(part, Located)
+    if found.counted:
+        part = replace(part, dt=None if found.dt is None else found.dt * stride)
+    return replace(
+        part,
+        sources=(found.place,),
+        numbers=found.lines[part.numbers - 1],
+        rows=part.numbers,
+        notes=(*found.notes, *part.notes),
+    )
+
+
+def _check_channels(data: Log | Transitions, reading: Reading) -> None:
+    for key in ("states", "inputs"):
+        if key in reading and tuple(reading[key]) != getattr(data, key):
+            raise InputError(f"its {key} are {', '.join(getattr(data, key))}, in that order")
+
+
+def _notes(source: Opened, later: Sequence[str], sources: int) -> tuple[str, ...]:
+    notes = (*source.notes, *later)
+    return notes if sources == 1 else tuple(f"{source.name}: {note}" for note in notes)
+
+
+def _defaults(headings: Sequence[Reading], stride: int) -> dict[str, Any]:
+    """Merge what our files suggest, taking whichever assumes the least."""
+    assumed = [heading["assume"] for heading in headings]
+    defaults: dict[str, Any] = {"offset": any(fields.get("offset") for fields in assumed)}
+    noises = [fields["noise"] for fields in assumed if "noise" in fields]
+    if "auto" in noises:
+        defaults["noise"] = "auto"
+    elif noises:
+        defaults["noise"] = checked("the stored noise", noises).max(axis=0)
+        for heading in headings:
+            stated_for = heading["reading"].get("stride", 1)
+            # Over several samples the disturbance adds up through the unknown plant, so only a
+            # bound of zero carries over.
+            if stated_for != stride and np.any(heading["assume"].get("noise", 0.0)):
+                return {"offset": defaults["offset"], "noise_stride": stated_for}
+    return defaults

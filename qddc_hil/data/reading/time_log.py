@@ -1,0 +1,179 @@
+"""A log beside the lines of its file: the span that is used, the rest before it, and its clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qddc_hil.arrays import Array, per_channel
+from qddc_hil.data.formats import stored
+from qddc_hil.data.logs.log import Log, gaps_in, period_of
+from qddc_hil.data.reading.options import Reading, with_infinities
+from qddc_hil.data.reading.samples import Samples
+from qddc_hil.data.tables.table import Table
+from qddc_hil.errors import InputError
+
+# A row this near the end of a span, as a share of the period, is at that end.
+_ROUNDING = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class TimeLog:
+    """Row k of ``log`` is the ``place`` numbered ``lines[k]``.
+
+    If ``counted``, the log's time is a count that only shows the gaps, and ``dt`` is the period
+    in seconds, where the user gave it.
+    """
+
+    log: Log
+    lines: NDArray[np.intp]
+    place: str
+    counted: bool = False
+    dt: float | None = None
+    notes: tuple[str, ...] = ()
+
+    def chosen(self, reading: Reading, rest: int) -> TimeLog:
+        """Apply the options ``span`` and ``before``. The time before lasts ``rest`` rows."""
+        found = self
+        if "span" in reading:
+            spans = with_infinities("span", reading["span"])
+            if "before" in reading and spans.min() > 0:
+                raise InputError("--before tells of the log's start, which --span leaves out")
+            found = found._within(spans)
+        if "before" in reading:
+            found = found._after_rest(per_channel("before", reading["before"], self._m), rest)
+        return found
+
+    def in_seconds(self) -> TimeLog:
+        """Return it with time in seconds and a period, or with neither and NaN at each gap."""
+        log = self.log
+        if len(log) < 2:
+            raise InputError(f"one step takes 2 rows, but the log has {len(log)}")
+        time, period = self._clock()
+        if not self.counted:
+            if log.time is None and log.dt is None:
+                return self
+            return replace(self, log=replace(log, time=time, dt=period))
+        if self.dt is not None:
+            seconds = (time - np.nanmin(time)) / period * self.dt
+            return replace(self, log=replace(log, time=seconds, dt=self.dt), counted=False)
+        after = np.flatnonzero(gaps_in(np.diff(time), period)) + 1
+        lo, hi, u = (np.insert(each, after, np.nan, axis=0) for each in (log.lo, log.hi, log.u))
+        return replace(
+            self,
+            log=replace(log, lo=lo, hi=hi, u=u, time=None),
+            lines=np.insert(self.lines, after, self.lines[after - 1]),
+            counted=False,
+        )
+
+    @property
+    def _m(self) -> int:
+        return len(self.log.inputs)
+
+    def _clock(self) -> tuple[Array, float]:
+        """Return each row's time and the period, in seconds or as a count."""
+        log = self.log
+        if log.time is None:
+            period = log.dt or 1.0
+            return period * np.arange(len(log), dtype=np.float64), period
+        return log.time, log.dt or period_of(np.diff(log.time))
+
+    def _within(self, spans: Array) -> TimeLog:
+        untimed = self.log.time is None and self.log.dt is None
+        if untimed or (self.counted and self.dt is None):
+            raise InputError("--span is in seconds, and the log's period is unknown; give --dt")
+        time, period = self._clock()
+        seconds_per_unit = self.dt / period if self.counted and self.dt else 1.0
+        elapsed = (time - time[np.argmax(~np.isnan(time))]) * seconds_per_unit
+        slack = _ROUNDING * period * seconds_per_unit
+        known = np.flatnonzero(~np.isnan(elapsed))
+        for row in known[1:][np.diff(elapsed[known]) < -period * seconds_per_unit][:1]:
+            raise InputError(
+                f"time runs backwards at {self.place} {self.lines[row]}, so --span could mean "
+                "either part; split the file there"
+            )
+        keep = np.zeros(len(time), dtype=bool)
+        for start, end in spans.tolist():
+            inside = (elapsed >= start - slack) & (elapsed <= end + slack)
+            if inside.sum() < 2:
+                raise InputError(
+                    f"the span from {start:g} s to {end:g} s holds no step; the log runs from "
+                    f"0 s to {np.nanmax(elapsed):g} s"
+                )
+            keep |= inside
+        # The rows that are left out leave a gap in time, so nothing joins the spans.
+        log = self.log
+        return replace(
+            self,
+            log=replace(log, lo=log.lo[keep], hi=log.hi[keep], u=log.u[keep], time=time[keep]),
+            lines=self.lines[keep],
+            notes=(*self.notes, f"--span keeps {keep.sum()} of the log's {len(keep)} rows"),
+        )
+
+    def _after_rest(self, inputs: Array, count: int) -> TimeLog:
+        log = self.log
+        time, period = self._clock()
+        if not len(log) or not np.isfinite([*log.lo[0], *log.hi[0], time[0]]).all():
+            raise InputError(
+                "--before takes the plant to rest at its first readings, but the first row has a "
+                "missing or saturated value"
+            )
+        rows = np.concatenate([np.zeros(count, dtype=np.intp), np.arange(len(log))])
+        u = log.u[rows]
+        u[:count] = inputs
+        time = np.concatenate([time[0] - period * np.arange(count, 0, -1), time])
+        stamps = None if log.time is None else time
+        held = ", ".join(f"{name} at {at:g}" for name, at in zip(log.inputs, inputs, strict=True))
+        note = f"before the log, the plant is taken to rest at its first readings, with {held}"
+        return replace(
+            self,
+            log=replace(log, lo=log.lo[rows], hi=log.hi[rows], u=u, time=stamps),
+            lines=self.lines[rows],
+            notes=(*self.notes, note),
+        )
+
+
+def from_plain(readings: Samples, reading: Reading) -> TimeLog:
+    """Return the log of plain ``readings``, with the sensors that ``reading`` describes."""
+    log = Log.from_readings(
+        readings.x,
+        readings.u,
+        resolution=reading.get("resolution", 0.0),
+        saturation=with_infinities("saturation", reading.get("saturation", [None, None])),
+        time=readings.time,
+        dt=reading.get("dt") if readings.in_seconds else None,
+        states=readings.states,
+        inputs=readings.inputs,
+    )
+    notes = []
+    if "resolution" not in reading:
+        steps = ",".join(f"{_smallest_step(column):.3g}" for column in readings.x.T)
+        notes.append(
+            "no resolution was given, so every reading is taken as exact, and only the noise "
+            f"bound covers its error. The readings move in steps as small as {steps}"
+        )
+    counted = not readings.in_seconds
+    return TimeLog(log, readings.lines, readings.place, counted, reading.get("dt"), tuple(notes))
+
+
+def from_stored(content: Table | Log, heading: Reading | None, reading: Reading) -> TimeLog:
+    """Return a log that states its own intervals: a ``Log``, or a file of ours."""
+    if isinstance(content, Log):
+        return TimeLog(content, np.arange(1, len(content) + 1), "row")
+    assert heading is not None
+    fields = stored.channels(heading)
+    names = stored.log_columns(fields["states"], fields["inputs"])
+    n = len(fields["states"])
+    numbers = content.numbers([content.need(name)[0] for name in names])
+    time = content.numbers(found)[:, 0] if (found := content.find("time")) else None
+    if "dt" in reading:
+        fields["dt"] = reading["dt"]
+    log = Log(numbers[:, :n], numbers[:, n : 2 * n], numbers[:, 2 * n :], time, **fields)
+    return TimeLog(log, content.lines, content.place)
+
+
+def _smallest_step(readings: Array) -> float:
+    steps = np.diff(np.unique(readings[~np.isnan(readings)]))
+    return float(steps.min()) if len(steps) else 0.0

@@ -1,0 +1,1 @@
+"""Columns of numbers by name, whatever file they came from."""

@@ -1,0 +1,71 @@
+"""Where the rows start, and what separates their cells, in a table that may have no header."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from qddc_hil.data.tables.numerals import missing, values
+
+Split = Callable[[str, str], list[str]]
+
+_SAMPLE = 100
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The index of the first row of numbers, its separator, and its count of cells."""
+
+    first: int
+    separator: str
+    width: int
+
+
+def shape_of(lines: Sequence[str], separators: str, split: Split) -> Shape | None:
+    """Return the shape of the rows of numbers that end ``lines``, or None if there are none."""
+    sample = [line for line in lines if line.strip()][-_SAMPLE:]
+    # In "1,5 200,5" the blank separates, though "5 200" could be a number.
+    if sum(bool(re.fullmatch(r"\s*[-\d,]*\d +[-\d][-\d, ]*", line)) for line in sample) > 1:
+        separators = " " + separators
+    best, shape = 0.0, None
+    for separator in separators:
+        rows = [_trimmed(split(line, separator)) for line in sample]
+        widths = Counter(len(row) for row in rows if len(row) > 1 and _numeric(row))
+        if not widths or 2 * widths.total() < len(rows):
+            continue
+        width = widths.most_common(1)[0][0]
+        share = sum(bool(values(cell)) for row in rows for cell in row) / sum(map(len, rows))
+        if share > best:
+            cells = (_trimmed(split(line, separator)) for line in lines)
+            first = next(k for k, row in enumerate(cells) if len(row) == width and _numeric(row))
+            best, shape = share, Shape(first, separator, width)
+    return shape
+
+
+def is_header(cells: Sequence[str], below: Sequence[str]) -> bool:
+    """Return whether a line with numbers in it names the columns of the row ``below``."""
+    if counts_columns(cells):
+        return True
+    return any(_word(cell) and not _word(under) for cell, under in zip(cells, below, strict=False))
+
+
+def counts_columns(cells: Sequence[str]) -> bool:
+    """Return whether ``cells`` are 0, 1, 2, … or 1, 2, …, as pandas heads unnamed columns."""
+    given = [cell for cell in cells if cell]
+    return any(given == [str(start + k) for k in range(len(given))] for start in (0, 1))
+
+
+def _word(cell: str) -> bool:
+    return cell[:1].isalpha() and not values(cell) and not missing(cell)
+
+
+def _numeric(row: Sequence[str]) -> bool:
+    return 2 * sum(bool(values(cell)) for cell in row) >= max(len(row), 3)
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    while row and not row[-1]:
+        row.pop()
+    return row

@@ -1,0 +1,130 @@
+"""A long table: one row for each reading, with the channel's name in a column."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qddc_hil.data.tables.grid import Grid, from_rows
+from qddc_hil.data.tables.numerals import missing, values
+from qddc_hil.data.tables.table import matches, no_column
+from qddc_hil.data.tables.text_table import SEPARATORS, TextTable, names_columns, split
+from qddc_hil.errors import InputError
+
+# The first that a header holds is taken.
+_NAMES = (
+    "entity_id",
+    "_field",
+    "field",
+    "topic",
+    "variable",
+    "signal",
+    "channel",
+    "tag",
+    "metric",
+    "parameter",
+    "sensor",
+    "sensor_id",
+    "entity",
+    "name",
+    "key",
+    "measurement",
+)
+_VALUES = ("value", "_value", "state", "reading", "payload", "val")
+# Home Assistant's, which say that a row is written only on a change.
+_CHANGE_TIMES = ("last_changed", "last_updated")
+_SEARCHED = 50
+
+
+@dataclass(frozen=True)
+class LongHeader:
+    """The header's index among the lines, and the columns of the channel's name and value."""
+
+    at: int
+    separator: str
+    name: int
+    value: int
+
+
+def long_header(lines: Sequence[str], wanted: Sequence[str]) -> LongHeader | None:
+    """Return the header of a long table, unless some line names the ``wanted`` columns."""
+    for at, line in enumerate(lines[:_SEARCHED]):
+        if not any(word in line.casefold() for word in _VALUES):
+            continue
+        for separator in SEPARATORS:
+            cells = _keys(split(line, separator))
+            name, value = (
+                [j for word in words for j in matches(cells, word)] for words in (_NAMES, _VALUES)
+            )
+            if name and value and sum(map(bool, cells)) > 2 and not names_columns(lines, wanted):
+                return LongHeader(at, separator, name[0], value[0])
+    return None
+
+
+class LongTable(TextTable):
+    """The rows of the ``wanted`` channels, with a column for each.
+
+    Row k is a reading of the column ``owners[k]`` alone. ``on_change`` says that the file states
+    that its rows are changes.
+    """
+
+    def __init__(
+        self, grid: Grid, header: LongHeader, wanted: Sequence[str], decimal: str | None
+    ) -> None:
+        lines = grid.text.split("\n")[header.at :]
+        first = grid.first + header.at
+        names, *rows = (split(line, header.separator) for line in lines)
+        while not names[-1]:
+            names.pop()
+        others = [j for j in range(len(names)) if j not in (header.name, header.value)]
+        channels = _channels(rows, header.name, wanted)
+        spread = [[*(names[j] for j in others), *wanted]]
+        owners = np.zeros(len(lines), dtype=np.intp)
+        started = False
+        for index, row in enumerate(rows, 1):
+            spread.append([])
+            if len(row) <= header.name or row[header.name] not in channels:
+                continue
+            where = f"{grid.place} {first + index}"
+            if any(row[len(names) :]):
+                raise InputError(f"{where} has {len(row)} cells, but the header has {len(names)}")
+            if len(row) <= max(header.value, others[0]):
+                continue  # cut short
+            row += [""] * (len(names) - len(row))
+            cell, channel = row[header.value], channels[row[header.name]]
+            if not values(cell) and not missing(cell):
+                raise InputError(f"{where}, {wanted[channel]!r}: {cell[:40]!r} is not a number")
+            started = started or not missing(cell)
+            if started:
+                cells = [cell if k == channel else "" for k in range(len(wanted))]
+                spread[-1] = [*(row[j] for j in others), *cells]
+                owners[index] = len(others) + channel
+        text = from_rows(spread, grid.place, first).text
+        super().__init__(text, wanted, decimal, grid.place, first)
+        self.owners = owners[self.lines - first]
+        stamps = [j for word in _CHANGE_TIMES for j in matches(_keys(self.headers[0]), word)]
+        self.on_change = bool(stamps)
+        if stamps:
+            self.headers.append([*[""] * stamps[0], "time"])
+
+
+def _keys(names: Sequence[str]) -> list[str]:
+    """Spell "Entity ID" as "Entity_ID", and keep the blank before a unit."""
+    return [re.sub(r"(?<=\w)[ -](?=\w)", "_", name) for name in names]
+
+
+def _channels(rows: list[list[str]], column: int, wanted: Sequence[str]) -> dict[str, int]:
+    """Return the name that each of ``wanted`` has in the file, with its index in ``wanted``."""
+    present = list(dict.fromkeys(row[column] for row in rows if len(row) > column))
+    channels = {}
+    for index, name in enumerate(wanted):
+        found = matches(present, name)
+        if len(found) != 1:
+            raise no_column(name, present)
+        if present[found[0]] in channels:
+            raise InputError(f"the column {name!r} is named twice")
+        channels[present[found[0]]] = index
+    return channels
