@@ -23,6 +23,7 @@ from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
 from qddc_hil.errors import QddcError
+from qddc_hil.options import with_reader
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -52,7 +53,7 @@ class Worker:
         self, function: Callable[..., Result], *arguments: Any, timeout: float | None = None
     ) -> Future[Result]:
         """Return at once. After ``timeout`` seconds or a crash, the future holds WorkerFailed."""
-        return self._thread.submit(self._call, function, arguments, timeout)
+        return self._thread.submit(self._call, with_reader(function), arguments, timeout)
 
     def close(self) -> None:
         """End the process, whatever it is doing."""
@@ -139,7 +140,7 @@ class WorkerPool(ThreadPoolExecutor):
     def submit(
         self, fn: Callable[Arguments, Result], /, *args: Arguments.args, **kw: Arguments.kwargs
     ) -> Future[Result]:
-        return super().submit(self._run, partial(fn, *args, **kw))
+        return super().submit(self._run, with_reader(partial(fn, *args, **kw)))
 
     def close(self) -> None:
         """End the processes, without waiting for their tasks."""

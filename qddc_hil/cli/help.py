@@ -7,6 +7,8 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
 
+from qddc_hil.options import worded_for
+
 _COMMANDS = {
     "Start here": "new tune demo",
     "Design, step by step": "collect synth verify min-rho sweep",
@@ -23,6 +25,8 @@ _GROUPS = {
     "Reading an unusual file": "time dt jitter change-only encoding decimal date-order",
     "Output": "output report json help",
 }
+# A scenario describes the whole loop, so these are refused beside one.
+_LOOP_FLAGS = {f"--{name}" for name in _GROUPS["The loop"].split()} - {"--scenario", "--loop-delay"}
 # These commands give some of the same names another meaning.
 _OWN_GROUPS = {
     "device": {
@@ -65,7 +69,16 @@ _WIDEST_NAME = 24
 
 
 class Command(TyperCommand):
-    """A command's help. Typer keeps the types of its context and formatter private."""
+    """A command and its help. Typer keeps the types of its context and formatter private."""
+
+    def invoke(self, ctx: Any) -> Any:
+        """Run the command, with every message worded for its flags."""
+        flags = frozenset(flag for parameter in self.params for flag in parameter.opts)
+        scenario = ctx.params.get("scenario") is not None
+        if scenario:
+            flags -= _LOOP_FLAGS
+        with worded_for(flags=flags, scenario=scenario, tuning=self.name == "tune"):
+            return super().invoke(ctx)
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         arguments = [each for each in self.params if each.param_type_name == "argument"]

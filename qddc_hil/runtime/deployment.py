@@ -19,6 +19,7 @@ from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError, Refusal
+from qddc_hil.options import worded_for
 from qddc_hil.runtime.coverage import Coverage
 from qddc_hil.synthesis.api import advised, designed
 from qddc_hil.synthesis.design.operating_point import budget_for
@@ -100,6 +101,7 @@ class Recipe:
             )
             raise Refusal(refusal.kind, f"{refusal} {again}", refusal.best) from None
 
+    @worded_for(tuning=True)
     def _tuned(self, evidence: Evidence) -> Tuning:
         def design(setup: Setup) -> Tuning:
             return tuned(evidence, self.rho, setup, self.request, self.stop)

@@ -19,6 +19,7 @@ from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.tables.text import PathLike
 from qddc_hil.drivers.rig import BoardRig, Rig, RigInfo
 from qddc_hil.errors import DeviceError, InputError
+from qddc_hil.options import worded_for
 from qddc_hil.runtime.board_loop import BoardLoop, check_board
 from qddc_hil.runtime.collect import Excitation, Exciter, LogBuilder
 from qddc_hil.runtime.deployment import Proven, Recipe, check_match, proven_on
@@ -213,7 +214,7 @@ def run_scenario(
     # Whatever can be refused is refused before a device is touched.
     _check(plan, info, board=scenario.rig.kind != "sim" and not info.delay)
     check_output(output)
-    with contextlib.ExitStack() as stack:
+    with worded_for(scenario=True, tuning=scenario.tracks), contextlib.ExitStack() as stack:
         rig = stack.enter_context(open_rig(scenario))
         if scenario.remote is not None and plan.setpoint is not None:
             remote = scenario.remote.listener(scenario.rig, rig, plan.setpoint)

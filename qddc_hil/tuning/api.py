@@ -16,6 +16,7 @@ from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.data.reading.readers import LogFiles, read_logs
 from qddc_hil.data.reading.sources import Source
 from qddc_hil.errors import InputError
+from qddc_hil.options import worded_for
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.stop import Stop, stopping
 from qddc_hil.tuning.result import Tuning, tuned
@@ -111,13 +112,12 @@ def tune(
 
 def logs_in(sources: Source | Sequence[Source], reading: Mapping[str, Any]) -> LogFiles:
     """Read logs for a model over history, whose stride is its own and no option of reading."""
-    try:
+    with worded_for(tuning=True):
         files = read_logs(sources, reading, guess_resolution=True)
-    except InputError as error:
-        raise InputError(str(error).replace("--states", "--outputs")) from None
     return replace(files, reading={key: it for key, it in files.reading.items() if key != "stride"})
 
 
+@worded_for(tuning=True)
 def tuned_files(
     files: LogFiles,
     premises: Premises,
