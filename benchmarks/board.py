@@ -34,7 +34,8 @@ def one(n: int, m: int, bits: int, rho: float, ticks: int) -> dict[str, float]:
     rng = np.random.default_rng(0)
     sensors, actuators = [UniformSensor(-1, 1, 10)] * n, [Actuator(-1, 1, bits)] * m
     controller = made(5 * rng.normal(size=(m, n)), rho, sensors, actuators)
-    law, errors = integer_law(controller)
+    integers = integer_law(controller)
+    law, errors = integers.law, integers.errors.tolist()
     plant = Frozen(n)
     with EmulatedUno(plant, RigInfo(dt=0.01, sensors=sensors, actuators=actuators)) as uno:
         talk = Talk(uno, [a.code(a.safe_output) for a in actuators], 10_000)

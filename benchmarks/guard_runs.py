@@ -13,7 +13,7 @@ import numpy as np
 
 import qddc_hil as qddc
 from benchmarks.guard_rigs import Bench, Duty
-from qddc_hil.controllers.export.state_feedback import c_source
+from qddc_hil.controllers.export.c_source import c_source
 from qddc_hil.controllers.guard.faults import Fault
 from qddc_hil.sim.plants import Plant
 from qddc_hil.sim.uno import EmulatedUno

@@ -11,7 +11,8 @@ from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.runtime.collect import Excitation, collect
-from qddc_hil.runtime.deployment import Proven, Recipe
+from qddc_hil.runtime.deployment import Proven
+from qddc_hil.runtime.recipes import StateRecipe
 from qddc_hil.sim.plants import LinearPlant
 from qddc_hil.sim.rig import SimulatedRig
 
@@ -41,4 +42,4 @@ def design(
     excitation = Excitation(steps=samples, amplitude=amplitude, input=0.0, gain=-0.5 * np.eye(2, 4))
     log = collect(rig(seed, info), excitation, seed=seed)
     setup = Setup(actuators=info.actuators, setpoint=0.0, operating_input=0.0, probe=probe)
-    return Recipe(Premises(NOISE), RHO, setup, Request("ess"))([log])
+    return StateRecipe(Premises(NOISE), RHO, setup, Request("ess"))([log])

@@ -35,8 +35,8 @@ from .report.terminal.live import live_view as live_view
 from .runtime.collect import Excitation as Excitation
 from .runtime.collect import LimitReached as LimitReached
 from .runtime.collect import collect as collect
-from .runtime.monitor.replay import replay as replay
 from .runtime.records.record import load_record as load_record
+from .runtime.replay import replay as replay
 from .runtime.run import run_loop as run_loop
 from .runtime.run import run_scenario as run_scenario
 from .runtime.run_options import LearningOptions as LearningOptions

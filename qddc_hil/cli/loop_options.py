@@ -118,7 +118,7 @@ class LoopOptions:
         if self.operating_input is not None:
             raise InputError("integral action finds its own operating input, so give none")
         if scenario is not None:
-            if not scenario.tracks:
+            if not scenario.output:
                 raise InputError(
                     "integral action needs a scenario whose sensors are each an [[output]]"
                 )

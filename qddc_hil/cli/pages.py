@@ -50,7 +50,7 @@ def write_refused_run(refusal: Refusal, scenario: Scenario, path: Path) -> None:
     if (folder := record_of(refusal)) is None:
         raise InputError("the run was refused before it took any data")
     record = qddc.load_record(folder)
-    if scenario.tracks:  # the experiment itself gave up, so there is only its record to show
+    if scenario.output:  # the experiment itself gave up, so there is only its record to show
         qddc.write_report(record, path)
         return
     collected = replace(record, steps=record.steps[record.steps["phase"] == qddc.Phase.COLLECT])

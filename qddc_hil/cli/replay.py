@@ -16,8 +16,8 @@ def replay(
 ) -> Outcome:
     """Judge a recorded run's samples again, and compare the verdicts with the record's."""
     from qddc_hil.report.wording import run_warnings
-    from qddc_hil.runtime.monitor.replay import replay as replay_record
     from qddc_hil.runtime.records.record import load_record
+    from qddc_hil.runtime.replay import replay as replay_record
     from qddc_hil.runtime.steps import Verdict
 
     record = load_record(run)

@@ -56,7 +56,7 @@ def run(
     json: JsonFlag = False,
 ) -> Outcome:
     """Collect data, synthesize a controller, and run it under the monitor."""
-    from qddc_hil.controllers.words.summary import as_text
+    from qddc_hil.controllers.shown.text import as_text
     from qddc_hil.report.wording import NOT_KEPT
 
     if data and controller is None:
@@ -125,8 +125,8 @@ def interrupted(stop: KeyboardInterrupt) -> Outcome:
 
 def _refused(refusal: Refusal, scenario: Scenario, file: Path) -> Outcome:
     """Only a first controller is refused this way, so the loop never began."""
-    from qddc_hil.controllers.words.summary import wrapped
-    from qddc_hil.runtime.deployment import REUSE
+    from qddc_hil.controllers.shown.text import wrapped
+    from qddc_hil.runtime.recipes import REUSE
 
     folder, page = record_of(refusal), None
     if folder is not None:
@@ -142,12 +142,9 @@ def _refused(refusal: Refusal, scenario: Scenario, file: Path) -> Outcome:
 
 def _samples(sources: list[Any], controller: Controller) -> Any:
     """Read a controller's data as they were read for it."""
-    from qddc_hil.data.reading.readers import read_logs
+    from qddc_hil.runtime.records.record import data_for
 
-    reading = controller.assumptions.reading
-    if controller.tracks:
-        return read_logs(sources, reading).logs
-    return qddc.read_data(sources, **reading)
+    return data_for(controller, sources, controller.assumptions.reading)
 
 
 def _plotted(record: Record) -> Path | None:
@@ -164,12 +161,11 @@ def in_words(
 
     The ``warnings`` and the estimates are left out where the certificate beside it tells of them.
     """
-    from qddc_hil.controllers.words.summary import wrapped
-    from qddc_hil.report.wording import counted, excess_text, printable
+    from qddc_hil.controllers.shown.text import wrapped
+    from qddc_hil.report.wording import counted, excess_text, printable, words_of
 
     rates, happened = summary["rates"], summary.get("happened")
     warnings = [warning for warning in summary["warnings"] if warning != happened]
-    tracks = last is not None and last.tracks
     if not summary["certified"]:
         lines = [f"NOT CERTIFIED: {summary['reason']}"]
     elif happened:
@@ -192,12 +188,12 @@ def in_words(
     if len(rates) > 1:
         lines.append(f"Rates {' → '.join(map(rate_text, rates))}")
     if not with_certificate:
-        if last is not None and tracks and last.assumptions.statistical:
+        if last is not None and last.shown.statistical:
             lines.append("The certificate is a STATISTICAL claim, not a proof.")
         elif summary["noise_estimated"]:
             lines.append(
                 "The noise bound is an ESTIMATE from the data; the certificate rests on it."
             )
     if excesses := summary["excesses"]:
-        lines.append(f"{excess_text(excesses, tracks)}.")
+        lines.append(f"{excess_text(excesses, words_of([last] if last else []))}.")
     return wrapped("\n".join(lines))

@@ -113,7 +113,7 @@ def _replaceable(path: Path) -> bool:
 def certified(controller: Controller, output: Path | None) -> Outcome:
     """Save ``controller`` if that was asked for, and return its certificate."""
     from qddc_hil.controllers.file import controller_to_json, save_controller
-    from qddc_hil.controllers.words.summary import as_text
+    from qddc_hil.controllers.shown.text import as_text
 
     fields = controller_to_json(controller)
     for key in ("format", "version", "checksum"):
@@ -133,7 +133,7 @@ def certified(controller: Controller, output: Path | None) -> Outcome:
 
 def refused(refusal: Refusal, plants: PlantSet | None, rho: object) -> Outcome:
     """Return a refusal, with the best gain if the search got that far."""
-    from qddc_hil.controllers.words.summary import wrapped
+    from qddc_hil.controllers.shown.text import wrapped
 
     fields: dict[str, Any] = {"certified": False, "reason": str(refusal), "refusal": refusal.kind}
     fields |= {key: getattr(refusal.best, key, None) for key in ("rate", "rate_lower", *"KvT")}

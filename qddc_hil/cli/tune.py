@@ -166,7 +166,7 @@ def _from_logs(
 
 
 def _on_rig(scenario: Scenario, asked: dict[str, Any], fresh: bool, target: Path) -> Outcome:
-    if not scenario.tracks:
+    if not scenario.output:
         raise InputError(
             "tune needs a scenario whose sensors are each an [[output]]; `qddc new` lists some to "
             "start from. One with [[state]] is for `qddc run`"

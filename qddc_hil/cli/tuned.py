@@ -50,7 +50,7 @@ def tuning_outcome(
 
     ``happened`` is what went wrong in its run there, if anything did.
     """
-    from qddc_hil.controllers.words.summary import labelled, wrapped
+    from qddc_hil.controllers.shown.text import labelled, wrapped
     from qddc_hil.report.pages.tuning_page import write_tuning_page
     from qddc_hil.report.tuning_words import plain_lines
     from qddc_hil.report.wording import counted, printable
@@ -110,16 +110,15 @@ def _next_step(path: Path, on_rig: bool) -> str:
 
 def _figures(tuning: Tuning) -> dict[str, Any]:
     c, facts = tuning.controller, tuning.plant_facts
-    assert c.assumptions.structure is not None
     return {
         "accuracy": c.accuracy,
         "expected": tuning.expected,
         "range": c.region,
         "setpoint": c.setup.setpoint,
         "rate": c.rate,
-        "stride": c.assumptions.structure.stride,
+        "stride": c.tracking_law.structure.stride,
         "period": c.assumptions.dt,
-        "orders": c.assumptions.structure.orders,
+        "orders": c.tracking_law.structure.orders,
         "reach": tuning.reach,
         "margins": vars(tuning.margins),
         "settling": tuning.settling,

@@ -64,7 +64,7 @@ def verify(
     claimed = claimed_controller(fields) if "format" in fields else None
     scenario = loop.load_scenario()
     options: dict[str, Any] = {}
-    if scenario is not None and scenario.tracks:
+    if scenario is not None and scenario.output:
         options = {"rho": scenario.tune.rho}
     elif scenario is not None:
         options = scenario.controller.model_dump(include={"rho", "gap", "time_limit"})

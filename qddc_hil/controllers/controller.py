@@ -2,24 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, assign, checked
-from qddc_hil.controllers.certificates.certificate import Certificate
+from qddc_hil.controllers.certificates.certificate import Certificate, Distances
+from qddc_hil.controllers.certificates.family import FamilyTracking
+from qddc_hil.controllers.certificates.norm import Norm
 from qddc_hil.controllers.certificates.one_step import OneStep
+from qddc_hil.controllers.certificates.response import Response
+from qddc_hil.controllers.certificates.tracking import Tracking
+from qddc_hil.controllers.kinds import for_kind, only
+from qddc_hil.controllers.laws.law import Law
 from qddc_hil.controllers.laws.layout import Layout
-from qddc_hil.controllers.laws.state_feedback import Law, ladders
-from qddc_hil.controllers.laws.tracking import Tracker, TrackingLaw, move_ladders
+from qddc_hil.controllers.laws.state_feedback import StateFeedback
+from qddc_hil.controllers.laws.tracking import Tracker, TrackingLaw
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup
-from qddc_hil.controllers.words.shortcomings import shortcomings
+from qddc_hil.controllers.shown.family import ShownFamily
+from qddc_hil.controllers.shown.shown import Shown
+from qddc_hil.controllers.shown.state_feedback import ShownOneStep, ShownResponse
+from qddc_hil.controllers.shown.tracking import ShownTracking
 from qddc_hil.data.channels.quantizer import LogQuantizer
 from qddc_hil.data.plants.assumptions import Assumptions
+from qddc_hil.data.plants.process_model import ProcessFamily
 from qddc_hil.digits import at_most
 from qddc_hil.display import Brief, channel_facts, html_table
 from qddc_hil.errors import InputError
@@ -27,6 +38,32 @@ from qddc_hil.errors import InputError
 # An estimated bound lies some three deviations of the noise out. This multiple of it, with the
 # reading's own error, is no chance.
 _GROSS = 3.0
+
+
+SHOWN: dict[type, type[Shown]] = {
+    OneStep: ShownOneStep,
+    Response: ShownResponse,
+    Tracking: ShownTracking,
+    FamilyTracking: ShownFamily,
+}
+
+Value = TypeVar("Value")
+
+
+class Claim(Generic[Value]):
+    """A member of the certificate, which reads as the controller's own if its kind has it."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, controller: Controller | None, owner: type) -> Value:
+        if controller is None:
+            return cast(Value, self)
+        try:
+            value: Value = getattr(controller.certificate, self._name)
+        except AttributeError:
+            raise AttributeError(f"this controller has no attribute {self._name!r}") from None
+        return value
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -42,18 +79,12 @@ class Controller(Brief):
 
     Get one from ``synthesize``, ``tune``, ``verify`` or ``load_controller``.
 
-    Attributes
+    Parameters
     ----------
     K : ndarray, shape (m, n) or (m, n + m)
         The gain, in input units per state unit.
     rho : ndarray, shape (m,)
         Each input's density.
-    rate : float
-        The proven λ per step in V(x⁺) ≤ λV(x) + γ.
-    region, excursion, accuracy : ndarray, shape (n,)
-        How far from the setpoint each state may start, go and end, in its own units.
-    warnings : tuple of str
-        Ways in which the certificate, though true, may be of no use.
     setup, assumptions, certificate
         The loop, what is assumed of the plant, and what is proven.
     request : Request or None
@@ -64,6 +95,15 @@ class Controller(Brief):
         Each input's number of levels, from a file whose actuators would now be given fewer.
     shaping : float
         With integral action, the share of the way to its setpoint that the law's own goes per step.
+
+    Attributes
+    ----------
+    rate : float
+        The proven λ per step in V(x⁺) ≤ λV(x) + γ.
+    region, excursion, accuracy : ndarray, shape (n,)
+        How far from the setpoint each state may start, go and end, in its own units.
+    warnings : tuple of str
+        Ways in which the certificate, though true, may be of no use.
 
     Examples
     --------
@@ -83,63 +123,118 @@ class Controller(Brief):
     levels: tuple[int | None, ...] | None = None
     shaping: float = 1.0
 
-    def __init__(self, **given: Any) -> None:
-        own = {each.name for each in fields(self)}
-        claims = {name: given.pop(name) for name in given.keys() - own}
-        if claims:
-            certificate = given.get("certificate")
-            given["certificate"] = (
-                replace(certificate, **claims) if certificate else OneStep(**claims)
-            )
-        assign(self, **given)
+    # Every certificate has these.
+    KIND = Claim[str]()
+    rate = Claim[float]()
+    rate_lower = Claim[float]()
+    level = Claim[float]()
+    arithmetic = Claim[Array]()
+    sources = Claim[Mapping[str, float]]()
+    mode = Claim[str]()
+    method = Claim[str]()
+    closes = Claim[bool]()
+    decayed = Claim[Callable[[float], float]]()
+    describe = Claim[Callable[[], list[tuple[str, str]]]]()
+    distances = Claim[Callable[[Layout, SizedSetup], Distances]]()
+    from_json = Claim[Callable[[Mapping[str, Any], Layout, int], Certificate]]()
+    # A law on the measured state has these: see NormCertificate, OneStep and Response.
+    v = Claim[Array]()
+    T = Claim[Array]()
+    norm = Claim[Norm]()
+    rows = Claim[tuple[Array, Array]]()
+    final_level = Claim[float]()
+    largest = Claim[Callable[[float], Array]]()
+    with_errors = Claim[Callable[[StateFeedback, Array, Array, Array, float], Certificate | None]]()
+    gamma = Claim[float]()
+    authority = Claim[Array]()
+    settled = Claim[Array]()
+    peak = Claim[Array]()
+    overshoot = Claim[Array]()
+    # A law with integral action has these: see Tracking and FamilyTracking. Response has a center.
+    center = Claim[Array]()
+    weights = Claim[Array]()
+    blur = Claim[float]()
+    bound_from = Claim[Callable[..., float]]()
+    bound_of_move = Claim[Callable[[Array, float], float]]()
+    resting_input = Claim[Callable[[Array, tuple[int, int]], Array]]()
+    terms = Claim[Callable[[tuple[int, int]], tuple[Array, Array, Array]]]()
+    setpoints = Claim[Callable[[SizedSetup], tuple[Array, Array]]]()
+    family = Claim[ProcessFamily]()
+    pace = Claim[Array]()
+    parts = Claim[int]()
+    scatter = Claim[Array]()
+    recall = Claim[Array]()
+    center_orders = Claim[tuple[int, int]]()
+    reach = Claim[Array]()
+    cautions = Claim[tuple[str, ...]]()
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "certificate" or name.startswith("_") or not hasattr(self.certificate, name):
-            raise AttributeError(f"this controller has no attribute {name!r}")
-        return getattr(self.certificate, name)
-
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *vars(self.certificate)]
+    def __init__(
+        self,
+        *,
+        K: Array,
+        rho: Array,
+        setup: SizedSetup,
+        assumptions: Assumptions,
+        certificate: Certificate | None = None,
+        request: Request | None = None,
+        unaided: Array | None = None,
+        levels: tuple[int | None, ...] | None = None,
+        shaping: float = 1.0,
+        **claims: Any,
+    ) -> None:
+        if certificate is None:
+            certificate = OneStep(**claims)
+        elif claims:
+            certificate = replace(certificate, **claims)
+        assign(self, K=K, rho=rho, setup=setup, assumptions=assumptions, certificate=certificate)
+        assign(self, request=request, unaided=unaided, levels=levels, shaping=shaping)
 
     def _facts(self) -> dict[str, object]:
         claims = {"warnings": len(self.warnings) or None, "rate": at_most(self.rate, 6)}
         return {**claims, **channel_facts(self.assumptions)}
 
     def _repr_html_(self) -> str:
-        from qddc_hil.controllers.words import summary  # it imports this module
-
         warnings = [("WARNING", sentence) for sentence in self.warnings]
-        states, gains = summary.state_table(self), summary.narrow_gain_table(self)
-        facts = html_table((), warnings + summary.facts(self))
+        states, gains = self.shown.state_table(), self.shown.gain_table()
+        facts = html_table((), warnings + self.shown.facts())
         return facts + html_table(states[0], states[1:]) + html_table(gains[0], gains[1:])
 
     @cached_property
+    def law(self) -> Law:
+        """What the controller does. Its certificate says which kind of law that is."""
+        kind = self.certificate.LAW
+        return kind(self.K, self.rho, self.setup, self.assumptions, self.levels, self.shaping)
+
+    @cached_property
+    def shown(self) -> Shown:
+        """Its certificate in words, and how a run of it is shown."""
+        kind = for_kind(SHOWN, self.certificate, "be shown")
+        return kind(self.law, self.certificate, self.unaided)
+
+    @property
     def layout(self) -> Layout:
         """What each entry of x is."""
-        return layout_for(self.assumptions, self.setup)
+        return self.law.layout
 
     @property
     def tracks(self) -> bool:
         """Whether the law has integral action, and follows a setpoint that moves."""
-        return self.assumptions.structure is not None
+        return self.law.TRACKS
 
     @cached_property
-    def law(self) -> Law:
+    def state_law(self) -> StateFeedback:
         """The law of a controller with no memory."""
-        if self.tracks:
-            raise InputError(
-                "this controller has memory, so it is started and then called once per sample: "
-                "law = controller.start(y, u), and then u = law(y, setpoint)"
-            )
-        return Law(self.K, self.layout, self.setup, self.quantizers)
+        usage = (
+            "this controller has memory, so it is started and then called once per sample: "
+            "law = controller.start(y, u), and then u = law(y, setpoint)"
+        )
+        return only(StateFeedback, self.law, usage)
 
     @cached_property
     def tracking_law(self) -> TrackingLaw:
         """The law of a controller with integral action."""
-        if self.assumptions.structure is None:
-            raise InputError("this controller has no memory to start: call it as controller(x)")
-        stride = self.assumptions.structure.stride
-        return TrackingLaw(self.K, self.layout, self.setup, self.quantizers, stride, self.shaping)
+        usage = "this controller has no memory to start: call it as controller(x)"
+        return only(TrackingLaw, self.law, usage)
 
     def start(self, y: ArrayLike, u: ArrayLike) -> Tracker:
         """Start a controller from ``tune`` on a plant at rest.
@@ -154,24 +249,22 @@ class Controller(Brief):
         callable
             ``law(y, setpoint)`` returns the inputs. Call it once per sample, at the log's period.
         """
-        return Tracker(self.tracking_law, y, u)
+        return self.tracking_law.running(y, u)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """A sentence for each way in which the certificate, though true, may be of no use."""
-        return shortcomings(self)
+        return tuple(self.shown.warnings())
 
     @property
     def origin(self) -> Array:
         """The point that V is measured from: x*, followed by u* if there is a delay."""
-        return self.law.origin
+        return self.state_law.origin
 
-    @cached_property
+    @property
     def quantizers(self) -> tuple[LogQuantizer, ...]:
         """Each input's levels: around u*, or with integral action those of its moves."""
-        if self.tracks:
-            return move_ladders(self.setup, self.rho)
-        return ladders(self.setup, self.rho, self.levels)
+        return self.law.quantizers
 
     @property
     def accuracy(self) -> Array:
@@ -239,7 +332,7 @@ class Controller(Brief):
         ndarray, shape (m,)
             In the inputs' units, as the actuators apply it.
         """
-        return self.law(x)
+        return self.state_law(x)
 
     def quantize(self, z: Array) -> Array:
         """Return u* + g_ρ(z) as the actuators apply it.
@@ -253,11 +346,4 @@ class Controller(Brief):
         -------
         ndarray, shape (m,)
         """
-        return self.law.quantize(z)
-
-
-def layout_for(given: Assumptions, setup: SizedSetup) -> Layout:
-    """Return the layout of a law's state for this plant and loop."""
-    if given.structure is not None:
-        return Layout.history(given.states, given.inputs, given.structure.orders)
-    return Layout.measured(given.states, given.inputs, setup.delay)
+        return self.state_law.quantize(z)

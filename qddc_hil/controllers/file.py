@@ -7,19 +7,19 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qddc_hil.arrays import Array, channel_names, checked, checked_flag, finite, per_channel
+from qddc_hil.arrays import channel_names, checked, checked_flag, finite, per_channel
 from qddc_hil.controllers.certificates.certificate import Certificate
 from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.certificates.one_step import OneStep
 from qddc_hil.controllers.certificates.response import Response
 from qddc_hil.controllers.certificates.tracking import Tracking
-from qddc_hil.controllers.controller import Controller, layout_for
+from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup, SizedSetup
 from qddc_hil.data.channels.channel_json import (
@@ -36,7 +36,7 @@ from qddc_hil.files import write_file
 from qddc_hil.plain import plain
 
 FORMAT = "qddc-controller"
-_KINDS: tuple[type[Certificate], ...] = (OneStep, Response, Tracking, FamilyTracking)
+KINDS: list[type[Certificate]] = [OneStep, Response, Tracking, FamilyTracking]
 
 
 def save_controller(controller: Controller, path: str | os.PathLike[str]) -> None:
@@ -113,7 +113,7 @@ def controller_to_json(controller: Controller) -> dict[str, Any]:
             **asdict(controller.certificate),
             **controller.certificate.distances(controller.layout, setup)._asdict(),
             "levels": [quantizer.levels for quantizer in controller.quantizers],
-            **({"shaping": controller.shaping} if controller.tracks else {}),
+            **controller.law.to_json(),
             "unaided": controller.unaided,
             "request": None if controller.request is None else asdict(controller.request),
             "setup": {
@@ -149,9 +149,9 @@ def claimed_controller(fields: Any) -> Controller:
     if not isinstance(fields, Mapping) or fields.get("format") != FORMAT:
         raise InputError(f'this is not a controller file: it lacks "format": "{FORMAT}"')
     version, kind = fields.get("version"), fields.get("kind", OneStep.KIND)
-    found = [each for each in _KINDS if (kind, version) == (each.KIND, each.VERSION)]
+    found = [each for each in KINDS if (kind, version) == (each.KIND, each.VERSION)]
     if not found:
-        known = ", ".join(f"{each.KIND} (version {each.VERSION})" for each in _KINDS)
+        known = ", ".join(f"{each.KIND} (version {each.VERSION})" for each in KINDS)
         raise InputError(
             f"the controller has format version {version!r} and a certificate of kind {kind!r}, "
             f"and this release reads {known}; a newer qddc-hil may read it"
@@ -170,48 +170,23 @@ def _controller(fields: Mapping[str, Any], kind: type[Certificate]) -> Controlle
     assumptions = _assumptions(fields["assumptions"])
     n, m = len(assumptions.states), len(assumptions.inputs)
     setup = _setup(fields["setup"], n, m)
-    layout, tracks = layout_for(assumptions, setup), issubclass(kind, Tracking)
-    if tracks != (assumptions.structure is not None) or (tracks and n != m):
+    over_history = issubclass(kind, Tracking)
+    if over_history != bool(assumptions.structure) or (over_history and n != m):
         raise InputError("the controller's certificate is not of the kind that its plant needs")
-    shaping = finite("shaping", fields["shaping"]) if tracks else 1.0
-    if not 0 < shaping <= 1:
-        raise InputError(f"shaping must be above 0 and at most 1; got {shaping}")
-    rho, request, unaided = (
-        densities(fields["rho"], m),
-        fields.get("request"),
-        fields.get("unaided"),
-    )
+    rho = densities(fields["rho"], m)
+    law = kind.LAW(checked("K", fields["K"]), rho, setup, assumptions).from_json(fields)
+    request, unaided = fields.get("request"), fields.get("unaided")
     return Controller(
-        K=checked("K", fields["K"], (m, layout.size)),
+        K=checked("K", law.K, (m, law.layout.size)),
         rho=rho,
-        certificate=kind.from_json(fields, layout, m),
-        shaping=shaping,
+        certificate=kind.from_json(fields, law.layout, m),
+        shaping=law.shaping,
         setup=setup,
         assumptions=assumptions,
         request=None if request is None else Request(**request),
         unaided=None if unaided is None else checked("unaided", unaided, (n,)),
-        levels=None if tracks else _levels(fields.get("levels"), setup, rho),
+        levels=law.levels,
     )
-
-
-def _levels(stored: Any, setup: SizedSetup, rho: Array) -> tuple[int | None, ...] | None:
-    """Return the number of levels of each input with a dead zone, since its proof counts on it.
-
-    The first release stored none. It kept every level that was at least the dead zone before the
-    DAC rounded it, and always the largest.
-    """
-    counts: list[int | None] = []
-    channels = zip(setup.actuators, rho.tolist(), setup.operating_input.tolist(), strict=True)
-    for k, (actuator, density, u) in enumerate(channels):
-        if not actuator.dead_zone or density == 1:
-            counts.append(None)
-        elif stored is not None:
-            counts.append(int(checked("levels", stored, rho.shape, allow_nan=True)[k]))
-        else:
-            finest = replace(actuator, dead_zone=0.0).quantizer(density, u)
-            below_top = math.floor(math.log(actuator.dead_zone / finest.u0) / math.log(density))
-            counts.append(min(1 + max(0, below_top), finest.levels or 1))
-    return tuple(counts) if any(counts) else None
 
 
 def _setup(fields: Mapping[str, Any], n: int, m: int) -> SizedSetup:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.board.tracking import IntegerTracking
+from qddc_hil.controllers.board.integer_law import Compiled, IntegerLaw
 from qddc_hil.drivers.protocol import SERIALS
 
 
@@ -19,11 +19,11 @@ class Aim:
     """
 
     def __init__(
-        self, tracking: IntegerTracking, inputs: Sequence[int], setpoint: Array, serial: int
+        self, compiled: Compiled[IntegerLaw], inputs: Sequence[int], setpoint: Array, serial: int
     ) -> None:
-        self.law, self._numbers = tracking.law, tracking.numbers
+        self.law, self._numbers = compiled.law, compiled.numbers
         self.serial = serial % SERIALS
-        self.start = self.serial, *inputs, *tracking.numbers(setpoint)
+        self.start = self.serial, *inputs, *compiled.numbers(setpoint)
         self.wanted = self._held = setpoint
         self._sent: Array | None = None
 

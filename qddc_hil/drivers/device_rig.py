@@ -11,9 +11,9 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, per_channel
-from qddc_hil.controllers.board.state_feedback import compile_law
+from qddc_hil.controllers.board.compile import compiled
+from qddc_hil.controllers.board.integer_law import Compiled, IntegerLaw
 from qddc_hil.controllers.board.tracker import BoardTracker
-from qddc_hil.controllers.board.tracking import IntegerTracking, integer_tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.drivers.aim import Aim
 from qddc_hil.drivers.channels import Channels
@@ -117,7 +117,7 @@ class DeviceRig(BoardRig):
         self._upload_due = 0  # the sample after which its frame is sent again
         self._activating = False
         self._active = 0
-        self._tracking: IntegerTracking | None = None  # the upload, if it has integral action
+        self._compiled: Compiled[IntegerLaw] | None = None  # the upload, if it has integral action
         self._aim: Aim | None = None  # of the law that is running
         self._start: Aim | None = None  # of the one that is being started
         self._start_sent = False
@@ -197,23 +197,23 @@ class DeviceRig(BoardRig):
         return {name: self._connection.counts[name] for name in _COUNTERS.split()}
 
     def check_law(self, controller: Controller) -> None:
-        self._payload(controller)
+        self._compiled_for_device(controller)
 
     def check_tracking(self) -> None:
         device = self._device()
         self._channels.check_tracking()
         if device.laws < BoardTracker.VERSION:
+            room = ". An AVR below a Mega has room for two inputs only"
             raise InputError(
                 f"the firmware of the device '{device.name}' cannot run a law with integral "
                 "action: flash the new firmware, which `qddc export SCENARIO --firmware BOARD` "
                 'writes, or run the law on the host, with loop = "host"'
-                + ". An AVR below a Mega has room for two inputs only"
-                * (len(device.input_bits) > 2)
+                + (room if len(device.input_bits) > 2 else "")
             )
 
     def stage(self, controller: Controller) -> int:
-        payload = self._payload(controller)
-        self._tracking = integer_tracking(controller) if controller.tracks else None
+        self._compiled = self._compiled_for_device(controller)
+        payload = self._compiled.law.payload()
         self._start = None
         self._upload = Upload(self._upload.number % MAX_LAW + 1 if self._upload else 1, payload)
         self._upload_due, self._activating = 0, False
@@ -223,24 +223,22 @@ class DeviceRig(BoardRig):
         return self._upload is not None and self._upload.staged
 
     def activate(self) -> None:
-        if self._upload is None or not self._upload.staged:
+        if self._compiled is None or self._upload is None or not self._upload.staged:
             raise InputError("no law is staged: call stage(), then read() until staged()")
-        fresh = self._start is not None or self._tracking is None
-        if not (
-            fresh or (self._tracking and self._aim and self._tracking.law.follows(self._aim.law))
-        ):
+        running = self._aim.law if self._aim else None
+        if self._start is None and not self._compiled.law.follows(running):
             raise InputError("no running law has a memory for this one to take over: call start()")
         self._control, self._activating = "law", self._active != self._upload.number
 
     def start(self, u: Array, setpoint: Array) -> None:
-        if self._tracking is None or self._upload is None or not self._upload.staged:
+        if self._compiled is None or self._upload is None or not self._upload.staged:
             raise InputError(
                 "no law with integral action is staged: call stage(), then read() until staged()"
             )
         if self._start is None and self._active != self._upload.number:
             self._serial += 2  # past any setpoint that is still on its way
             codes = self._channels.input_codes(u)
-            self._start = Aim(self._tracking, codes, self._setpoint(setpoint), self._serial)
+            self._start = Aim(self._compiled, codes, self._setpoint(setpoint), self._serial)
             self._start_sent = False
         self.activate()
 
@@ -255,18 +253,17 @@ class DeviceRig(BoardRig):
     def _setpoint(self, setpoint: Array) -> Array:
         return per_channel("setpoint", setpoint, len(self.info.sensors))
 
-    def _payload(self, controller: Controller) -> bytes:
+    def _compiled_for_device(self, controller: Controller) -> Compiled[IntegerLaw]:
         device = self._device()
-        if controller.tracks:
-            self.check_tracking()
+        super().check_law(controller)
         self._channels.check_law(controller)
-        payload = compile_law(controller).payload()
-        if len(payload) > device.capacity:
+        integers = compiled(controller)
+        if (size := len(integers.law.payload())) > device.capacity:
             raise InputError(
-                f"the law takes {len(payload)} bytes, but the device '{device.name}' holds "
+                f"the law takes {size} bytes, but the device '{device.name}' holds "
                 f'{device.capacity}: run it on the host, with loop = "host"'
             )
-        return payload
+        return integers
 
     def _device(self) -> Identity:
         if self._identity is None:
@@ -421,7 +418,8 @@ class DeviceRig(BoardRig):
         if not report.law:
             self._aim = None
         if report.law == number:
-            self._aim = (self._start or self._aim) if self._tracking else None
+            remembers = self._compiled is not None and self._compiled.law.memory_shape
+            self._aim = (self._start or self._aim) if remembers else None
             self._activating, self._start = False, None
         elif self._active == number or (self._activating and report.status & Status.LIMIT):
             self._lose_law()

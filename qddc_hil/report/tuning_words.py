@@ -9,7 +9,6 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.words.summary import basis
 from qddc_hil.digits import at_least, at_most, duration, share_text, written
 from qddc_hil.report.wording import Units, counted, quantity
 from qddc_hil.synthesis.history.evidence import MENDED
@@ -80,7 +79,7 @@ def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, 
     proven = each("{1} ±{2}{unit}" + " for {0}" * several, middles, spans)
     free = f"{proven}: no move of the setpoint in there takes an input to a limit"
     yield "Range", free if c.region.any() else _NO_RANGE
-    yield "Basis", basis(c)
+    yield "Basis", c.shown.basis
     yield "Law", _law(c, dt)
 
 
@@ -107,8 +106,7 @@ def _margins(tuning: Tuning, dt: float | None) -> str:
 
 
 def _law(c: Controller, dt: float | None) -> str:
-    assert c.assumptions.structure is not None
-    stride, (na, nb) = c.assumptions.structure.stride, c.assumptions.structure.orders
+    stride, (na, nb) = c.tracking_law.structure.stride, c.tracking_law.structure.orders
     called = f"call it every {dt:g} s" if dt else "call it once per sample"
     acts = "on each sample" if stride == 1 else f"once in {stride} samples"
     return f"{called}; it acts {acts} (orders {na},{nb})"

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from qddc_hil.controllers.shown.shown import Shown
 from qddc_hil.runtime.steps import Phase
 
 if TYPE_CHECKING:
+    from qddc_hil.controllers.controller import Controller
     from qddc_hil.runtime.records.record import Record
 
 # Each channel's unit, by its name.
@@ -41,12 +43,12 @@ def headline(record: Record) -> Headline:
         detail += f", {counted(uncertified, 'step')} with no valid certificate"
         if only_at_first(record):
             detail += ", all while the loop first settled"
-    if tracks(record) and record.controllers[-1].assumptions.statistical:
+    if record.controllers and record.controllers[-1].shown.statistical:
         detail += "; the certificate is a statistical claim, not a proof"
     elif summary["noise_estimated"]:
         detail += "; the noise bound is an estimate from the data"
     if excesses := summary["excesses"]:
-        detail += f"; {excess_text(excesses, tracks(record))}"
+        detail += f"; {excess_text(excesses, words_of(record.controllers))}"
     reason, happened = summary["reason"].rstrip("."), summary["happened"]
     if not summary["certified"]:
         title = "Not certified" if summary["complete"] else "Incomplete run"
@@ -80,9 +82,9 @@ def only_at_first(record: Record) -> bool:
     return bool(certified.any() and certified[certified.argmax() :].all())
 
 
-def tracks(record: Record) -> bool:
-    """Say whether a run's law has integral action."""
-    return any(law.tracks for law in record.controllers[-1:])
+def words_of(controllers: Sequence[Controller]) -> type[Shown]:
+    """Return the words for a run of these controllers. One that deployed none has the plainest."""
+    return type(controllers[-1].shown) if controllers else Shown
 
 
 def last_warnings(record: Record) -> list[str]:
@@ -95,11 +97,10 @@ def run_warnings(record: Record) -> list[str]:
     return [*filter(None, [record.summary["happened"]]), *last_warnings(record)]
 
 
-def excess_text(count: int, tracks: bool) -> str:
+def excess_text(count: int, words: type[Shown]) -> str:
     """Say how many steps broke the certificate in a way that is allowed for."""
-    if tracks:
-        return f"{counted(count, 'disturbance')} took an output outside its envelope"
-    return f"{counted(count, 'step')} exceeded the estimated noise bound"
+    noun, deed = words.EXCESS
+    return f"{counted(count, noun)} {deed}"
 
 
 def counted(count: int, noun: str) -> str:

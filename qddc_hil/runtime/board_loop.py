@@ -5,35 +5,14 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 
-import numpy as np
-
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.board.tracking import check_structure, for_a_board, move_ladder
-from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.drivers.rig import BoardRig, Sample
 from qddc_hil.errors import DeviceError, InputError
 from qddc_hil.runtime.loop import HostLoop
-from qddc_hil.runtime.monitor.board_tracking import BoardTrackingMonitor
-from qddc_hil.runtime.monitor.gauge import reading_of
-from qddc_hil.runtime.session import Plan
 from qddc_hil.runtime.steps import Phase
 
 # A board has this long to take a law, and this many ticks to start it, whatever its period.
 _UPLOAD_SECONDS, _UPLOAD_TICKS, _START_TICKS = 60.0, 1000, 100
-
-
-def check_board(rig: BoardRig, plan: Plan) -> None:
-    """Before the plant is moved, refuse a run whose law the board is sure not to take."""
-    recipe, info = plan.recipe, rig.info
-    if plan.proven is not None:
-        rig.check_law(plan.proven.controller)
-    elif recipe.tracks:
-        rig.check_tracking()
-        rho = densities(recipe.rho, len(info.inputs)).tolist()
-        with for_a_board():
-            check_structure(recipe.premises.stride or 1, recipe.premises.orders or (1, 1))
-            for name, a, density in zip(info.inputs, info.actuators, rho, strict=True):
-                move_ladder(name, a.ladder(density, a.high - a.low), a.step)
 
 
 class BoardLoop(HostLoop):
@@ -60,13 +39,10 @@ class BoardLoop(HostLoop):
             raise DeviceError("the board did not take the controller")
         while self._unsettled:
             session.steer(sample := rig.read(), Phase.HOLD)
-        held = self._taken_over()
+        self.monitor.start = self._taken_over()
         for _ in range(_START_TICKS):
-            if rig.staged() and sample is not None and self.proven.controller.tracks:
-                setpoint = session.steering.wanted(sample.tick + 1, self.proven.controller)
-                rig.start(self._resting_input(sample) if held is None else held, setpoint)
-            elif rig.staged():
-                rig.activate()
+            if rig.staged():
+                self._activate(sample)
             sample = rig.read()
             if sample.law == self._law:
                 self._lost, self._aimed = False, False
@@ -76,21 +52,21 @@ class BoardLoop(HostLoop):
         cause = sample.fault if sample else ""
         raise DeviceError(f"the board did not start the controller: {cause or 'no cause'}")
 
-    def _resting_input(self, sample: Sample) -> Array:
-        controller = self.proven.controller
-        assert controller.assumptions.structure is not None
-        orders = controller.assumptions.structure.orders
-        return np.asarray(controller.resting_input(reading_of(sample).middle, orders))
+    def _activate(self, last: Sample | None) -> None:
+        """Have the staged law answer the sample after ``last``."""
+        if last is None or (u := self.monitor.starting_input(last)) is None:
+            self.rig.activate()
+        else:
+            self.rig.start(u, self.session.steering.wanted(last.tick + 1, self.proven.controller))
 
     def _next_sample(self) -> Sample:
         if self._lost:
             self.rig.safe()  # this also ends a trip at a state limit
             return self._first_sample()
-        if isinstance(monitor := self.monitor, BoardTrackingMonitor):
-            if monitor.due:
-                self.rig.aim(self._setpoint_for(self._tick + 1, monitor))
-            if monitor.mirror.ripe:
-                self.rig.recall()
+        if self.monitor.due:
+            self.rig.aim(self._setpoint_for(self._tick + 1))
+        if self.monitor.ripe:
+            self.rig.recall()
         sample = self.rig.read()
         self._lost = sample.law != self._law and not (self._activated and sample.law == self._next)
         if self._lost and not sample.fault:
@@ -100,7 +76,7 @@ class BoardLoop(HostLoop):
     def _aim(self, sample: Sample) -> None:
         """Follow the setpoint that the board used, which may be older than the one asked for."""
         self._tick, progress = sample.tick, sample.progress
-        if progress is None or not isinstance(self.monitor, BoardTrackingMonitor):
+        if progress is None:
             return
         if not (progress.phase and self._aimed):
             self._aimed = True
@@ -111,7 +87,7 @@ class BoardLoop(HostLoop):
 
     def _act(self, sample: Sample, command: Array | None, stop: bool) -> Array:
         u = super()._act(sample, command, stop)
-        if isinstance(self.monitor, BoardTrackingMonitor) and self.monitor.news:
+        if self.monitor.news:
             self.recorder.event("board", "where the board's law stands", **self.monitor.news)
         return u
 

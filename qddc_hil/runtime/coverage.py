@@ -10,7 +10,9 @@ import numpy as np
 
 from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.certificates.family import FamilyTracking
+from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.kinds import only
 from qddc_hil.controllers.setup import Setup
 from qddc_hil.data.plants.process_model import Process, ringing
 from qddc_hil.errors import Refusal
@@ -62,8 +64,7 @@ class Coverage:
 
         Its data were taken near the setpoints of that time, which must not bar the others.
         """
-        proven, structure = new.certificate, new.assumptions.structure
-        assert isinstance(proven, FamilyTracking) and structure is not None
+        proven, structure = only(FamilyTracking, new.certificate), new.tracking_law.structure
         candidate = Candidate(new.K, new.shaping, structure.stride, structure.orders)
         reach = proven.reach
         for box in (self.in_use, self.offered):
@@ -104,20 +105,18 @@ class Coverage:
 
 
 def _lasting(controller: Controller) -> float:
-    return float(controller.tracking_law.stride / (1 - controller.rate))
+    return float(controller.law.stride / (1 - controller.rate))
 
 
 def is_resonant(controller: Controller) -> bool:
     """Say whether the best fit of its plant has a resonance."""
-    proven = controller.certificate
-    best = proven.family.best if isinstance(proven, FamilyTracking) else ()
-    return any(_tones(plant) for plant in best)
+    rows = only(Tracking, controller.certificate).fitted_plants()
+    return any(_tones(best) for best, *_ in rows)
 
 
 def resonances(controller: Controller) -> list[float]:
     """Return the radians per sample at which any of the plants of its family rings."""
-    proven = controller.certificate
-    rows = proven.family.members if isinstance(proven, FamilyTracking) else ()
+    rows = only(Tracking, controller.certificate).fitted_plants()
     return [tone for row in rows for plant in row for tone in _tones(plant)]
 
 

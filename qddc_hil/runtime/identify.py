@@ -10,10 +10,11 @@ from qddc_hil.errors import Refusal
 from qddc_hil.processes import Worker
 from qddc_hil.runtime.collect import Excitation, LogBuilder
 from qddc_hil.runtime.coverage import is_resonant, resonances
-from qddc_hil.runtime.deployment import Proven, Recipe, check_match
+from qddc_hil.runtime.deployment import Proven, check_match
 from qddc_hil.runtime.earlier import same_plant
 from qddc_hil.runtime.experiment.experiment import Experiment
 from qddc_hil.runtime.experiment.held_experiment import HeldExperiment
+from qddc_hil.runtime.recipes import Recipe
 from qddc_hil.runtime.session import Session, on_board
 from qddc_hil.runtime.steps import Phase
 

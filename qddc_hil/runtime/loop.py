@@ -7,19 +7,15 @@ import time
 from collections import deque
 from typing import Any
 
-import numpy as np
-
 from qddc_hil.arrays import Array
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.experiment.held_experiment import HeldExperiment
-from qddc_hil.runtime.experiment.holder import Moment, memory_for
+from qddc_hil.runtime.experiment.holder import Moment
+from qddc_hil.runtime.kinds import kind_of
 from qddc_hil.runtime.learning.learner import Learner
 from qddc_hil.runtime.learning.probing import random_probe
-from qddc_hil.runtime.monitor.base import BaseMonitor
-from qddc_hil.runtime.monitor.choice import monitor_for
 from qddc_hil.runtime.monitor.gauge import reading_of
-from qddc_hil.runtime.monitor.tracking import TrackingMonitor
 from qddc_hil.runtime.run_options import OVERRUN_WINDOW
 from qddc_hil.runtime.session import Ended, Session, on_board
 from qddc_hil.runtime.steps import Phase, Step, Verdict
@@ -33,20 +29,22 @@ _NOT_INSIDE = "the run ended before the state was proven inside the region"
 class HostLoop:
     """Runs one controller, and those that learning puts in its place, with the law on the host.
 
-    ``past`` has the latest samples of a law with integral action, if a recovery may need them.
+    ``past`` has the latest samples if a recovery may need them.
     """
 
     def __init__(self, session: Session, proven: Proven) -> None:
         learning = session.plan.learning
         self.session, self.rig, self.recorder = session, session.rig, session.recorder
         self.proven = proven
-        self.monitor = monitor_for(
-            proven.controller, proven.plants, session.plan.run, on_board(self.rig)
+        kind, board, info = kind_of(proven.controller), on_board(self.rig), self.rig.info
+        self.monitor = kind.monitor(board)(
+            proven.controller, proven.plants, session.plan.run, board
         )
         self.learner: Learner | None = None
         self._dwell = 0 if learning is None else learning.dwell
         if learning is not None:
-            self.learner = Learner(proven, self.rig.info, learning, self.recorder)
+            watch = kind.watch(proven, info, learning)
+            self.learner = Learner(watch, info, learning, self.recorder)
         size = proven.controller.setup.probe
         self._probe = random_probe(size, session.plan.seed) if size.any() else None
         self._successor: tuple[Proven, Any] | None = None
@@ -55,8 +53,8 @@ class HostLoop:
         self._asking: list[int] = []
         self._told: dict[tuple[Verdict, bool], int] = {}
         self.past: deque[Moment] = deque(maxlen=0)
-        if proven.controller.tracks and session.plan.run.response == "recover":
-            self.past = memory_for(proven.controller)
+        if session.plan.run.response == "recover":
+            self.past = session.plan.recipe.memory(proven.controller)
 
     def run(self) -> None:
         """Return when the plant has to be identified again; otherwise raise ``Ended``."""
@@ -71,7 +69,7 @@ class HostLoop:
     def _first_sample(self) -> Sample:
         while self._unsettled:
             self.session.steer(self.rig.read(), Phase.HOLD)
-        if (u := self._taken_over()) is not None and isinstance(self.monitor, TrackingMonitor):
+        if (u := self._taken_over()) is not None:
             self.monitor.start = u
             self.recorder.event("start", "the new law takes over the input", input=u.tolist())
         return self.rig.read()
@@ -96,7 +94,7 @@ class HostLoop:
         """Run one tick, and say whether to go on."""
         began, monitor, session = time.perf_counter(), self.monitor, self.session
         self._aim(sample)
-        stepping = isinstance(monitor, TrackingMonitor) and monitor.due
+        stepping = monitor.due
         monitor.see(sample)
         self._age += 1
         self._consider_swap(sample)
@@ -112,7 +110,7 @@ class HostLoop:
         certified = not stop and monitor.answered(u, command)
 
         # The rig has its answer, so what follows delays nothing but the next read.
-        if self.past.maxlen and isinstance(monitor, TrackingMonitor):
+        if self.past.maxlen:
             self.past.append(Moment(reading_of(sample).middle, u, monitor.setpoint, stepping))
         if self._announced is not self.proven:
             self._announced = self.proven
@@ -122,8 +120,8 @@ class HostLoop:
         astray = monitor.doubtful or not monitor.inside
         if certified:
             session.doubt, session.alarms = "", []
-        elif astray and not session.alarms and monitor.controller.tracks:
-            session.doubt = _astray(monitor)
+        elif astray and not session.alarms and (why := monitor.astray):
+            session.doubt = why
         elif not monitor.inside and not session.doubt:
             session.doubt = (
                 f"the state left the region at step {self.recorder.count}, and the run ended "
@@ -163,12 +161,12 @@ class HostLoop:
         return not (alarm and response == "recover")
 
     def _aim(self, sample: Sample) -> None:
-        monitor = self.monitor
-        if isinstance(monitor, TrackingMonitor) and monitor.due:
-            monitor.aim(self.session.steering.used(self._setpoint_for(sample.tick, monitor)))
+        if self.monitor.due:
+            self.monitor.aim(self.session.steering.used(self._setpoint_for(sample.tick)))
 
-    def _setpoint_for(self, tick: int, monitor: TrackingMonitor) -> Array:
+    def _setpoint_for(self, tick: int) -> Array:
         """Return the law's setpoint at ``tick``, and tell of any question that moves it."""
+        monitor = self.monitor
         wanted = self.session.steering.wanted(tick, monitor.controller)
         for j in sorted(set(monitor.asking) - set(self._asking)):
             told = f"{self.rig.info.states[j]} has stayed put, so its setpoint is nudged as a test"
@@ -185,8 +183,8 @@ class HostLoop:
             return
         self._waited += 1
         self._settled = self._settled + 1 if certified and self.monitor.V_min <= 1 else 0
-        law = self.monitor.controller
-        stride, lasting = law.tracking_law.stride, 1 / (1 - law.rate)
+        controller = self.monitor.controller
+        stride, lasting = controller.law.stride, 1 / (1 - controller.rate)
         enough, most = max(_SETTLED_STEPS, 2 * lasting), max(_MOST_STEPS, 30 * lasting)
         if self._settled >= enough * stride or self._waited >= most * stride:
             raise Ended
@@ -218,9 +216,8 @@ class HostLoop:
             return False
         # The envelope of a law whose plant has drifted may never hold again. A swap has no bump, so
         # in the end any step that is near the setpoint will do.
-        self._unadmitted += (
-            isinstance(monitor, TrackingMonitor) and monitor.due and monitor.V_min <= 1
-        )
+        if monitor.due and monitor.V_min <= 1:
+            self._unadmitted += 1
         overdue = self._unadmitted > _SETTLED_STEPS and monitor.V_min <= 1
         unsure = monitor.verdict or monitor.doubtful or self._asking
         return (overdue and not unsure) or monitor.admits(waiting[1])
@@ -248,19 +245,13 @@ class HostLoop:
             kind, message = monitor.EXCEEDED
             self.recorder.event(kind, message.format(monitor.reason), verdict=name)
         elif violation and monitor.fault.is_broken_part:
-            assert isinstance(monitor, TrackingMonitor) and monitor.guard is not None
-            sound = max(now - monitor.guard.suspect, 0)
+            sound = max(now - monitor.suspect, 0)
             self.recorder.event("alarm", monitor.reason, verdict=name, sound=sound)
         else:
             self.recorder.event("alarm" if violation else "overrun", monitor.reason, verdict=name)
 
     def _learn(self, learner: Learner, sample: Sample, u: Array, usable: bool) -> None:
-        if isinstance(self.monitor, TrackingMonitor):
-            learner.add_near_moves(
-                sample, u, usable, self.monitor.setpoint, self.session.steering.in_use
-            )
-        elif usable:
-            learner.add(sample, u)
+        learner.watch.add(sample, u, usable, self.monitor.setpoint, self.session.steering.in_use)
         if reason := learner.advance():
             self.recorder.event("contradiction", reason)
             self.monitor.contradict(reason)
@@ -270,14 +261,3 @@ class HostLoop:
         if self.learner is not None:
             self.learner.close()
             self.learner = None
-
-
-def _astray(monitor: BaseMonitor) -> str:
-    """Say why a run with integral action is not certified, if it ends at this step."""
-    assert isinstance(monitor, TrackingMonitor)
-    middle, half = monitor.controller.setpoints(monitor.controller.setup)
-    if (np.abs(monitor.setpoint - middle) > half).any():
-        return "the run ended with its setpoint outside the certified range"
-    if monitor.inside:
-        return "the run ended while the guard was in doubt of the sensor or of the plant"
-    return "the run ended before the output was back inside its envelope"

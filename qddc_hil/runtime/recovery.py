@@ -13,11 +13,12 @@ from qddc_hil.errors import InputError, Refusal
 from qddc_hil.processes import WorkerFailed
 from qddc_hil.runtime.collect import LogBuilder
 from qddc_hil.runtime.coverage import Coverage
-from qddc_hil.runtime.deployment import Proven, Recipe
+from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 from qddc_hil.runtime.experiment.held_experiment import HeldExperiment
 from qddc_hil.runtime.experiment.holder import Moment
 from qddc_hil.runtime.identify import identify
+from qddc_hil.runtime.recipes import Recipe
 from qddc_hil.runtime.session import Ended, Session, on_board
 from qddc_hil.runtime.steps import Phase
 
@@ -27,11 +28,11 @@ ATTEMPTS = 3
 def recover(session: Session, past: Sequence[Moment]) -> Proven:
     """Return a controller proven on samples taken after the alarm, or raise ``Ended``.
 
-    A law with integral action goes on from its ``past`` and holds the plant meanwhile. The session
+    A law that has kept its ``past`` goes on from there, and holds the plant meanwhile. The session
     is left with that experiment, for the next law to take over from.
     """
     old, recipe = session.controller, session.plan.recipe
-    if old is None or not old.tracks:
+    if old is None or not past:
         return _identified(session, recipe)
     session.exciter = _held(session, old, past)
     coverage = Coverage.after(old, session.steering.in_use)

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.crossover import crossovers
 from qddc_hil.filters import convolved, divided, with_roots
@@ -69,14 +68,10 @@ class RoughPlant:
     """The central plant of ``controller``. Its ``crossover`` is in radians per control step."""
 
     def __init__(self, controller: Controller) -> None:
-        structure, count = controller.assumptions.structure, len(controller.K)
-        assert structure is not None
+        structure, count = controller.tracking_law.structure, len(controller.K)
         self.stride, self._late = structure.stride, controller.setup.delay
         self._law_orders = structure.orders
-        assert isinstance(controller.certificate, Tracking)
-        orders = controller.certificate.central_orders(structure.orders)
-        central = PlantStack(controller.center[None], orders, count)
-        self._A, self._B = (each[0] for each in central.terms)
+        self._A, self._B, _ = controller.terms(structure.orders)
         self.crossover = min(float(crossovers(controller).min()) * self.stride, 1.0)
         self._poles = [np.roots(np.r_[1.0, -self._A[:, j, j]]) + 0j for j in range(count)]
         self._denominators = [

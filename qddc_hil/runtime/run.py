@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -19,15 +18,17 @@ from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.tables.text import PathLike
 from qddc_hil.drivers.rig import BoardRig, Rig, RigInfo
 from qddc_hil.errors import DeviceError, InputError
-from qddc_hil.options import worded_for
-from qddc_hil.runtime.board_loop import BoardLoop, check_board
+from qddc_hil.options import option, worded_for
+from qddc_hil.runtime.board_loop import BoardLoop
 from qddc_hil.runtime.collect import Excitation, Exciter, LogBuilder
-from qddc_hil.runtime.deployment import Proven, Recipe, check_match, proven_on
+from qddc_hil.runtime.deployment import Proven, check_match
 from qddc_hil.runtime.earlier import earlier_logs
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 from qddc_hil.runtime.identify import identify
+from qddc_hil.runtime.kinds import kind_of
 from qddc_hil.runtime.loop import HostLoop
 from qddc_hil.runtime.monitor.base import RULES
+from qddc_hil.runtime.recipes import Data
 from qddc_hil.runtime.records.recorder import Recorder, check_output
 from qddc_hil.runtime.recovery import ATTEMPTS, recover
 from qddc_hil.runtime.run_options import LearningOptions, RunOptions
@@ -119,10 +120,10 @@ def run_loop(
     options = RunOptions(
         steps=steps, response=response, approach=approach, overruns=overruns, guard=guard
     )
-    proven = proven_on(controller, data)
+    proven = _proven(controller, data)
     plan = Plan(
         proven=proven,
-        recipe=Recipe.like(proven.controller),
+        recipe=kind_of(controller).recipe.like(proven.controller),
         run=options,
         learning=learning,
         excitation=excitation,
@@ -191,22 +192,24 @@ def run_scenario(
         scenario = scenario.model_copy(update={"seed": _checked_seed(seed)})
     if controller is None and data is not None:
         raise InputError("data go with a controller; without one, the run collects its own")
-    proven = None if controller is None else proven_on(controller, data)
-    if controller is not None and controller.tracks != scenario.tracks:
-        theirs = "[[output]]" if controller.tracks else "[[state]]"
-        raise InputError(f"this controller is for a scenario whose sensors are each an {theirs}")
+    proven = None if controller is None else _proven(controller, data)
+    recipe, schedule = scenario.recipe(), scenario.schedule()
+    if controller is not None and not isinstance(recipe, own := kind_of(controller).recipe):
+        raise InputError(
+            f"this controller is for a scenario whose sensors are each an {own.SENSORS}"
+        )
     info, excitation = scenario.rig_info(), scenario.collection()
     experiments = proven is None and isinstance(excitation, Bounds) and not fresh
     plan = Plan(
         proven=proven,
-        recipe=scenario.recipe(),
+        recipe=recipe,
         run=scenario.run_options(),
         learning=scenario.learning,
         excitation=excitation,
         seed=scenario.seed,
         name=scenario.name,
         units=scenario.units(),
-        setpoint=_source(setpoint, scenario.tracks, proven) or scenario.schedule(),
+        setpoint=_source(setpoint, schedule is not None, proven) or schedule,
         until_settled=scenario.until_settled(),
         earlier=earlier_logs(scenario.rig_key(), info) if experiments else (),
         rig_key=scenario.rig_key(),
@@ -214,7 +217,7 @@ def run_scenario(
     # Whatever can be refused is refused before a device is touched.
     _check(plan, info, board=scenario.rig.kind != "sim" and not info.delay)
     check_output(output)
-    with worded_for(scenario=True, tuning=scenario.tracks), contextlib.ExitStack() as stack:
+    with worded_for(scenario=True, tuning=bool(scenario.output)), contextlib.ExitStack() as stack:
         rig = stack.enter_context(open_rig(scenario))
         if scenario.remote is not None and plan.setpoint is not None:
             remote = scenario.remote.listener(scenario.rig, rig, plan.setpoint)
@@ -222,9 +225,16 @@ def run_scenario(
         return _run(rig, plan, output, observer, _foreseen(scenario) if setpoint is None else None)
 
 
+def _proven(controller: Controller, data: Data | None) -> Proven:
+    if not isinstance(controller, Controller):
+        raise InputError("only a Controller can run: get one from synthesize or load_controller")
+    recipe = kind_of(controller).recipe
+    return Proven(controller) if data is None else recipe.proven_on(controller, data)
+
+
 def _foreseen(scenario: Scenario) -> Array | None:
     """Return each output's (low, high) of the setpoints that a scenario will ask for."""
-    if not scenario.tracks:
+    if not scenario.output:
         return None
     covered = [each.covered for each in scenario.output]
     return np.array([(middle - span, middle + span) for middle, span in covered])
@@ -255,16 +265,15 @@ def _check(plan: Plan, info: RigInfo, board: bool) -> None:
     if plan.proven is not None:
         check_match(plan.proven.controller, info, board)
         if plan.learning is not None and plan.proven.data is None:
-            raise InputError("learning adds to the controller's data, so give those too (--data)")
-    if plan.learning is not None and plan.recipe.tracks and not plan.recipe.premises.estimated:
-        raise InputError(
-            "with integral action, learning needs an estimated noise bound: an unseen change of "
-            "load would break a stated one, and cut the true plant out of the set"
-        )
+            raise InputError(
+                f"learning adds to the controller's data, so give those too ({option('data')})"
+            )
+    if plan.learning is not None:
+        plan.recipe.check_learning()
     if not isinstance(plan.learning, LearningOptions | None):
         raise InputError(f"learning must be LearningOptions or None; got {plan.learning!r}")
-    if plan.run.response == "recover" and plan.excitation is None and not plan.recipe.tracks:
-        raise InputError("to recover, the loop needs an excitation")
+    if plan.run.response == "recover":
+        plan.recipe.prepare_recovery(can_excite=plan.excitation is not None)
 
 
 def _run(
@@ -291,10 +300,11 @@ def _run(
         "rig_key": plan.rig_key,
     }
     try:
-        if board and isinstance(rig, BoardRig):
-            check_board(rig, plan)
-        if plan.run.response == "recover" and plan.recipe.tracks:
-            importlib.import_module("scipy.linalg.lapack")  # at an alarm there is no time for that
+        if board and isinstance(rig, BoardRig):  # before the plant is moved
+            if proven is None:
+                plan.recipe.check_board(rig)
+            else:
+                rig.check_law(proven.controller)
         recorder = Recorder(rig.info, output, name=plan.name, settings=settings, observer=observer)
     except BaseException:
         with contextlib.suppress(DeviceError):
@@ -310,8 +320,9 @@ def _run(
         experiments = proven is None and isinstance(excitation, Bounds)
         open_ended = experiments or plan.until_settled is not None
         recorder.observer.start(rig.info, 0 if open_ended else collecting + plan.run.steps)
-        if proven is not None and rig.info.delay and not proven.controller.tracks:
-            rig.preload(proven.controller.setup.operating_input)
+        first_input = None if proven is None else proven.controller.law.first_input
+        if first_input is not None and rig.info.delay:
+            rig.preload(first_input)
         if proven is None:
             if count := sum(map(len, plan.earlier)):
                 recorder.event("note", f"using {count:,} samples from earlier attempts as well")

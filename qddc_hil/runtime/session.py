@@ -18,10 +18,11 @@ from qddc_hil.display import Brief
 from qddc_hil.drivers.rig import BoardRig, Rig, Sample
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.collect import Excitation, Exciter, LimitReached, LogBuilder
-from qddc_hil.runtime.deployment import Proven, Recipe
+from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 from qddc_hil.runtime.learning.lesson import widths_of
 from qddc_hil.runtime.monitor.approach import BLIND_STEPS
+from qddc_hil.runtime.recipes import Recipe
 from qddc_hil.runtime.records.record import Record, load_record
 from qddc_hil.runtime.records.recorder import Recorder
 from qddc_hil.runtime.remote_setpoint import RemoteSetpoint

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from qddc_hil.controllers.board.state_feedback import BoardLaw, law_from_payload
+from qddc_hil.controllers.board.compile import law_from_payload
+from qddc_hil.controllers.board.integer_law import IntegerLaw
+from qddc_hil.controllers.board.state_feedback import BoardLaw
 from qddc_hil.controllers.board.tracker import BoardTracker
 from qddc_hil.drivers.protocol import (
     MAX_FIELD,
@@ -32,7 +34,7 @@ class _Upload:
     check: int = 0
     state: UploadState = UploadState.RECEIVING
     data: bytes = b""
-    law: BoardLaw | BoardTracker | None = None
+    law: IntegerLaw | None = None
     tracking: DeviceTracking | None = None
 
 
@@ -65,8 +67,7 @@ class DeviceCore:
         self._last_run = 0
         m = len(self._tops)
         self._sizes = dict(I=1, P=1, X=1, O=4 + m, L=4, C=2 + m, H=2, Z=1, U=4, W=3, G=3)  # noqa: C408
-        self._tracks = identity.laws >= BoardTracker.VERSION
-        if self._tracks:
+        if identity.laws >= BoardTracker.VERSION:
             self._sizes |= {"B": 3 + 2 * m, "S": 2 + m, "M": 1}
 
     @property
@@ -203,7 +204,7 @@ class DeviceCore:
     def _track(self, run: _Run, letter: str, fields: Sequence[int]) -> bytes:
         """Act on a frame for a law with integral action."""
         m, active = len(self._tops), run.active
-        tracking = active.tracking if active and isinstance(active.law, BoardTracker) else None
+        tracking = active.tracking if active and active.law and active.law.memory_shape else None
         if letter == "M":
             return encode("m", run.number, run.tick, *tracking.words()) if tracking else b""
         serial, *inputs = fields[letter == "B" : -m]
@@ -226,18 +227,16 @@ class DeviceCore:
             upload.law = self._checked_law(upload)
             upload.state = UploadState.STAGED if upload.law else UploadState.REJECTED
 
-    def _checked_law(self, upload: _Upload) -> BoardLaw | BoardTracker | None:
+    def _checked_law(self, upload: _Upload) -> IntegerLaw | None:
         try:
             law = law_from_payload(upload.data)
         except InputError:
             return None
-        sound = crc(upload.data) == upload.check and (self._tracks or isinstance(law, BoardLaw))
+        sound = crc(upload.data) == upload.check and max(self._identity.laws, 1) >= law.VERSION
         return law if sound and law.fits(len(self._identity.sensor_bits), self._tops) else None
 
 
 def _has_memory(run: _Run) -> bool:
     """Say whether the staged law needs no memory, was given a start, or can take one over."""
     new, old = run.upload.law, run.active.law if run.active else None
-    if not isinstance(new, BoardTracker) or run.upload.tracking:
-        return True
-    return isinstance(old, BoardTracker) and new.follows(old)
+    return new is None or run.upload.tracking is not None or new.follows(old)

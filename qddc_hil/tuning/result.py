@@ -172,8 +172,7 @@ class Tuning(Brief):
 
     @property
     def _orders(self) -> tuple[int, int]:
-        assert self.controller.assumptions.structure is not None
-        return self.controller.assumptions.structure.orders
+        return self.controller.tracking_law.structure.orders
 
     @property
     def _period(self) -> float:

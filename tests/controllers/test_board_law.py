@@ -4,7 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.board.state_feedback import BoardLaw, compile_law, integer_law
+from qddc_hil.controllers.board.compile import compiled
+from qddc_hil.controllers.board.state_feedback import BoardLaw, integer_law
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.sensors import RoundedSensor, UniformSensor
 from qddc_hil.errors import InputError
@@ -22,7 +23,8 @@ def host_codes(controller, z):
 def test_the_output_is_the_hosts_for_some_z_within_the_stated_error(seed):
     rng = np.random.default_rng(seed)
     controller = random_controller(rng, rng.integers(1, 7), rng.integers(1, 4))
-    law, error = integer_law(controller)
+    integers = integer_law(controller)
+    law, error = integers.law, integers.errors.tolist()
     assert (error <= controller.arithmetic).all()
     for codes in telling_codes(rng, controller, 200):
         z = controller.K @ (middles(controller, codes) - controller.origin)
@@ -35,7 +37,8 @@ def test_the_output_is_the_hosts_for_some_z_within_the_stated_error(seed):
 def test_a_level_at_half_a_code_is_rounded_as_the_host_rounds_it(rho):
     for code in range(100, 156):
         controller = made([[7.3]], rho, [ADC], [PWM], operating_input=PWM.value(code))
-        law, error = integer_law(controller)
+        integers = integer_law(controller)
+        law, error = integers.law, integers.errors.tolist()
         for reading in range(0, 1024, 13):
             z = controller.K @ middles(controller, np.array([reading]))
             low, high = host_codes(controller, z - error), host_codes(controller, z + error)
@@ -44,14 +47,14 @@ def test_a_level_at_half_a_code_is_rounded_as_the_host_rounds_it(rho):
 
 def test_a_thousand_levels_fit_and_more_are_refused():
     fine = [UniformSensor(-1, 1, 16)], [Actuator(-1, 1, 16)]
-    law = compile_law(made([[2.0]], 0.989, *fine))
+    law = compiled(made([[2.0]], 0.989, *fine)).law
     assert law.inputs[0].levels > 1000
     with pytest.raises(InputError, match=r"levels a side.*lower rho"):
-        compile_law(made([[2.0]], 0.99, *fine))
+        compiled(made([[2.0]], 0.99, *fine))
 
 
 def test_an_input_with_no_gain_stays_at_its_operating_code():
-    law = compile_law(made([[0.0], [1.0]], [0.8, 1.0], [ADC], [PWM], operating_input=1.0))
+    law = compiled(made([[0.0], [1.0]], [0.8, 1.0], [ADC], [PWM], operating_input=1.0)).law
     assert {law.step([code])[0] for code in range(1024)} == {PWM.code(1.0)}
 
 
@@ -68,11 +71,11 @@ def test_what_a_board_cannot_cover_is_refused_by_name():
         (made([[1e30]], 0.8, [ADC], [PWM]), "overflows"),
     ]:
         with pytest.raises(InputError, match=cause):
-            compile_law(controller)
+            compiled(controller)
 
 
 def test_the_payload_comes_back_and_damage_is_noticed():
-    law = compile_law(random_controller(np.random.default_rng(1), 4, 2))
+    law = compiled(random_controller(np.random.default_rng(1), 4, 2)).law
     payload = law.payload()
     assert BoardLaw.from_payload(payload) == law
     assert law.fits(4, [65535, 65535])

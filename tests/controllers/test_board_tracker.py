@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.board.state_feedback import compile_law, law_from_payload
+from qddc_hil.controllers.board.compile import compiled, law_from_payload
 from qddc_hil.controllers.board.tracking import integer_tracking
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.sensors import UniformSensor
@@ -126,7 +126,7 @@ def test_a_long_stride_at_full_scale_does_not_overflow(library):
 def test_the_board_takes_exactly_the_payloads_that_python_takes_and_runs_them_alike(library):
     rng, taken = np.random.default_rng(2), 0
     controller = made_tracking(rng, [SENSOR], [ACTUATOR], (2, 3), 2)
-    sound, (codes, _) = compile_law(controller).payload(), wandering(rng, controller, 4)
+    sound, (codes, _) = compiled(controller).law.payload(), wandering(rng, controller, 4)
     for _ in range(1000):
         payload = bytearray(sound)
         payload[rng.integers(1, len(payload))] = rng.choice([0, 1, 15, 31, 127, 128, 255])
@@ -171,11 +171,11 @@ def test_a_stored_payload_still_runs_as_it_did(library):
 def test_what_the_integers_cannot_do_is_refused(change, message):
     given = {"sensors": [SENSOR], "actuators": [ACTUATOR], "orders": (2, 2)} | change
     with pytest.raises(InputError, match=f'{message}.*loop = "host"'):
-        compile_law(made_tracking(np.random.default_rng(0), **given))
+        compiled(made_tracking(np.random.default_rng(0), **given))
 
 
 def test_a_smaller_allowance_is_refused():
     controller = made_tracking(np.random.default_rng(0), [SENSOR], [ACTUATOR], (3, 4))
     errors = integer_tracking(controller).errors
     with pytest.raises(InputError, match="may be off by"):
-        compile_law(replace(controller, arithmetic=0.99 * errors))
+        compiled(replace(controller, arithmetic=0.99 * errors))

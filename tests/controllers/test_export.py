@@ -7,10 +7,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+from qddc_hil.controllers.export.c_source import c_source
 from qddc_hil.controllers.export.firmware import export_firmware
 from qddc_hil.controllers.export.folder import export_controller
 from qddc_hil.controllers.export.rounding import DOUBLE, SINGLE, charged
-from qddc_hil.controllers.export.state_feedback import c_source
 from qddc_hil.controllers.file import save_controller
 from qddc_hil.controllers.setup import Setup
 from qddc_hil.data.channels.actuator import Actuator

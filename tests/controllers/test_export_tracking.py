@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import qddc_hil as qddc
+from qddc_hil.controllers.export.c_source import c_source
 from qddc_hil.controllers.export.rounding import DOUBLE, SINGLE
-from qddc_hil.controllers.export.state_feedback import c_source
 from qddc_hil.sim.uno import EmulatedUno
 from qddc_hil.sim.virtual_device import VirtualDevice, VirtualRig
 from tests.controllers.made import made_tracking, middles, wandering

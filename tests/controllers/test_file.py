@@ -4,7 +4,6 @@ import pytest
 
 import qddc_hil as qddc
 from qddc_hil.controllers.file import controller_to_json
-from qddc_hil.controllers.words.summary import state_table
 
 PLANT = ([[1.1, 0.1], [0.0, 0.6]], [[1.0], [0.2]])
 
@@ -61,7 +60,7 @@ def test_a_changed_file_does_not_load(path, change, cause):
 
 
 def test_printed_distances_are_rounded_the_safe_way(controller):
-    for j, (_, _, *printed) in enumerate(state_table(controller)[1:]):
+    for j, (_, _, *printed) in enumerate(controller.shown.state_table()[1:]):
         start, stay, end = (float(text.removeprefix("±")) for text in printed)
         assert 0.999 * controller.region[j] < start <= controller.region[j]
         assert controller.excursion[j] <= stay < 1.001 * controller.excursion[j]

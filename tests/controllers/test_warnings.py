@@ -7,7 +7,7 @@ import pytest
 
 import qddc_hil as qddc
 from qddc_hil.controllers.file import _checksum, controller_from_json, controller_to_json
-from qddc_hil.controllers.words.summary import as_text, state_table
+from qddc_hil.controllers.shown.text import as_text
 
 
 def room(a=0.9, b=0.1, noise=0.02, rest=20.0):
@@ -54,7 +54,9 @@ def test_a_useless_certificate_says_so_first(log, noise, options, words, tmp_pat
 def test_the_printed_intervals_hold_the_true_ones(rest):
     setup = qddc.Setup(actuators=[qddc.Actuator(-1, 1)], setpoint=rest, operating_range=0.5)
     controller = qddc.synthesize(([[1.0]], [[1.0]]), 0.8, noise=1e-3, setup=setup)
-    point, start, stay, end = (float(text.lstrip("±")) for text in state_table(controller)[1][1:])
+    point, start, stay, end = (
+        float(text.lstrip("±")) for text in controller.shown.state_table()[1][1:]
+    )
     moved = abs(point - rest)
     assert start + moved <= controller.region[0]
     assert stay - moved >= controller.excursion[0]

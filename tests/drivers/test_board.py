@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.board.state_feedback import compile_law
+from qddc_hil.controllers.board.compile import compiled
 from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.protocol import UploadState, decode
 from qddc_hil.drivers.upload import Upload
@@ -44,7 +44,7 @@ def board(kind="serial", **faults):
 
 def chosen(controller, sample):
     codes = SENSOR.code((sample.lo + sample.hi) / 2)
-    return BOARD.actuators[0].value(*compile_law(controller).step(codes))
+    return BOARD.actuators[0].value(*compiled(controller).law.step(codes))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -6,7 +6,8 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.board.state_feedback import BoardLaw, compile_law
+from qddc_hil.controllers.board.compile import compiled
+from qddc_hil.controllers.board.state_feedback import BoardLaw
 from qddc_hil.drivers.protocol import Identity, Status, crc, decode, encode
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.sketch import UNO
@@ -29,11 +30,11 @@ from tests.firmware.host import (
 PERIOD = 1_000_000
 # The second can take over the memory of the first, and the third cannot.
 TRACKERS = [
-    compile_law(made_tracking(np.random.default_rng(seed), SENSORS, ACTUATORS, *shape))
+    compiled(made_tracking(np.random.default_rng(seed), SENSORS, ACTUATORS, *shape)).law
     for seed, shape in enumerate([((2, 3), 2), ((2, 3), 2), ((1, 1), 1, [1, 0.5])])
 ]
 LAWS = [
-    compile_law(made(K, rho, SENSORS, ACTUATORS, operating_input=[0, 1]))
+    compiled(made(K, rho, SENSORS, ACTUATORS, operating_input=[0, 1])).law
     for K, rho in (([[1, 0.1], [-2, 0]], 0.8), ([[-1, 0.2], [0.5, 0.1]], [0.95, 1]))
 ]
 

@@ -2,7 +2,7 @@ import ctypes
 
 import numpy as np
 
-from qddc_hil.controllers.board.state_feedback import compile_law
+from qddc_hil.controllers.board.compile import compiled
 from qddc_hil.firmware.sketch import source
 from tests.controllers.made import random_controller, telling_codes
 from tests.firmware.host import STRICT, call, write
@@ -26,7 +26,7 @@ def test_c_and_python_choose_the_same_level_on_a_million_inputs(tmp_path):
     rng, levels = np.random.default_rng(0), 0
     for index in range(100):
         controller = random_controller(rng, 1 + index % 4, 1 + (index % 5 == 0))
-        law, codes = compile_law(controller), telling_codes(rng, controller, 10_000)
+        law, codes = compiled(controller).law, telling_codes(rng, controller, 10_000)
         outputs = np.zeros((len(codes), len(law.inputs)), np.uint16)
         many(law.payload(), codes.ctypes, outputs.ctypes, len(codes))
         assert outputs.tolist() == [law.step(row) for row in codes.tolist()]

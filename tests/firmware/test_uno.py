@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.board.state_feedback import compile_law
+from qddc_hil.controllers.board.compile import compiled
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.protocol import Identity, Status, decode, encode
@@ -46,7 +46,7 @@ def test_the_longest_ladders_agree_with_python_and_keep_time_at_the_shortest_per
         talk = Talk(uno, identity.safe_codes, identity.period)
         for number, (scale, rho) in enumerate([(1, 0.989), (3000, 0.989), (1, 0.8), (1, 1)], 1):
             controller = made(scale * rng.normal(size=(m, n)), rho, sensors, info.actuators)
-            law = compile_law(controller)
+            law = compiled(controller).law
             talk.run_law(number, law)
             for codes in telling_codes(rng, controller, 80)[40:]:
                 plant.x = middles(controller, codes)
@@ -66,7 +66,7 @@ def test_the_longest_ladders_agree_with_python_and_keep_time_at_the_shortest_per
 
 def test_no_frame_at_any_moment_makes_a_tick_late():
     info = RigInfo(dt=0.01, sensors=[ADC] * 6, actuators=[Actuator(-1, 1, 16)] * 2)
-    law = compile_law(made(np.ones((2, 6)), 0.989, info.sensors, info.actuators))
+    law = compiled(made(np.ones((2, 6)), 0.989, info.sensors, info.actuators)).law
     with EmulatedUno(Frozen(6), info) as uno:
         talk = Talk(uno, [32768] * 2, 10_007)
         for number in range(1, 25):
@@ -98,7 +98,7 @@ def test_a_bipolar_output_is_at_rest_from_boot_after_silence_and_after_a_reset()
         for _ in range(200):
             assert uno.outputs == [128]
             uno.run(2e-5)
-        law = compile_law(made([[1.0]], 0.8, [ADC], [PWM], setpoint=0.5))
+        law = compiled(made([[1.0]], 0.8, [ADC], [PWM], setpoint=0.5)).law
         talk = Talk(uno, [128], 10_000, timeout=20)
         talk.run_law(1, law)
         assert uno.outputs != [128]
@@ -122,7 +122,7 @@ def test_the_watchdog_restarts_a_sketch_that_hangs():
     )
     with EmulatedUno(Frozen(1), SMALL, sketch=sketch) as uno:
         talk = Talk(uno, [128], 10_000)
-        talk.run_law(1, compile_law(made([[1.0]], 0.8, [ADC], [PWM], setpoint=0.5)))
+        talk.run_law(1, compiled(made([[1.0]], 0.8, [ADC], [PWM], setpoint=0.5)).law)
         uno.feed(encode("P", 1))
         uno.run(0.03)
         assert uno.outputs != [128]

@@ -10,7 +10,7 @@ from scipy import signal
 
 import qddc_hil as qddc
 from benchmarks.sensor_rigs import SIX, Simulation, logged
-from qddc_hil.controllers.words.summary import as_text
+from qddc_hil.controllers.shown.text import as_text
 from qddc_hil.data.logs.series import readings_of
 from qddc_hil.report.pages import closed_loop, held_out, log_charts
 from qddc_hil.report.pages.chart import Chart, figure

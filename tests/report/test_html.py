@@ -9,7 +9,6 @@ import pytest
 
 from qddc_hil.cli.main import execute
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.words.summary import facts
 from qddc_hil.errors import InputError
 from qddc_hil.report.pages.run_page import write_report
 from qddc_hil.report.plots import run_plots
@@ -49,7 +48,7 @@ def test_the_page_stands_alone_and_states_the_verdict_first(record, tmp_path, ca
     assert page.texts[1].startswith("An alarm came at 6.1 s") and "recovered by" in page.texts[1]
     assert f"{record.summary['uncertified_steps']} steps with no valid certificate" in page.texts[2]
     assert len(page.links) == 5 and all(link.startswith("data:image/png") for link in page.links)
-    assert {text for _, text in facts(record.controllers[-1])} <= set(page.texts)
+    assert {text for _, text in record.controllers[-1].shown.facts()} <= set(page.texts)
     assert record.events_of("alarm")[0].message in page.texts
     assert page.tags.isdisjoint({"script", "b", "i"})
     assert '<b>$x^^2$[/red] ("><i>)' in page.texts

@@ -8,7 +8,7 @@ import pytest
 from rich.console import Console
 
 import qddc_hil as qddc
-from qddc_hil.controllers.words.summary import as_text
+from qddc_hil.controllers.shown.text import as_text
 from qddc_hil.digits import at_most
 from qddc_hil.report.plots import run_plots
 from qddc_hil.report.terminal.live import LiveView

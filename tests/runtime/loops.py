@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from qddc_hil.controllers.board.state_feedback import compile_law
+from qddc_hil.controllers.board.compile import compiled
 from qddc_hil.controllers.setup import Setup
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.sensors import UniformSensor
@@ -69,7 +69,7 @@ class Board(Bench, BoardRig):
     command = np.zeros(1)
 
     def stage(self, controller):
-        self.staged_law, self.staged_number = compile_law(controller), self.staged_number + 1
+        self.staged_law, self.staged_number = compiled(controller).law, self.staged_number + 1
         self.staged_at, self.lands_at = self.plant.steps + 5, np.inf
         return self.staged_number
 

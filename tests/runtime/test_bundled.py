@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.words.shortcomings import shortcomings
+from qddc_hil.controllers.shown.shortcomings import shortcomings
 from qddc_hil.runtime.collect import collect
 from qddc_hil.runtime.scenario.opening import load_scenario, open_rig
 from qddc_hil.runtime.scenario.scenario import DEMO

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qddc_hil as qddc
-from qddc_hil.controllers.words.summary import as_text
+from qddc_hil.controllers.shown.text import as_text
 from qddc_hil.runtime.deployment import plants_behind
 from tests.runtime.loops import true_rate
 from tests.support import ROOT

@@ -13,8 +13,8 @@ from qddc_hil.runtime.collect import log_of
 from qddc_hil.runtime.deployment import plants_behind
 from qddc_hil.runtime.learning.lesson import Knowledge, absorb
 from qddc_hil.runtime.monitor.gauge import Gauge
-from qddc_hil.runtime.monitor.monitor import Monitor
-from qddc_hil.runtime.monitor.replay import replay
+from qddc_hil.runtime.monitor.state_feedback import StateMonitor
+from qddc_hil.runtime.replay import replay
 from qddc_hil.runtime.run import run_loop, run_scenario
 from qddc_hil.runtime.run_options import LearningOptions, RunOptions
 from qddc_hil.runtime.scenario.opening import load_scenario
@@ -91,7 +91,7 @@ def test_a_swap_waits_until_the_new_region_is_proven_to_hold_the_state():
         (True, small, False),  # by the time that it lands, the state may be elsewhere
         (True, replace(controller, level=0.6 * controller.level), True),
     ]:
-        monitor = Monitor(controller, None, RunOptions(), board)
+        monitor = StateMonitor(controller, None, RunOptions(), board)
         monitor.see(Sample(0, x, x))
         assert monitor.admits(Gauge(new)) == admitted
 

@@ -13,8 +13,8 @@ from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.errors import DeviceError, InputError, Refusal
 from qddc_hil.runtime.collect import LimitReached
-from qddc_hil.runtime.monitor.replay import replay
 from qddc_hil.runtime.records.record import load_record
+from qddc_hil.runtime.replay import replay
 from qddc_hil.runtime.run import run_loop, run_scenario
 from qddc_hil.runtime.scenario.opening import load_scenario
 from qddc_hil.runtime.scenario.scenario import DEMO

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from qddc_hil.controllers.laws.state_feedback import Regulator
 from qddc_hil.controllers.setup import Setup
 from qddc_hil.data.channels.sensors import RoundedSensor
 from qddc_hil.drivers.rig import RigInfo, Sample
@@ -14,8 +15,7 @@ from qddc_hil.errors import DeviceError
 from qddc_hil.runtime.deployment import plants_behind
 from qddc_hil.runtime.monitor.explain import Explainer
 from qddc_hil.runtime.monitor.gauge import Gauge, reading_of
-from qddc_hil.runtime.monitor.level_table import fast_quantizer
-from qddc_hil.runtime.monitor.replay import replay
+from qddc_hil.runtime.replay import replay
 from qddc_hil.runtime.run import run_loop
 from qddc_hil.runtime.steps import Phase, Verdict
 from qddc_hil.sim.plants import LinearPlant
@@ -174,7 +174,7 @@ def test_a_saturated_reading_is_unexplained_only_on_its_bounded_side():
 @pytest.mark.parametrize("rho", [0.3, 0.8, 0.97])
 def test_the_table_of_levels_is_the_law_at_every_edge(rho):
     controller = replace(design()[0], rho=np.array([rho]))
-    g, fast = controller.quantizers[0], fast_quantizer(controller)
+    g, fast = controller.quantizers[0], Regulator(controller.law, np.zeros(1)).quantize
     edges = np.array([0.0, g.u0, *map(g.edge, range(-2, g.levels + 3))])
     for z in np.r_[edges, np.nextafter(edges, 0), np.nextafter(edges, np.inf)]:
         for signed in np.array([[z], [-z]]):

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from qddc_hil.errors import InputError
-from qddc_hil.runtime.monitor.replay import replay
 from qddc_hil.runtime.records.record import load_record, step_type
+from qddc_hil.runtime.replay import replay
 from qddc_hil.runtime.run import run_loop
 from qddc_hil.synthesis.plants.from_data import plant_set
 from tests.runtime.loops import NOISE, A, B, Bench, Watcher, design

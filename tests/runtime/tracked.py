@@ -11,7 +11,7 @@ from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.runtime.collect import log_of
-from qddc_hil.runtime.deployment import Recipe
+from qddc_hil.runtime.recipes import TrackingRecipe
 from qddc_hil.sim.plants import LinearPlant
 
 SENSOR, ACTUATOR = UniformSensor(-4, 4, 10, error=0.004), Actuator(-2.56, 2.54, 8)
@@ -56,4 +56,4 @@ def tuned(info, stride, samples=400, rho=0.8):
     )
     premises = Premises("auto", stride=stride, orders=(1, 2 - (stride == 1)))
     log = log_of(info, *map(np.array, zip(*rows, strict=True)))
-    return Recipe(premises, rho, setup, Request("response"), tracks=True)([log])
+    return TrackingRecipe(premises, rho, setup, Request("response"))([log])

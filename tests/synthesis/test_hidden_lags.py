@@ -8,8 +8,8 @@ import pytest
 
 import qddc_hil as qddc
 from benchmarks import hidden_lags
-from qddc_hil.runtime.deployment import Recipe, proven_on
 from qddc_hil.runtime.learning.lesson import Knowledge, study
+from qddc_hil.runtime.recipes import StateRecipe
 from qddc_hil.runtime.run_options import LearningOptions
 from qddc_hil.synthesis.plants.lag import lags_of
 
@@ -90,14 +90,14 @@ def test_a_sine_log_cannot_rule_out_the_lag_that_breaks_its_gain():
     assert refusal.kind == "unexciting"
     assert "cannot tell" in str(refusal)
     # Such a controller still opens, with its data.
-    assert proven_on(unchecked, data).controller is unchecked
+    assert StateRecipe.proven_on(unchecked, data).controller is unchecked
 
 
 def test_a_run_is_refused_and_learning_keeps_its_law():
     data = heater().transitions()
     plants = qddc.plant_set(data, **AUTO)
     controller = qddc.synthesize(plants, 0.8, mode="ess")
-    message = str(refused(Recipe.like(controller), [heater(dead=3)]))
+    message = str(refused(StateRecipe.like(controller), [heater(dead=3)]))
     assert "dead time" in message
     assert "qddc synth RUN_FOLDER --scenario FILE" in message
     known = pickle.dumps(Knowledge(controller, plants, data, len(data)))

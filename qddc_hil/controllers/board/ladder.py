@@ -7,7 +7,6 @@ takes log₂ L words and as many multiplications.
 
 from __future__ import annotations
 
-from binascii import crc_hqx
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -179,8 +178,3 @@ def _scaled(level: int, high: int, low: int) -> int:
     """Return level·ratio/2³² from three 16-bit products, which an 8-bit chip does quickly."""
     upper = level >> 16
     return upper * high + (upper * low >> 16) + ((level & 0xFFFF) * high >> 16)
-
-
-def checksum(body: bytes) -> bytes:
-    """Return the two bytes that end a payload."""
-    return crc_hqx(body, 0xFFFF).to_bytes(2, "little")

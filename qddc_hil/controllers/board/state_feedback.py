@@ -6,29 +6,33 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import Self
 
+import numpy as np
+
+from qddc_hil.controllers.board.integer_law import Compiled, Fields, IntegerLaw, check_error
 from qddc_hil.controllers.board.ladder import (
     TOP_CODE,
     InputLaw,
-    checksum,
     coded_sensors,
     edge_error,
     integer_ladder,
 )
-from qddc_hil.controllers.board.tracker import BoardTracker
-from qddc_hil.controllers.board.tracking import for_a_board, integer_tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.errors import InputError
 
-VERSION = 1
-
-_HEAD = struct.Struct("<BBHHIIIi")
+_INPUT = "<BBHHIIIi"
+_ADVICE = (
+    "certify with the rig's own sensors and actuators, state a larger sensor error, or close the "
+    "loop on the host"
+)
 
 
 @dataclass(frozen=True)
-class BoardLaw:
-    """A compiled law. Get one from ``compile_law``."""
+class BoardLaw(IntegerLaw):
+    """A compiled state feedback."""
+
+    VERSION = 1
 
     inputs: tuple[InputLaw, ...]
 
@@ -37,77 +41,40 @@ class BoardLaw:
         return [law.step(codes) for law in self.inputs]
 
     def fits(self, sensors: int, top_codes: Sequence[int]) -> bool:
-        """Return whether a board with this many sensors and these largest codes can run it."""
         return len(self.inputs) == len(top_codes) and all(
             len(law.gains) == sensors and law.center + law.swing <= top
             for law, top in zip(self.inputs, top_codes, strict=True)
         )
 
-    def payload(self) -> bytes:
-        """Return the bytes that a board takes. docs/firmware.md gives their layout."""
-        body = bytes([VERSION, len(self.inputs[0].gains), len(self.inputs)])
+    def _packed(self) -> bytes:
+        body = bytes([len(self.inputs[0].gains), len(self.inputs)])
         for law in self.inputs:
-            body += _HEAD.pack(
-                law.shift, law.fraction, law.levels, law.center, law.top, law.up, law.down, law.bias
-            )
+            levels = law.shift, law.fraction, law.levels, law.center, law.top, law.up, law.down
+            body += struct.pack(_INPUT, *levels, law.bias)
             body += struct.pack(f"<{len(law.gains)}i{len(law.ratios)}I", *law.gains, *law.ratios)
-        return body + checksum(body)
+        return body
 
     @classmethod
-    def from_payload(cls, payload: bytes) -> BoardLaw:
-        """Return the law in ``payload``, after the checks that a board makes."""
-        if len(payload) < 5 or payload[-2:] != checksum(payload[:-2]):
-            raise InputError("the law is damaged: its checksum is wrong")
-        version, n, m = payload[:3]
-        if version != VERSION:
-            raise InputError(f"the law has version {version}, and this release reads {VERSION}")
-        inputs, at = [], 3
-        try:
-            for _ in range(m):
-                head = _HEAD.unpack_from(payload, at)
-                tail = struct.Struct(f"<{n}i{head[2].bit_length()}I")
-                words = tail.unpack_from(payload, at + _HEAD.size)
-                values: list[Any] = [*head, words[:n], words[n:]]
-                inputs.append(InputLaw(*values))
-                at += _HEAD.size + tail.size
-        except struct.error:
-            raise InputError("the law is cut short") from None
-        if not (n and m and at == len(payload) - 2 and all(law.valid for law in inputs)):
-            raise InputError("the law is malformed, or could overflow")
-        return cls(tuple(inputs))
+    def _unpacked(cls, fields: Fields) -> Self | None:
+        (n, m), inputs = fields.take("<BB"), []
+        for _ in range(m):
+            shift, fraction, levels, center, top, up, down, bias = fields.take(_INPUT)
+            gains, ratios = fields.take(f"<{n}i"), fields.take(f"<{levels.bit_length()}I")
+            inputs.append(
+                InputLaw(shift, fraction, levels, center, top, up, down, bias, gains, ratios)
+            )
+        return cls(tuple(inputs)) if n and m and all(law.valid for law in inputs) else None
 
 
-def law_from_payload(payload: bytes) -> BoardLaw | BoardTracker:
-    """Return the law in a payload of either version."""
-    tracks = payload[:1] == bytes([BoardTracker.VERSION])
-    return (BoardTracker if tracks else BoardLaw).from_payload(payload)
-
-
-def compile_law(controller: Controller) -> BoardLaw | BoardTracker:
-    """Return the law for a board that applies it in the tick of its sample.
-
-    Raises ``InputError`` unless its worst error is within ``controller.arithmetic`` and nothing
-    can overflow.
-    """
-    if controller.setup.delay:
-        raise InputError(
-            "this controller was certified with a one-tick delay, for a loop closed on the host; "
-            "synthesize one without the delay to run it on the board"
-        )
-    if controller.tracks:
-        with for_a_board():
-            return integer_tracking(controller).law
-    return integer_law(controller)[0]
-
-
-def integer_law(controller: Controller) -> tuple[BoardLaw, list[float]]:
-    """Return the law and each input's worst error in K(x − x*), in the input's units.
+def integer_law(controller: Controller) -> Compiled[BoardLaw]:
+    """Return the law, or raise ``InputError`` unless it keeps within ``controller.arithmetic``.
 
     With a delay, the pending inputs' codes follow the sensors' codes.
     """
     scales = code_scales(controller)
-    compiled = [_compile_input(controller, k, scales) for k in range(len(controller.K))]
-    return BoardLaw(tuple(law for law, _ in compiled)), [float(error) for _, error in compiled]
+    inputs = [_compile_input(controller, k, scales) for k in range(len(controller.K))]
+    laws, errors = zip(*inputs, strict=True)
+    return Compiled(BoardLaw(laws), np.array(errors, float))
 
 
 def code_scales(controller: Controller) -> list[tuple[Fraction, Fraction]]:
@@ -118,7 +85,7 @@ def code_scales(controller: Controller) -> list[tuple[Fraction, Fraction]]:
     sensors = coded_sensors(names.states, setup.sensors, names.inputs, setup.actuators)
     readings = [(Fraction(s.low) + Fraction(s.step) / 2, Fraction(s.step)) for s in sensors]
     inputs = [(Fraction(a.low), Fraction(a.step)) for a in setup.actuators]
-    scales = controller.law.layout.each(reading=readings, pending=inputs)
+    scales = controller.layout.each(reading=readings, pending=inputs)
     origin = map(Fraction, controller.origin.tolist())
     return [(zero - at, step) for (zero, step), at in zip(scales, origin, strict=True)]
 
@@ -156,13 +123,7 @@ def _compile_input(
         low, u = controller.setup.actuators[k].low, float(controller.setup.operating_input[k])
         error += scale * abs(Fraction(low) + law.center * step - Fraction(u))
     error /= scale
-    allowed = float(controller.arithmetic[k])
-    if error > allowed:
-        raise InputError(
-            f"a board's arithmetic for {name} may be off by {float(error):.3g}, and the "
-            f"certificate allows {allowed:.3g}: certify with the rig's own sensors and actuators, "
-            "state a larger sensor error, or close the loop on the host"
-        )
+    check_error(controller, k, error, _ADVICE)
     return law, error
 
 

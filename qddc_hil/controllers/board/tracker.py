@@ -9,16 +9,17 @@ from __future__ import annotations
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple, Self
 
-from qddc_hil.controllers.board.ladder import MOST_LEVELS, InputLaw, checksum, times
-from qddc_hil.errors import InputError
+from qddc_hil.controllers.board.integer_law import Fields, IntegerLaw
+from qddc_hil.controllers.board.ladder import MOST_LEVELS, InputLaw, times
 
 MOST_HISTORY = 14  # the sum of the two orders
 MOST_STRIDE = 32767  # a sum of 16-bit codes keeps to 31 bits
 
-_HEAD = struct.Struct("<BBBBBHI")
-_CHANNEL = struct.Struct("<BBHHIIIIBBB")
+_HEAD = "<BBBBHI"
+_LADDER = "<BBHHII"
+_SCALES = "<IIBBB"
 
 
 class Held(NamedTuple):
@@ -99,10 +100,10 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class BoardTracker:
-    """A compiled law with integral action. Get one from ``compile_law``."""
+class BoardTracker(IntegerLaw):
+    """A compiled law with integral action."""
 
-    VERSION: ClassVar[int] = 2
+    VERSION = 2
 
     orders: tuple[int, int]
     stride: int
@@ -140,56 +141,37 @@ class BoardTracker:
         answered = zip(self.channels, sensed, strict=True)
         return Memory(0, tuple(channel.moved(held, entries) for channel, held in answered))
 
-    def follows(self, old: BoardTracker) -> bool:
-        """Say whether this law can take over the memory of ``old``."""
-        ours, theirs = (
-            (law.orders, law.stride, [(each.widen, each.weight) for each in law.channels])
-            for law in (self, old)
-        )
-        return ours == theirs
+    @property
+    def memory_shape(self) -> object:
+        return self.orders, self.stride, [(each.widen, each.weight) for each in self.channels]
 
     def fits(self, sensors: int, top_codes: Sequence[int]) -> bool:
-        """Return whether a board with this many sensors and these largest codes can run it."""
         tops = [channel.top_code for channel in self.channels]
         return sensors == len(tops) and tops == list(top_codes)
 
-    def payload(self) -> bytes:
-        """Return the bytes that a board takes. docs/firmware.md gives their layout."""
+    def _packed(self) -> bytes:
         count = len(self.channels)
-        body = _HEAD.pack(self.VERSION, count, count, *self.orders, self.stride, self.shaping)
+        body = struct.pack(_HEAD, count, count, *self.orders, self.stride, self.shaping)
         for c in self.channels:
             g = c.ladder
-            levels = g.shift, g.fraction, g.levels, c.top_code, g.top, g.up
-            body += _CHANNEL.pack(*levels, c.shrink, c.reach, c.widen, c.lift, c.weight)
+            body += struct.pack(_LADDER, g.shift, g.fraction, g.levels, c.top_code, g.top, g.up)
+            body += struct.pack(_SCALES, c.shrink, c.reach, c.widen, c.lift, c.weight)
             body += struct.pack(f"<{len(c.gains)}i{len(g.ratios)}I", *c.gains, *g.ratios)
-        return body + checksum(body)
+        return body
 
     @classmethod
-    def from_payload(cls, payload: bytes) -> BoardTracker:
-        """Return the law in ``payload``, after the checks that a board makes."""
-        if len(payload) < _HEAD.size + 2 or payload[-2:] != checksum(payload[:-2]):
-            raise InputError("the law is damaged: its checksum is wrong")
-        version, n, m, na, nb, stride, shaping = _HEAD.unpack_from(payload)
-        channels, at, terms = [], _HEAD.size, m * (na + nb + 2)
-        try:
-            for _ in range(m):
-                head = _CHANNEL.unpack_from(payload, at)
-                shift, fraction, levels, top_code, top, up, shrink, reach, widen, lift, weight = (
-                    head
-                )
-                tail = struct.Struct(f"<{terms}i{levels.bit_length()}I")
-                words = tail.unpack_from(payload, at + _CHANNEL.size)
-                ladder = InputLaw(shift, fraction, levels, 0, top, up, up, 0, (), words[terms:])
-                channels.append(
-                    Channel(ladder, top_code, shrink, reach, widen, lift, weight, words[:terms])
-                )
-                at += _CHANNEL.size + tail.size
-        except struct.error:
-            raise InputError("the law is cut short") from None
-        whole = version == cls.VERSION and n == m and at == len(payload) - 2
-        sized = min(m, na, nb, stride) > 0 and na + nb <= MOST_HISTORY
-        if not (whole and sized and all(channel.valid for channel in channels)):
-            raise InputError("the law is malformed, or could overflow")
+    def _unpacked(cls, fields: Fields) -> Self | None:
+        (n, m, na, nb, stride, shaping), channels = fields.take(_HEAD), []
+        for _ in range(m):
+            shift, fraction, levels, top_code, top, up = fields.take(_LADDER)
+            shrink, reach, widen, lift, weight = fields.take(_SCALES)
+            gains = fields.take(f"<{m * (na + nb + 2)}i")
+            ratios = fields.take(f"<{levels.bit_length()}I")
+            ladder = InputLaw(shift, fraction, levels, 0, top, up, up, 0, (), ratios)
+            channels.append(Channel(ladder, top_code, shrink, reach, widen, lift, weight, gains))
+        sized = n == m and min(m, na, nb, stride) > 0 and na + nb <= MOST_HISTORY
+        if not (sized and all(channel.valid for channel in channels)):
+            return None
         return cls((na, nb), stride, shaping, tuple(channels))
 
 

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.board.integer_law import Compiled, check_error
 from qddc_hil.controllers.board.ladder import (
     InputLaw,
     coded_sensors,
@@ -43,24 +44,21 @@ _LARGEST, _CUT = 2**31, 3
 
 
 @dataclass(frozen=True, eq=False)
-class IntegerTracking:
-    """A compiled ``law``, what its numbers mean, and each input's worst ``errors`` in Kx.
+class IntegerTracking(Compiled[BoardTracker]):
+    """A compiled law with integral action, and what its numbers mean.
 
     An output's number c, up to ``tops``, stands for ``zeros`` + c·``units``. A move or a carry
     counts in ``move_units``. Each entry of ``state`` is within ``doubt`` of the exact law's.
     """
 
-    law: BoardTracker
     layout: Layout
     zeros: Array
     units: Array
     tops: Array
     move_units: Array
-    errors: Array
     doubt: Array
 
     def numbers(self, setpoint: Array) -> list[int]:
-        """Return a setpoint as the board takes it."""
         return [
             round(c) for c in ((setpoint - self.zeros) / self.units).clip(0, self.tops).tolist()
         ]
@@ -116,9 +114,8 @@ def integer_tracking(controller: Controller, setpoint_error: ArrayLike = 0.0) ->
     how far each setpoint may be off before it is rounded to its number.
     """
     c, given, setup = controller, controller.assumptions, controller.setup
-    assert given.structure is not None
     sensors = coded_sensors(given.states, setup.sensors, given.inputs, setup.actuators)
-    stride, (na, nb) = given.structure.stride, given.structure.orders
+    stride, (na, nb) = c.law.stride, c.tracking_law.structure.orders
     check_structure(stride, (na, nb))
     widens = [31 - (sensor.top * stride).bit_length() for sensor in sensors]
     units = _exact([s.step for s in sensors]) / [stride << widen for widen in widens]
@@ -141,20 +138,16 @@ def integer_tracking(controller: Controller, setpoint_error: ArrayLike = 0.0) ->
     blocks: dict[str, Any] = {"error": drift, "carry": steps * edges, "pull": pull}
     doubt = c.layout.each(change=list(none), move=list(none), **blocks)
     errors = steps * sums + steps * edges + np.abs(_exact(c.K)) @ np.array(doubt)
-    for name, error, allowed in zip(given.inputs, errors, c.arithmetic.tolist(), strict=True):
-        if error > allowed:
-            raise InputError(
-                f"a board's arithmetic for {name} may be off by {float(error):.3g}, and the "
-                f"certificate allows {allowed:.3g}: tune with the rig's own sensors and actuators"
-            )
+    for k, error in enumerate(errors):
+        check_error(c, k, error, "tune with the rig's own sensors and actuators")
     return IntegerTracking(
         law,
+        errors.astype(float),
         c.layout,
         zeros=np.array([sensor.low + sensor.step / 2 for sensor in sensors]),
         units=units.astype(float),
         tops=np.array([s.top * stride << w for s, w in zip(sensors, widens, strict=True)], float),
         move_units=move_units.astype(float),
-        errors=errors.astype(float),
         doubt=np.array([*doubt, *drift], float),
     )
 

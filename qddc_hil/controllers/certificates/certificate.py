@@ -11,8 +11,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from qddc_hil.arrays import Array, finite, per_channel
 from qddc_hil.controllers.certificates.norm import Norm
+from qddc_hil.controllers.laws.law import Law
 from qddc_hil.controllers.laws.layout import Layout
-from qddc_hil.controllers.laws.state_feedback import Law
+from qddc_hil.controllers.laws.state_feedback import StateFeedback
 from qddc_hil.controllers.setup import SizedSetup
 
 
@@ -33,6 +34,8 @@ class Certificate(ABC):
     splits the final error by cause. ``mode`` and ``method`` say how the gain was found.
     """
 
+    # The kind of law that it is about, and its own name in a file.
+    LAW: ClassVar[type[Law]]
     KIND: ClassVar[str]
     # A file states the lowest version that holds it, so that older releases read what they can.
     VERSION: ClassVar[int]
@@ -62,6 +65,11 @@ class Certificate(ABC):
     def describe(self) -> list[tuple[str, str]]:
         """Return what is proven, as (label, text) pairs."""
 
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """The values of ``mode`` that fit these claims."""
+        return ("response",)
+
     @classmethod
     @abstractmethod
     def from_json(cls, stored: Mapping[str, Any], layout: Layout, inputs: int) -> Self:
@@ -88,6 +96,10 @@ class NormCertificate(Certificate):
     Under the bound E, each |Tx|ᵢ/vᵢ is at most ``settled``ᵢ + ``overshoot``ᵢ·E.
     """
 
+    LAW = StateFeedback
+    # Whether V itself obeys the bound, so that no row need be looked at alone.
+    BOUNDS_V: ClassVar[bool] = False
+
     v: Array
     T: Array
 
@@ -113,7 +125,7 @@ class NormCertificate(Certificate):
 
     @abstractmethod
     def with_errors(
-        self, law: Law, share: Array, fixed: Array, output: Array, level: float
+        self, law: StateFeedback, share: Array, fixed: Array, output: Array, level: float
     ) -> Self | None:
         """Return the certificate up to ``level``, if it survives further errors in the law.
 

@@ -86,6 +86,12 @@ class FamilyTracking(Tracking):
     def slack(self, setup: SizedSetup) -> Array:
         return self.family.slack
 
+    def fitted_plants(self) -> Sequence[Sequence[Process]]:
+        return self.family.members
+
+    def seen_slack(self) -> Array:
+        return self.family.slack
+
     def describe(self) -> list[tuple[str, str]]:
         text = (
             "the loop is stable. Once the setpoint is still, and while no input is clamped, each "

@@ -13,10 +13,12 @@ from qddc_hil.arrays import Array, checked, finite
 from qddc_hil.controllers.certificates.certificate import Distances, NormCertificate
 from qddc_hil.controllers.certificates.norm import Norm
 from qddc_hil.controllers.laws.layout import Layout
-from qddc_hil.controllers.laws.state_feedback import Law
+from qddc_hil.controllers.laws.state_feedback import StateFeedback
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.digits import at_least, at_most
 
+# Weights that differ by less than this share are those of the plain norm.
+_SAME_WEIGHT = 1e-6
 _NORMS = {"ss": "plain", "ess": "weighted", "transformed": "in new coordinates"}
 
 
@@ -29,6 +31,7 @@ class OneStep(NormCertificate):
 
     KIND = "one-step"
     VERSION = 1
+    BOUNDS_V = True
 
     gamma: float
     authority: Array
@@ -45,6 +48,14 @@ class OneStep(NormCertificate):
     def closes(self) -> bool:
         """Whether V ≤ level is never left, without which the bound proves nothing."""
         return self.rate < 1 and self.final_level < self.level
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        if not np.array_equal(self.T, np.eye(len(self.T))):
+            return ("transformed",)
+        if not np.allclose(self.v, self.v[0], rtol=_SAME_WEIGHT, atol=0):
+            return "transformed", "ess"
+        return "transformed", "ess", "ss"
 
     def decayed(self, bound: float) -> float:
         return self.rate * bound + self.gamma
@@ -70,7 +81,7 @@ class OneStep(NormCertificate):
         return [("Bound", f"{bound} {where}"), ("Norm", norm)]
 
     def with_errors(
-        self, law: Law, share: Array, fixed: Array, output: Array, level: float
+        self, law: StateFeedback, share: Array, fixed: Array, output: Array, level: float
     ) -> Self | None:
         """A quantizer passes an error on times 1 + δ at most, and ``authority`` takes it to V."""
         to_V = self.authority * [1 + quantizer.delta for quantizer in law.quantizers]

@@ -12,7 +12,7 @@ from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.certificates.certificate import Distances, NormCertificate
 from qddc_hil.controllers.certificates.norm import Norm
 from qddc_hil.controllers.laws.layout import Layout
-from qddc_hil.controllers.laws.state_feedback import Law
+from qddc_hil.controllers.laws.state_feedback import StateFeedback
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.digits import at_most
 from qddc_hil.errors import InputError
@@ -65,7 +65,7 @@ class Response(NormCertificate):
         return [("Bound", f"{envelope} (mode response)")]
 
     def with_errors(
-        self, law: Law, share: Array, fixed: Array, output: Array, level: float
+        self, law: StateFeedback, share: Array, fixed: Array, output: Array, level: float
     ) -> Self | None:
         """The proof has set allowances aside, so the errors only have to fit in them."""
         if (share <= RELATIVE_ARITHMETIC).all() and (fixed + output <= self.arithmetic).all():

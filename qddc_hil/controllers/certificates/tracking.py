@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,8 +13,10 @@ from qddc_hil.arrays import Array, checked, finite
 from qddc_hil.controllers.certificates.certificate import Certificate, Distances
 from qddc_hil.controllers.certificates.linear_plants import LinearPlants
 from qddc_hil.controllers.laws.layout import Layout
+from qddc_hil.controllers.laws.tracking import TrackingLaw
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.plants.assumptions import Assumptions, Structure
+from qddc_hil.data.plants.process_model import Process
 
 # The share of an input's span that is allowed for its friction, where the data do not say.
 _USUAL_SLACK = 0.02
@@ -33,6 +35,7 @@ class Tracking(Certificate):
     ``level``, what is left of a disturbance is within that range. ``center`` is the central plant.
     """
 
+    LAW = TrackingLaw
     KIND = "tracking"
     VERSION = 2
 
@@ -80,6 +83,13 @@ class Tracking(Certificate):
         """Return how many past outputs and past inputs ``center`` has terms on."""
         return law_orders
 
+    def terms(self, orders: tuple[int, int]) -> tuple[Array, Array, Array]:
+        """Return the central plant's matrices on past outputs, those on past inputs, and its
+        constant. The matrices are stacks, the newest first.
+        """
+        A, B = self._central_plant(orders).terms
+        return A[0], B[0], self.center[:, -1]
+
     def resting_input(self, y: Array, orders: tuple[int, int]) -> Array:
         """Return the input at which the central plant rests with the outputs ``y``."""
         return np.asarray(self._central_plant(orders).resting_inputs(y[None])[0])
@@ -108,6 +118,14 @@ class Tracking(Certificate):
     def slack(self, setup: SizedSetup) -> Array:
         """Return how far each input may move with no effect. One linear plant cannot show that."""
         return np.array([_USUAL_SLACK * (each.high - each.low) for each in setup.actuators])
+
+    def fitted_plants(self) -> Sequence[Sequence[Process]]:
+        """Return each output's process models, the best fit first. One linear plant has none."""
+        return ()
+
+    def seen_slack(self) -> Array | float:
+        """Return the part of ``slack`` that the log showed."""
+        return 0.0
 
     def _central_plant(self, law_orders: tuple[int, int]) -> LinearPlants:
         return LinearPlants(self.center[None], self.central_orders(law_orders), len(self.center))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -12,22 +12,19 @@ import numpy as np
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.export.rounding import ratios
 from qddc_hil.controllers.setup import SizedSetup
-from qddc_hil.controllers.words.summary import describe, state_table
 from qddc_hil.data.channels.sensors import RoundedSensor, Sensor, UniformSensor
 
-NO_FAST_MATH = (
-    '#ifdef __FAST_MATH__\n#error "the bounds on rounding do not hold with -ffast-math"\n#endif\n'
-)
 TOO_NARROW = '#error "this controller needs 64-bit doubles: see qddc_controller.h"\n'
 
 
-@dataclass(frozen=True)
-class CSource:
-    """Files by name, whether the law is in integers, and how its rounding is covered."""
+def by_precision(wide: str, narrow: str | None) -> str:
+    """Return C that has ``wide`` where a double has 64 bits, and elsewhere ``narrow`` if it can."""
+    return f"#if DBL_MANT_DIG >= 53\n{wide}#else\n{narrow or TOO_NARROW}#endif\n"
 
-    files: dict[str, str]
-    integer: bool
-    notes: list[str]
+
+def doubles(constants: Mapping[str, Any]) -> str:
+    """Return a table of doubles for each name."""
+    return "".join(table("double", name, values) for name, values in constants.items())
 
 
 def code_ends(setup: SizedSetup) -> list[list[int]]:
@@ -81,9 +78,9 @@ def header_comment(c: Controller, title: str, integer: bool, notes: list[str]) -
     lines = [title, ""]
     for sentence in c.warnings:
         lines += [*_wrapped(f"WARNING: {sentence}"), ""]
-    for label, text in describe(c):
+    for label, text in c.shown.describe():
         lines += _wrapped(f"{label}: {text}")
-    rows = [list(map(_commented, row)) for row in state_table(c)]
+    rows = [list(map(_commented, row)) for row in c.shown.state_table()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines += ["", *("  ".join(map(str.ljust, row, widths)) for row in rows), ""]
     for index, (name, sensor) in enumerate(zip(given.states, setup.sensors, strict=True)):

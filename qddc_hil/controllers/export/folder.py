@@ -10,15 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.export.state_feedback import c_source
+from qddc_hil.controllers.export.c_source import c_source, sketch_source
 from qddc_hil.errors import InputError
 from qddc_hil.files import write_files
-from qddc_hil.firmware.sketch import UNO, WATCHDOG, WATCHED, sketch_files, source
 
 _STAMP = (
     "/* Written by qddc export, format 1, sha256 {}. Edit it and qddc will not replace it. */\n"
 )
-_LONGEST_STEP = 1000.0  # seconds; the sketch compares 32-bit counts of µs
 
 
 @dataclass(frozen=True)
@@ -68,43 +66,10 @@ def export_controller(
     code = c_source(controller)
     files, notes = dict(code.files), list(code.notes)
     if sketch:
-        main, note = _sketch(controller, code.integer)
-        files |= {f"{sketch_stem(folder)}.ino": main.pop("ino"), **main}
+        around, note = sketch_source(controller, code.integer, sketch_stem(folder))
+        files |= around
         notes.append(note)
     return write_export(Path(folder), files, notes)
-
-
-def _sketch(controller: Controller, integer: bool) -> tuple[dict[str, str], str]:
-    """Return the Uno's sketch if its pins can serve the certificate, or else the serial one."""
-    setup, dt = controller.setup, controller.assumptions.sample_period
-    kind = "standalone/tracking_" if controller.tracks else "standalone/"
-    latency = UNO.latency(len(setup.sensors), len(setup.actuators))
-    try:
-        port = sketch_files(UNO, setup.sensors, setup.actuators, stem="uno")
-        if not integer:
-            raise InputError("the law is not in integers")
-        # With integral action, the work between two samples takes under twice the latency.
-        busy = latency * (3 if controller.tracks else 1)
-        if dt is None or not busy < dt <= _LONGEST_STEP or abs(dt - round(dt, 6)) > 1e-9 * dt:
-            raise InputError("the controller states no period that an Uno can keep")
-        if latency > setup.latency:
-            raise InputError(
-                f"an Uno's latency is {latency:g} s and the certificate allows {setup.latency:g}"
-            )
-    except InputError as reason:
-        return {"ino": source(f"{kind}serial.ino"), WATCHDOG: source(WATCHDOG)}, (
-            "The sketch takes its readings from the serial port until you give it your own "
-            f"sensors. A watchdog restarts it if it hangs, on these boards: {WATCHED}. On any "
-            "other there is none, and the outputs stay as they are. "
-            f"An Uno's pins would not serve the certificate: {reason}."
-        )
-    files = {name: port[name] for name in ("qddc_config.h", UNO.header, WATCHDOG)}
-    note = (
-        f"The sketch runs on an Uno's own pins, which {UNO.header} lists. It reads plain voltages "
-        "and gives plain PWM, so do not flash it to a rig with a bridge, a relay or a servo: a "
-        "bridge would take the PWM for 0 V as half of full power."
-    )
-    return {"ino": source(f"{kind}pins.ino"), **files}, note
 
 
 def sketch_stem(folder: str | os.PathLike[str]) -> str:

@@ -47,7 +47,7 @@ def blur(controller: Controller, precision: Precision) -> Array:
     The reading and x* are each rounded at their own size. A pending input is the output as it was
     computed, which an actuator's own grid may move a little.
     """
-    moved = controller.law.layout.filled(pending=_output_error(controller, precision))
+    moved = controller.layout.filled(pending=_output_error(controller, precision))
     return moved + 2 * precision.epsilon * np.abs(controller.origin) + precision.smallest
 
 
@@ -66,11 +66,11 @@ def charged(controller: Controller, precision: Precision) -> Controller | None:
     share = precision.epsilon * np.array(operations)
     extent = c.norm.extent
     swing = gain @ extent
-    fixed = share * (gain @ c.law.radius) + 2 * gain @ blur(c, precision)
+    fixed = share * (gain @ c.state_law.radius) + 2 * gain @ blur(c, precision)
     fixed += precision.smallest * (1 + 1 / (1 - delta))  # underflow, and sizes taken as zero
     # Up to this level no z, and no sum of the check, comes near the largest size.
     level = 0.25 / precision.smallest / max(swing.max(), c.norm.of_box(extent), extent.max())
-    weaker = c.with_errors(c.law, share, fixed, _output_error(c, precision), float(level))
+    weaker = c.with_errors(c.state_law, share, fixed, _output_error(c, precision), float(level))
     return replace(c, certificate=weaker) if weaker and share.max() < 0.01 else None
 
 
@@ -110,7 +110,7 @@ def largest_readings(controller: Controller, precision: Precision) -> Array | No
 
 
 def _tracking_error(c: Controller, precision: Precision, largest: Array) -> Array:
-    """Bound the error in Kx of standalone/tracking_floating.c, as integer_tracking.py counts it.
+    """Bound the error in Kx of standalone/tracking_floating.c, as board/tracking.py counts it.
 
     Each operation is charged twice what it can be off by. A level that is off acts like z off by
     1/(1 − δ) times as much, and the carry is then off by that too.
@@ -121,7 +121,7 @@ def _tracking_error(c: Controller, precision: Precision, largest: Array) -> Arra
     roundings = np.array([_search_roundings(rho, precision) for rho in c.rho.tolist()])
     level = (3 * roundings + 4) * epsilon * reach + 2 * (output + precision.smallest) / (1 - delta)
     unit = epsilon * largest
-    mean, drift = (c.tracking_law.stride + 2) * unit, 8 * unit / shaping
+    mean, drift = (c.law.stride + 2) * unit, 8 * unit / shaping
     errors = c.layout.filled(
         error=mean + drift + 2 * unit,
         change=2 * mean + 2 * unit,

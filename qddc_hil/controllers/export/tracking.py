@@ -1,17 +1,19 @@
-"""A controller with integral action as standalone C99."""
+"""The arithmetic of a law with integral action, in C."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from qddc_hil.controllers.board.tracking import IntegerTracking, integer_tracking
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.export.arithmetic import Arithmetic, Code
 from qddc_hil.controllers.export.c_text import (
-    NO_FAST_MATH,
     TOO_NARROW,
-    CSource,
+    by_precision,
     code_ends,
-    header_comment,
+    doubles,
     level_tables,
     reading_ends,
     table,
@@ -23,7 +25,6 @@ from qddc_hil.controllers.setup import limits_of
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.firmware.sketch import source
 
-_TITLE = "The law Δu = g(Kx), with integral action and a setpoint that moves."
 _INTEGER_MEMORY = """#include "qddc_law.h"
 
 typedef uint16_t qddc_value;
@@ -46,41 +47,50 @@ _NO_NARROW = (
 )
 
 
-def tracking_source(c: Controller) -> CSource:
-    """Return the integer law where every channel has codes, and otherwise a floating-point one."""
-    try:
-        integer, (law, notes) = True, _integer(c)
-    except InputError as reason:
-        integer, (law, notes) = False, _floating(c, str(reason))
-    setup, dt = c.setup, c.assumptions.sample_period
-    period = "" if dt is None else f"#define QDDC_STEP_US {round(dt * 1e6)}ULL\n"
-    header = f"""{header_comment(c, _TITLE, integer, notes)}
-#ifndef QDDC_CONTROLLER_H
-#define QDDC_CONTROLLER_H
+class TrackingArithmetic(Arithmetic):
+    """The law with its memory, and its guard."""
 
-#include <stdbool.h>
-#include <stdint.h>
+    TITLE = "The law Δu = g(Kx), with integral action and a setpoint that moves."
+    INTERFACE = "guard/memory.h", "tracking.h"
+    SKETCHES = "tracking.toml"
+    # The work between two samples takes under twice the latency.
+    BUSY = 3
 
-#define QDDC_SENSORS {len(setup.sensors)}
-#define QDDC_INPUTS {len(setup.actuators)}
-#define QDDC_STATES {c.layout.size}
-{period}
-{_INTEGER_MEMORY if integer else _FLOATING_MEMORY}
-{source("standalone/guard/memory.h")}
-{source("standalone/tracking.h")}#endif
-"""
-    body = [
-        '#include "qddc_controller.h"\n\n#include <float.h>\n#include <math.h>\n'
-        "#include <string.h>\n",
-        NO_FAST_MATH,
-        f"#define DELAYED {int(setup.delay)}\n" + table("double", "qddc_middle", setup.setpoint),
-        law,
-        source("standalone/tracking.c"),
-    ]
-    files = {"qddc_controller.h": header, "qddc_controller.c": "\n".join(body)}
-    if integer:
-        files |= {name: source(name) for name in ("qddc_law.h", "qddc_law.c")}
-    return CSource(files, integer, [*(f"WARNING: {sentence}" for sentence in c.warnings), *notes])
+    def in_integers(self) -> Code:
+        c, refusal, notes = self.controller, "", []
+        try:
+            compiled = _compiled(c, SINGLE)
+        except InputError:
+            compiled = _compiled(c, DOUBLE)
+            refusal, notes = f"#if DBL_MANT_DIG < 53\n{TOO_NARROW}#endif\n", [_NO_NARROW]
+        rounding = (
+            "The setpoint is in your units. The worst error in Kx is within what the certificate "
+            f"allows already: {self._against_allowance(compiled.errors)}."
+        )
+        law = refusal + _integer_tables(c, compiled), source("standalone/tracking_integer.c")
+        return Code(_INTEGER_MEMORY, self._around(law), rounding, notes)
+
+    def in_floating_point(self) -> Code:
+        wide, narrow = (_ends(self.controller, precision) for precision in (DOUBLE, SINGLE))
+        if wide is None:
+            raise Refusal(
+                "accuracy",
+                "rounding passes what the certificate allows, even in 64 bits: outputs measured "
+                "from nearer their setpoints, or a shorter stride, would help. Or run the law on "
+                "the host.",
+            )
+        rounding = (
+            "Its rounding is within what the certificate allows already, and it refuses readings "
+            "too large for that."
+        )
+        law = _floating(self.controller, by_precision(wide, narrow))
+        return Code(_FLOATING_MEMORY, self._around(law), rounding, [] if narrow else [_NO_NARROW])
+
+    def _around(self, law: Sequence[str]) -> list[str]:
+        setup = self.controller.setup
+        middle = table("double", "qddc_middle", setup.setpoint)
+        first = f"#define DELAYED {int(setup.delay)}\n{middle}"
+        return [first, *law, source("standalone/tracking.c")]
 
 
 def _compiled(c: Controller, precision: Precision) -> IntegerTracking:
@@ -93,13 +103,7 @@ def _compiled(c: Controller, precision: Precision) -> IntegerTracking:
     return integer_tracking(c, 4 * precision.epsilon * sizes + np.abs(exact.units))
 
 
-def _integer(c: Controller) -> tuple[str, list[str]]:
-    refusal, narrow = "", []
-    try:
-        compiled = _compiled(c, SINGLE)
-    except InputError:
-        compiled = _compiled(c, DOUBLE)
-        refusal, narrow = f"#if DBL_MANT_DIG < 53\n{TOO_NARROW}#endif\n", [_NO_NARROW]
+def _integer_tables(c: Controller, compiled: IntegerTracking) -> str:
     actuators, stride = c.setup.actuators, compiled.law.stride
     per_code = [stride << channel.widen for channel in compiled.law.channels]
     tables = [
@@ -118,26 +122,11 @@ def _integer(c: Controller) -> tuple[str, list[str]]:
             table("uint8_t", "dropped_bits", [*map(dropped_bits, actuators)]),
         ),
     ]
-    channels = zip(c.assumptions.inputs, compiled.errors, c.arithmetic, strict=True)
-    sizes = ", ".join(f"{error:.2g} of {most:.2g} ({name})" for name, error, most in channels)
-    note = (
-        "The law is in integers, from sensor codes to actuator codes, and cannot overflow. The "
-        "setpoint is in your units. The worst error in Kx is within what the certificate allows "
-        f"already: {sizes}."
-    )
-    return f"{refusal}{''.join(tables)}\n{source('standalone/tracking_integer.c')}", [note, *narrow]
+    return "".join(tables)
 
 
-def _floating(c: Controller, reason: str) -> tuple[str, list[str]]:
-    wide, narrow = (_ends(c, precision) for precision in (DOUBLE, SINGLE))
-    if wide is None:
-        raise Refusal(
-            "accuracy",
-            "rounding passes what the certificate allows, even in 64 bits: outputs measured from "
-            "nearer their setpoints, or a shorter stride, would help. Or run the law on the host.",
-        )
-    structure, actuators = c.assumptions.structure, c.setup.actuators
-    assert structure is not None
+def _floating(c: Controller, ends: str) -> list[str]:
+    structure, actuators = c.tracking_law.structure, c.setup.actuators
     outputs, inputs = scales_of(c)
     constants = {
         "reading_scale": [[each.zero, each.unit, each.top] for each in outputs],
@@ -146,23 +135,17 @@ def _floating(c: Controller, reason: str) -> tuple[str, list[str]]:
         "input_ends": [[actuator.low, actuator.high] for actuator in actuators],
     }
     counts, levels = level_tables(c)
-    parts = [
+    return [
         f"#define STRIDE {structure.stride}L\n#define CHANGES {structure.orders[0]}\n"
         f"#define SHAPING {float(c.shaping)!r}\n",
-        f"#if DBL_MANT_DIG >= 53\n{wide}#else\n{narrow or TOO_NARROW}#endif\n",
-        counts + "".join(table("double", *entry) for entry in (constants | levels).items()),
+        ends,
+        counts + doubles(constants | levels),
         guard_source(
             c, [1] * len(outputs), table("double", "input_scale", [it[:3] for it in inputs])
         ),
         source("standalone/levels.c"),
         source("standalone/tracking_floating.c"),
     ]
-    note = (
-        "The law is in floating point, in your units; give it the middle of each reading's "
-        f"interval. (It is not in integers because {reason}.) Its rounding is within what the "
-        "certificate allows already, and it refuses readings too large for that."
-    )
-    return "\n".join(parts), [note] if narrow else [note, _NO_NARROW]
 
 
 def _ends(c: Controller, precision: Precision) -> str | None:

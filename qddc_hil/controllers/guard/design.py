@@ -26,6 +26,7 @@ from qddc_hil.controllers.guard.rules import (
     within,
 )
 from qddc_hil.controllers.guard.scales import Scale, logged_spans, scales_of
+from qddc_hil.controllers.kinds import only
 from qddc_hil.controllers.setup import limits_of
 
 # A block is at first this many radians of the loop's crossover. It grows until the sensor's noise
@@ -71,8 +72,7 @@ class _Designer:
 
     @property
     def certificate(self) -> Tracking:
-        assert isinstance(self.controller.certificate, Tracking)
-        return self.controller.certificate
+        return only(Tracking, self.controller.certificate)
 
     @cached_property
     def spans(self) -> Array:
@@ -95,13 +95,12 @@ class _Designer:
         peak = self.certificate.scatter_of(c.setup, c.assumptions)[self.output] / abs(
             self.scale.unit
         )
-        return float(peak / 3.5 * math.sqrt(c.tracking_law.stride / block))
+        return float(peak / 3.5 * math.sqrt(c.law.stride / block))
 
     @cached_property
     def fitted(self) -> tuple[int, BlockModel]:
         """The shortest block that serves, and its model."""
-        structure = self.controller.assumptions.structure
-        assert structure is not None
+        structure = self.controller.tracking_law.structure
         shortest = self.certificate.shortest_block(structure.stride)
         block = min(max(round(_BLOCK / self.crossover), shortest), _LONGEST_BLOCK)
         tried: list[tuple[float, int, BlockModel]] = []

@@ -3,34 +3,63 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qddc_hil.arrays import Array, per_channel
+from qddc_hil.arrays import Array, finite, per_channel
+from qddc_hil.controllers.kinds import only
 from qddc_hil.controllers.laws.gain_blocks import law_response
+from qddc_hil.controllers.laws.law import Law, Running
 from qddc_hil.controllers.laws.layout import Layout
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.channels.quantizer import LogQuantizer
+from qddc_hil.data.plants.assumptions import Structure
 from qddc_hil.errors import InputError
 
 
-@dataclass(frozen=True, eq=False)
-class TrackingLaw:
+class TrackingLaw(Law):
     """Once every ``stride`` samples, each input moves by its quantizer's level for Kx.
 
     The error in x is from a shaped setpoint, which goes the share ``shaping`` of the way to the
     real one at each control step.
     """
 
-    K: Array
-    layout: Layout
-    setup: SizedSetup
-    quantizers: tuple[LogQuantizer, ...]
-    stride: int
-    shaping: float
+    TRACKS = True
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The stride and the orders of its history."""
+        return only(Structure, self.assumptions.structure)
+
+    @cached_property
+    def layout(self) -> Layout:
+        given = self.assumptions
+        return Layout.history(given.states, given.inputs, self.structure.orders)
+
+    @cached_property
+    def quantizers(self) -> tuple[LogQuantizer, ...]:
+        return move_ladders(self.setup, self.rho)
+
+    @cached_property
+    def stride(self) -> int:
+        return self.structure.stride
+
+    def running(self, y: ArrayLike, u: ArrayLike) -> Tracker:
+        return Tracker(self, y, u)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"shaping": self.shaping}
+
+    def from_json(self, stored: Mapping[str, Any]) -> Law:
+        shaping = finite("shaping", stored["shaping"])
+        if not 0 < shaping <= 1:
+            raise InputError(f"shaping must be above 0 and at most 1; got {shaping}")
+        return replace(self, shaping=shaping)
 
     def moved(self, u: Array, z: Array) -> Array:
         """Return u + g_ρ(z) as the actuators apply it: clamped and rounded."""
@@ -41,9 +70,7 @@ class TrackingLaw:
         """Return how the inputs answer the readings, but for their quantizers, at these radians per
         control step: frequencies × inputs × outputs.
         """
-        depths = {block.name: block.depth for block in self.layout.blocks}
-        orders = depths["change"], depths["move"] + 1
-        return np.asarray(-law_response(self.K[None], orders, frequencies)[0])
+        return np.asarray(-law_response(self.K[None], self.structure.orders, frequencies)[0])
 
     def clamps(self, u: Array, z: Array) -> list[bool]:
         """Say of each input whether a limit, or the top of its levels, cuts its move short."""
@@ -54,32 +81,23 @@ class TrackingLaw:
         ]
 
 
-class Tracker:
+class Tracker(Running):
     """A running tracking law. Call it once per sample, with the readings and the setpoint.
 
     It averages the readings, and holds its input between control steps. Its history holds what
     was applied, so nothing winds up. Get one from ``Controller.start``.
     """
 
+    law: TrackingLaw
+
     def __init__(self, law: TrackingLaw, y: ArrayLike, u: ArrayLike) -> None:
-        self.law, count = law, len(law.K)
+        count = len(law.K)
         self._mean = self._shaped = per_channel("y", y, count)
-        self.setpoint = law.setup.setpoint
-        self.u = law.moved(per_channel("u", u, count), np.zeros(count))
+        super().__init__(law, law.moved(per_channel("u", u, count), np.zeros(count)))
         self.x, self.z = np.zeros(law.layout.size), np.zeros(count)
         # The first call is a control step, whose other readings are those of the rest before it.
         self._sum, self._count = self._mean * (law.stride - 1), law.stride - 1
         self._move = self._carry = np.zeros(count)
-
-    def __call__(self, y: ArrayLike, setpoint: ArrayLike | None = None) -> Array:
-        """Return the input to apply until the next sample. None keeps the last setpoint."""
-        count = len(self.u)
-        readings = per_channel("y", y, count)
-        if setpoint is not None:
-            self.setpoint = per_channel("setpoint", setpoint, count)
-        if self.sense(readings):
-            self.act(self.command())
-        return self.u.copy()
 
     @property
     def lag(self) -> Array:
@@ -91,8 +109,7 @@ class Tracker:
         """Whether the next sample ends a control step."""
         return self._count + 1 >= self.law.stride
 
-    def sense(self, readings: Array) -> bool:
-        """Take one sample. At a control step, update ``x`` and ``z`` = Kx, and return True."""
+    def sense(self, readings: Array, acting: Array | None = None) -> bool:
         law = self.law
         self._sum, self._count = self._sum + readings, self._count + 1
         if self._count < law.stride:
@@ -107,11 +124,10 @@ class Tracker:
         return True
 
     def command(self) -> Array:
-        """Return the law's answer to this control step."""
         return self.law.moved(self.u, self.z)
 
     def act(self, u: Array) -> None:
-        """Note that ``u`` is the answer to this control step. What a limit cut off is dropped."""
+        """What a limit cut off is dropped, and not carried."""
         self._move = u - self.u
         self._carry = np.where(self.law.clamps(self.u, self.z), 0.0, self.z - self._move)
         self.u = u

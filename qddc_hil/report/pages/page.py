@@ -9,7 +9,6 @@ from importlib.resources import files
 from pathlib import Path
 
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.words.summary import facts, narrow_gain_table, state_table
 from qddc_hil.display import html_table
 from qddc_hil.errors import InputError
 from qddc_hil.files import cannot_write, write_file
@@ -86,25 +85,18 @@ def design_verdict(controller: Controller | None, reason: str) -> Headline:
 
 def certificate(law: Controller, units: Units) -> Iterator[str]:
     """Yield the whole certificate: the promise, all that it assumes, and the gain."""
-    head, *rows = state_table(law)
+    head, *rows = law.shown.state_table()
     yield html_table(head, ([with_unit(name, units), *rest] for name, *rest in rows))
-    meaning = (
-        "The first two distances are from the setpoint shown, and the last is from the setpoint of "
-        "the moment."
-        if law.tracks
-        else "Every start within the first distances is covered. From there each state stays "
-        "within the second distance of its setpoint, and ends within the third."
-    )
+    meaning = law.shown.DISTANCES
     yield paragraph(f"{meaning} That holds only under the assumptions below.", "aside")
-    yield listing(facts(law))
+    yield listing(law.shown.facts())
     yield gain(law)
 
 
 def gain(law: Controller) -> str:
     """Return K as a table."""
-    (_, *columns), *rows = narrow_gain_table(law)
-    title = "K in Δu = g(Kx)" if law.tracks else "K in u = u* + g(K(x − x*))"
-    return html_table([title, *columns], rows)
+    (_, *columns), *rows = law.shown.gain_table()
+    return html_table([f"K in {law.shown.FORMULA}", *columns], rows)
 
 
 def paragraph(text: str, kind: str = "plain") -> str:

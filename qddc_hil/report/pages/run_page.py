@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qddc_hil.controllers.words.summary import state_table
 from qddc_hil.digits import rate_text
 from qddc_hil.display import html_table
 from qddc_hil.errors import InputError
@@ -19,7 +18,14 @@ from qddc_hil.report.pages.page import certificate, cut, folded, listing, paragr
 from qddc_hil.report.pages.tuning_page import write_tuning_page
 from qddc_hil.report.plots import run_plots
 from qddc_hil.report.plots.timeline import Timeline, first_controlled
-from qddc_hil.report.wording import DATA_EVENTS, NOT_KEPT, counted, headline, last_warnings, tracks
+from qddc_hil.report.wording import (
+    DATA_EVENTS,
+    NOT_KEPT,
+    counted,
+    headline,
+    last_warnings,
+    words_of,
+)
 from qddc_hil.runtime.records.record import Record
 from qddc_hil.runtime.steps import Event
 from qddc_hil.tuning.result import Tuning
@@ -83,13 +89,7 @@ def _trajectories(record: Record) -> Iterator[str]:
         yield paragraph("The record holds no steps.")
         return
     first = first_controlled(record)
-    caption = "Each state lies inside its band, which is the interval that its sensor reported."
-    if tracks(record):
-        caption = (
-            "The promise and the envelope are for each output's mean over a control step, so a "
-            "single reading may lie outside them."
-        )
-    yield _image(run_plots.run_figure(record), caption)
+    yield _image(run_plots.run_figure(record), words_of(record.controllers).READINGS)
     for name, line in _close_ups(record) if first is not None else ():
         yield _image(run_plots.channels_figure(line), name)
 
@@ -98,15 +98,7 @@ def _decay(record: Record) -> Iterator[str]:
     first = first_controlled(record)
     if first is None:
         return
-    caption = (
-        "The band holds every V that the readings allow. The bound is broken only where the whole "
-        "band lies above it. Each controller has its own V, so the scale changes at a swap."
-    )
-    if tracks(record):
-        caption = (
-            "The largest error of an output's mean, in units of its promise. The bound rises when "
-            "the setpoint moves. There is none while an input is at a limit, or just after a load."
-        )
+    caption = record.controllers[-1].shown.DECAY
     yield _image(run_plots.decay_figure(Timeline(record, first)), caption)
     for name, line in _close_ups(record):
         yield _image(run_plots.decay_figure(line), name)
@@ -114,10 +106,7 @@ def _decay(record: Record) -> Iterator[str]:
 
 def _levels(record: Record) -> Iterator[str]:
     if record.controllers and first_controlled(record) is not None:
-        caption = "The inputs that acted while a law ran, measured from the operating input."
-        if tracks(record):
-            caption = "The moves of each input. Steps at which it stood still are left out."
-        yield _image(run_plots.levels_figure(record), caption)
+        yield _image(run_plots.levels_figure(record), record.controllers[-1].shown.LEVELS)
 
 
 def _learning(record: Record) -> Iterator[str]:
@@ -132,7 +121,7 @@ def _learning(record: Record) -> Iterator[str]:
     deployed = zip(record.events_of("deploy"), record.controllers, strict=True)
     rows = [
         [str(index), f"{event.step:,}", rate_text(law.rate), f"{law.assumptions.samples:,}"]
-        + [row[-1] for row in state_table(law)[1:]]
+        + [row[-1] for row in law.shown.state_table()[1:]]
         for index, (event, law) in enumerate(deployed)
     ]
     accuracies = [f"{name} ends within" for name in record.info.states]

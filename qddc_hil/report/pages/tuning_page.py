@@ -10,7 +10,6 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.words.summary import facts
 from qddc_hil.report.pages import log_charts, page
 from qddc_hil.report.pages.closed_loop import closed_loop_section, margins_section
 from qddc_hil.report.pages.family import Family
@@ -97,5 +96,5 @@ def _plant(tuning: Tuning, plants: PlantStack, period: float | None, units: Unit
 
 
 def _assumptions(c: Controller) -> Iterator[str]:
-    yield page.listing(line for line in facts(c) if line[0] not in ("Basis", "Note"))
+    yield page.listing(line for line in c.shown.facts() if line[0] not in ("Basis", "Note"))
     yield page.gain(c)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.controller import Controller
 from qddc_hil.report.plots.timeline import Timeline
-from qddc_hil.report.wording import label, tracks
+from qddc_hil.report.wording import label
 from qddc_hil.runtime.records.record import Record
 from qddc_hil.runtime.steps import Phase
 
@@ -47,12 +46,12 @@ def draw_state(axes: Axes, line: Timeline, j: int) -> None:
 
 
 def _draw_promise(axes: Axes, line: Timeline, j: int) -> None:
-    """The setpoint, the promise around it, and with integral action the envelope."""
+    """The setpoint, the promise around it, and any envelope in the same units."""
     setpoint = line.record.setpoints[line.first : line.stop, j]
     if np.isnan(setpoint).all():
         return
     promised = np.where(line.steps["phase"] == Phase.CONTROL, 1.0, np.nan)
-    accuracy = promised * _in_force(line, lambda c: c.accuracy[j])
+    accuracy = promised * _in_force(line, [law.accuracy[j] for law in line.record.controllers])
 
     def around(distance: Array, alpha: float, name: str) -> None:
         if np.isfinite(distance).any():
@@ -63,10 +62,12 @@ def _draw_promise(axes: Axes, line: Timeline, j: int) -> None:
     style: dict[str, Any] = {"color": INK, "lw": 0.9, "zorder": 3, "label": "setpoint"}
     axes.step(line.edges, line.most(setpoint), "--", where="post", **style)
     around(accuracy, 0.35, "promise, once settled")
-    if tracks(line.record):
+    shown = line.record.controllers[-1].shown
+    envelope = shown.envelope_around(accuracy, _finite(line.steps["envelope"]))
+    if envelope is not None:
         # An envelope starts wide, and must not flatten the curves.
         axes.set_ylim(axes.get_ylim())
-        around(accuracy * _finite(line.steps["envelope"]), 0.12, "envelope")
+        around(envelope, 0.12, "envelope")
 
 
 def draw_input(axes: Axes, line: Timeline, k: int) -> None:
@@ -95,25 +96,25 @@ def draw_decay(axes: Axes, line: Timeline) -> None:
         if (values > 0).any():
             clipped = np.clip(values, *limits)
             axes.step(line.edges, clipped, style, where="post", color=color, lw=1.2, label=name)
-    axes.set_ylabel("error / promise" if tracks(line.record) else "V(x)")
+    axes.set_ylabel(line.record.controllers[-1].shown.V_LABEL)
     draw_marks(axes, line)
 
 
 def _fixed_levels(line: Timeline) -> list[tuple[Array, str, str, str]]:
     """Return the lines that V is measured against, each with its colour, dashes and name."""
-    if tracks(line.record):
-        return [(line.most(_in_force(line, lambda c: 1.0)), GREEN, "--", "promise")]
-    region = _finite(_in_force(line, lambda c: c.level))
-    final = _in_force(line, lambda c: float(c.largest(c.final_level).max()))
+    each = [law.shown.fixed_levels() for law in line.record.controllers]
+    *others, aim = each[-1]
+    colors = {**dict.fromkeys(others, GREY), aim: GREEN}
     return [
-        (line.most(region), GREY, "--", "edge of the region"),
-        (line.most(final), GREEN, "--", "final level"),
+        (line.most(_finite(_in_force(line, [it[name] for it in each]))), color, "--", name)
+        for name, color in colors.items()
     ]
 
 
 def draw_rate(axes: Axes, line: Timeline) -> None:
     """The rate, at the steps that it is certified for."""
-    rate = np.where(line.steps["certified"], _in_force(line, lambda c: c.rate), np.nan)
+    rates = _in_force(line, [law.rate for law in line.record.controllers])
+    rate = np.where(line.steps["certified"], rates, np.nan)
     axes.step(line.edges, line.most(rate), where="post", color=INK)
     axes.set_ylabel("certified rate")
     draw_marks(axes, line)
@@ -149,12 +150,7 @@ def draw_levels(axes: Axes, record: Record, k: int) -> None:
     """How often the law chose each level of input ``k``, or with integral action of its moves."""
     steps, law = record.steps, record.controllers[-1]
     ruled = (steps["controller"] >= 0) & (steps["phase"] != Phase.RECOVER)
-    quantizer, operating = law.quantizers[k], float(law.setup.operating_input[k])
-    if law.tracks:
-        moves = np.diff(steps["u"][:, k])[ruled[1:] & ruled[:-1]]
-        chosen = moves[moves != 0]
-    else:
-        chosen = steps["u"][ruled, k] - operating
+    quantizer, chosen = law.quantizers[k], law.shown.chosen_levels(steps["u"][:, k], ruled, k)
     chosen = chosen[np.isfinite(chosen)]
     values, counts = np.unique(chosen, return_counts=True)
     if len(values) > 4 * _MOST_LEVELS:
@@ -163,9 +159,7 @@ def draw_levels(axes: Axes, record: Record, k: int) -> None:
     if quantizer.levels is not None and quantizer.rho < 1:
         actuator = law.setup.actuators[k]
         sizes = [quantizer.level(i) for i in range(min(quantizer.levels, _MOST_LEVELS))]
-        offsets = np.outer(sizes, (-1, 1)).ravel()
-        if not law.tracks:
-            offsets = np.array([actuator.apply(operating + each) for each in offsets]) - operating
+        offsets = law.shown.applied_levels(np.outer(sizes, (-1, 1)).ravel(), k)
         # A whole power of ten, so that no tick falls beside zero.
         linear = 10 ** np.round(np.log10(max(sizes[-1], actuator.step)))
         axes.set_xscale("symlog", linthresh=linear, linscale=0.6)
@@ -174,8 +168,7 @@ def draw_levels(axes: Axes, record: Record, k: int) -> None:
     axes.vlines(values, 0.7, np.maximum(counts, 0.7), color=BLUE, lw=2.2, label="steps at a level")
     axes.set_yscale("log")
     axes.set_ylim(0.5, 2 * max(counts.max(initial=1), 5))
-    name, origin = label(record, record.info.inputs[k]), round(operating, 12) + 0.0
-    axes.set_xlabel(f"move of {name}" if law.tracks else f"{name}, from {origin:.4g}")
+    axes.set_xlabel(law.shown.levels_label(label(record, record.info.inputs[k]), k))
     axes.set_ylabel("steps")
 
 
@@ -192,9 +185,9 @@ def _band(
     axes.fill_between(line.edges, low, high, step="post", zorder=2, **style)
 
 
-def _in_force(line: Timeline, figure: Callable[[Controller], float]) -> Array:
-    """Return a figure of each step's controller, and NaN where none runs."""
-    figures = np.array([*map(figure, line.record.controllers), np.nan])
+def _in_force(line: Timeline, each: Sequence[float]) -> Array:
+    """Given a figure for ``each`` controller, return each step's, and NaN where none runs."""
+    figures = np.array([*each, np.nan])
     index = line.steps["controller"]
     return np.asarray(figures[np.where(index < len(figures), index, -1)])
 

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qddc_hil.controllers.certificates.response import Response
 from qddc_hil.digits import rate_text
 from qddc_hil.report.plots import panels
 from qddc_hil.report.plots.figure_file import deliver
@@ -269,11 +268,6 @@ def _finish(figure: Figure, columns: int = 4) -> Figure:
 
 
 def _bound(record: Record) -> str:
-    law = record.controllers[-1]
-    if law.tracks:
-        return "The error at each control step, in units of the promise"
     rates = [rate_text(rate) for rate in record.summary["rates"]]
     shown = " → ".join(rates if len(rates) <= 3 else [rates[0], "…", rates[-1]])
-    if isinstance(law.certificate, Response):
-        return f"V under an envelope that decays at the rate {shown}"
-    return f"V(x⁺) ≤ λV(x) + γ, with λ = {shown}"
+    return record.controllers[-1].shown.bound_title(shown)

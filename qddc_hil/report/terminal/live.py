@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import threading
 import time
 from collections import deque
@@ -15,9 +14,16 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.text import Text
 
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.digits import at_least, at_most, rate_text
+from qddc_hil.controllers.shown.shown import Latest
 from qddc_hil.drivers.rig import RigInfo
-from qddc_hil.report.terminal.live_rows import Row, channel_rows, error_rows, laid_out, time_left
+from qddc_hil.report.terminal.live_rows import (
+    Row,
+    channel_rows,
+    laid_out,
+    mean_errors,
+    time_left,
+    with_names,
+)
 from qddc_hil.report.wording import DATA_EVENTS, Units, counted, printable, quantity
 from qddc_hil.runtime.records.conduct import UNDER_A_LAW
 from qddc_hil.runtime.steps import Event, Observer, Phase, Step
@@ -71,15 +77,12 @@ class LiveView(Observer):
 
     def start(self, info: RigInfo, steps: int) -> None:
         self._info, self._total = info, steps
-        self._ended_at, self._ended_uncertified = None, False
+        self._ended_at, self._ended_uncertified, self._setpoint = None, False, ()
         self._ringing = self._troubled = False
 
     def deploy(self, index: int, controller: Controller) -> None:
         self._law, self._experiment_ends = (index, controller), None
-        if controller.tracks:
-            self._averaged = deque(self._averaged, maxlen=controller.tracking_law.stride)
-        else:
-            self._setpoint = controller.setup.setpoint.tolist()
+        self._averaged = deque(self._averaged, maxlen=controller.law.stride)
 
     def step(self, step: Step) -> None:
         self._stepped_at = time.monotonic()
@@ -100,10 +103,8 @@ class LiveView(Observer):
         elif event.kind == "setpoint":
             self._setpoint = event.details["value"]
         elif event.kind == "experiment":
-            first, self._experiment_ends = (
-                self._experiment_ends is None,
-                self._count + event.details["left"],
-            )
+            first = self._experiment_ends is None
+            self._experiment_ends = self._count + event.details["left"]
             if first and (left := self._time_left()):
                 self._tell(Event(event.step, "note", f"the experiment has {left}"))
         elif event.kind == "end":
@@ -191,26 +192,14 @@ class LiveView(Observer):
         return rows
 
     def _control_figures(self, step: Step, index: int, law: Controller) -> list[tuple[str, str]]:
-        names, setpoint = (
-            self._info.states if self._info else law.assumptions.states,
-            self._setpoint,
-        )
-        values = [
-            f"{name} " * (len(names) > 1) + quantity(f"{value:.6g}", name, self._units)
-            for name, value in zip(names, setpoint, strict=False)
-        ]
-        rows = [("setpoint", printable(", ".join(values)))] if values else []
-        if law.tracks:
-            rows += error_rows(law, names, list(self._averaged), setpoint, self._units)
-            basis = "a statistical claim" if law.assumptions.statistical else "a proof"
-            return [*rows, ("basis", f"{basis} (controller {index})")]
-        if not math.isnan(step.V_max):
-            bound = (
-                f"bound {at_most(step.envelope)}" if math.isfinite(step.envelope) else "no bound"
-            )
-            rows.append(("V", f"{at_least(step.V_min)} to {at_most(step.V_max)}, {bound}"))
-        estimated = ", noise bound estimated" if law.assumptions.noise_estimated else ""
-        return [*rows, ("rate", f"{rate_text(law.rate)} (controller {index}){estimated}")]
+        names = self._info.states if self._info else law.assumptions.states
+        setpoint = self._setpoint or law.setup.setpoint.tolist()
+        pairs = zip(names, setpoint, strict=False)
+        values = [quantity(f"{value:.6g}", name, self._units) for name, value in pairs]
+        rows = [("setpoint", ", ".join(with_names(names, values)))]
+        errors = mean_errors(names, list(self._averaged), setpoint, self._units)
+        latest = Latest(index, errors, step.V_min, step.V_max, step.envelope)
+        return rows + law.shown.live_rows(latest)
 
     def panel(self, blocks: str = _BLOCKS) -> Text:
         """Return the whole view, with a trace of the latest steps drawn in ``blocks``."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from rich.text import Text
 
-from qddc_hil.controllers.controller import Controller
 from qddc_hil.digits import at_least, at_most, written
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.report.wording import Units, printable, quantity
@@ -39,23 +38,22 @@ def channel_rows(info: RigInfo, steps: Sequence[Step], units: Units) -> list[Row
     return rows
 
 
-def error_rows(
-    law: Controller,
-    names: Sequence[str],
-    steps: Sequence[Step],
-    setpoint: Sequence[float],
-    units: Units,
-) -> list[tuple[str, str]]:
-    """Return each output's mean error over ``steps``, beside its envelope and its promise."""
-    rows, envelope = [], steps[-1].envelope
-    for j, (name, target, promise) in enumerate(zip(names, setpoint, law.accuracy, strict=False)):
+def mean_errors(
+    names: Sequence[str], steps: Sequence[Step], setpoint: Sequence[float], units: Units
+) -> list[str]:
+    """Return each state's mean error over ``steps``, in words."""
+    texts = []
+    for j, (name, target) in enumerate(zip(names, setpoint, strict=False)):
         error = sum(_middle(step, j) for step in steps) / len(steps) - target
-        parts = [quantity(f"{error:+.3g}", name, units) if math.isfinite(error) else "unknown"]
-        if math.isfinite(envelope):
-            parts.append(f"envelope ±{at_most(envelope * promise, 3)}")
-        parts.append(f"promise ±{at_most(promise, 3)} once settled")
-        rows.append(("error", printable(f"{name} ") * (len(names) > 1) + ", ".join(parts)))
-    return rows
+        texts.append(quantity(f"{error:+.3g}", name, units) if math.isfinite(error) else "unknown")
+    return with_names(names, texts)
+
+
+def with_names(names: Sequence[str], texts: list[str]) -> list[str]:
+    """Put each channel's name before its text, unless there is only one."""
+    if len(names) == 1:
+        return texts
+    return [f"{printable(name)} {text}" for name, text in zip(names, texts, strict=False)]
 
 
 def laid_out(rows: Sequence[Row], blocks: str) -> list[Text]:

@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.certificates.family import FamilyTracking
+from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.guard.faults import Fault
+from qddc_hil.controllers.kinds import only
 from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 from qddc_hil.runtime.experiment.forecast import Model
@@ -93,7 +94,8 @@ class HeldExperiment(Experiment):
     ) -> None:
         self._holder, self._wanted = Holder(old, past, late), wanted
         self._plant, self._now = self._holder.plant, past[-1]
-        self._spans, self._noise = input_spans(old.setup), old.misreading(old.setup)
+        proven = only(Tracking, old.certificate)
+        self._spans, self._noise = input_spans(old.setup), proven.misreading(old.setup)
         logged = old.assumptions.logged
         self._logged = 2 * old.excursion if logged is None else np.ptp(logged, axis=1)
         self._ends = np.array([sensor.span for sensor in info.sensors]).T
@@ -104,7 +106,7 @@ class HeldExperiment(Experiment):
         super().__init__(info, bounds, seed)
         self._warned = True  # the advice on a starting gain is for a first experiment
 
-        seen = old.certificate.family.slack if isinstance(old.certificate, FamilyTracking) else 0.0
+        seen = proven.seen_slack()
         self._old_slack = np.maximum(_OF_SLACK * seen, self._sights[0].slack)
         answers = np.maximum(_ANSWER * self._noise, _SCATTERS * _scatter(past, self._plant.stride))
         for sight, answer, logged in zip(self._sights, answers, self._logged, strict=True):

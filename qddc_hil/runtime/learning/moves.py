@@ -28,6 +28,7 @@ from qddc_hil.runtime.coverage import Coverage, reach_of
 from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.learning.agreement import Agreement, agreement
 from qddc_hil.runtime.learning.lesson import Lesson
+from qddc_hil.runtime.learning.watch import Watch
 from qddc_hil.runtime.rough_plant import RoughPlant, peaks
 from qddc_hil.runtime.run_options import LearningOptions
 from qddc_hil.synthesis.design.family_design import FamilyDesigner
@@ -66,32 +67,33 @@ _BESIDE_A_MOVE = 5
 _RINGS = 3.5
 
 
-class MoveWatch:
-    """Gathers the steps around each move of the setpoint into ``stretches``, which wait there.
+class MoveWatch(Watch):
+    """Gathers the steps around each move of the setpoint into ``stretches``, which wait there."""
 
-    ``in_use`` is each output's (low, high) of the setpoints that a new law should cover.
-    """
-
-    def __init__(self, controller: Controller, info: RigInfo) -> None:
+    def __init__(self, proven: Proven, info: RigInfo, options: LearningOptions) -> None:
+        assert isinstance(proven.data, tuple)
+        controller = proven.controller
+        self.known = TrackingKnowledge(controller, proven.data)
         steps = np.clip(_LASTING / (1 - controller.rate), _FEWEST, _MOST)
-        self._info, self._after = info, int(steps) * controller.tracking_law.stride
+        self._info, self._after = info, int(steps) * controller.law.stride
         self._before, self._move = round(_BEFORE * self._after), _MOVE * controller.accuracy
         if (logged := controller.assumptions.logged) is not None:
             self._move = np.minimum(self._move, _LARGE_MOVE * np.ptp(logged, axis=1))
         self.stretches: deque[Log] = deque(maxlen=_MOST_STRETCHES)
-        self.in_use = reach_of(controller)
+        self._in_use = reach_of(controller)
         self._steps: deque[tuple[Sample, Array]] = deque()
         self._anchor: Array | None = None
         self._left = 0
 
-    def add(self, sample: Sample, u: Array, clean: bool, setpoint: Array) -> None:
-        """Take a step. One that is not ``clean`` ends a stretch."""
+    def add(self, sample: Sample, u: Array, usable: bool, setpoint: Array, in_use: Array) -> None:
+        """A step that is not ``usable`` ends a stretch."""
+        self._in_use = in_use
         if self._anchor is None or (np.abs(setpoint - self._anchor) > self._move).any():
             if len(self._steps) > self._after + self._before:
                 self._close(len(self._steps) - self._before)
             self._left = 0 if self._anchor is None else self._after
             self._anchor = setpoint
-        if not clean:
+        if not usable:
             self._close(len(self._steps))
             return
         self._steps.append((sample, u))
@@ -105,6 +107,11 @@ class MoveWatch:
             self._left -= 1
         if not self._left or len(self._steps) >= _LONGEST * self._after:
             self._close(len(self._steps))
+
+    def task(self, knowledge: bytes) -> tuple[Any, ...]:
+        stretches = list(self.stretches)
+        self.stretches.clear()
+        return (study_moves, knowledge, stretches, self._in_use) if stretches else ()
 
     def _close(self, count: int) -> None:
         """Make a stretch of the oldest steps, if they are enough."""
@@ -178,9 +185,7 @@ def _designed(
     time_limit: float | None,
 ) -> Proven | None:
     """Return a design whose cost is lower than that of ``old`` by ``margin``, if there is one."""
-    given = old.assumptions
-    assert given.structure is not None
-    premises = replace(given.premises, orders=given.structure.orders)
+    premises = replace(old.assumptions.premises, orders=old.tracking_law.structure.orders)
     request = old.request or Request("response")
     deadline = Stop(time_limit=time_limit).deadline(0.8)
 

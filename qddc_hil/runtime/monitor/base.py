@@ -1,4 +1,4 @@
-"""What every monitor does: it checks the timing, and keeps the verdict of the present tick."""
+"""What the loop knows of a monitor. Every one checks the timing, and keeps the tick's verdict."""
 
 from __future__ import annotations
 
@@ -32,32 +32,57 @@ class Last(NamedTuple):
     usable: bool
 
 
-class BaseMonitor(ABC):
+class Monitor(ABC):
     """Call ``see``, perhaps ``swap``, then ``judge``, and after acting ``answered``, each tick.
 
     A monitor has no clock and no randomness: the same samples give the same verdicts. ``inside``
     says that the certificate is proven to apply. ``exceeded`` says that this step broke it in a way
     that is allowed for: it is no violation, and the envelope starts again. V lies between ``V_min``
     and ``V_max``, and is promised to be at most ``ceiling``.
+
+    On the host it also runs the law, as ``running``. The defaults suit a law with no memory, a
+    fixed setpoint and no guard.
     """
 
     # The kind of event for a step that is ``exceeded``, and its message around the reason.
-    EXCEEDED: ClassVar[tuple[str, str]]
+    EXCEEDED: ClassVar[tuple[str, str]] = (
+        "excess",
+        "this step passed the estimated noise bound, as some will ({}); the bound on V goes on "
+        "from what was measured",
+    )
 
-    controller: Controller
     inside: bool
     V_min: float
     V_max: float
     # What the guard has found at this tick, and whether it is close to finding something.
     fault = Fault.NONE
     doubtful = False
+    # The input that the law starts from, if it takes over one.
+    start: Array | None = None
 
-    def __init__(self, options: RunOptions, board: bool) -> None:
-        self.options, self.board = options, board
-        self.refuted = self.exceeded = self.violation = False
+    def __init__(
+        self,
+        controller: Controller,
+        plants: PlantSet | None,
+        options: RunOptions,
+        board: bool = False,
+        first_release: bool = False,
+    ) -> None:
+        """``first_release`` judges as that release did, for its records."""
+        self.options, self.board, self._first_release = options, board, first_release
+        self.refuted = self.exceeded = self.violation = self._stepping = False
         self.verdict, self.reason, self._contradiction = Verdict.OK, "", ""
         self._last: Last | None = None
         self._count, self._obeyed, self._faults = 0, True, Tally()
+        self.controller, self.setpoint = controller, controller.setup.setpoint
+        self.running = controller.law.running(self.setpoint, controller.setup.operating_input)
+        # What was used of a board's own word on its law at this tick, for the record.
+        self.news: dict[str, Any] = {}
+        self._begin(plants)
+
+    @abstractmethod
+    def _begin(self, plants: PlantSet | None) -> None:
+        """Get ready for the first sample. ``plants`` are those that the controller's data allow."""
 
     @property
     def phase(self) -> Phase:
@@ -79,25 +104,74 @@ class BaseMonitor(ABC):
         """Make the next sample an alarm: no one plant explains all the samples together."""
         self._contradiction = reason
 
-    @abstractmethod
+    @property
+    def due(self) -> bool:
+        """Whether the next sample is a control step that takes a setpoint, through ``aim``."""
+        return False
+
+    @property
+    def ripe(self) -> bool:
+        """Whether a board should now be asked for its law's memory."""
+        return False
+
+    @property
+    def suspect(self) -> int:
+        """The steps for which the guard has suspected the part that it found broken."""
+        return 0
+
+    @property
+    def asking(self) -> list[int]:
+        """The outputs whose readings the guard is questioning."""
+        return []
+
+    @property
+    def astray(self) -> str:
+        """Why a run that ends at this step is not certified, where more can be said than that its
+        state has left the region.
+        """
+        return ""
+
+    def starting_input(self, sample: Sample) -> Array | None:
+        """Return the input from which a law with memory starts at ``sample``."""
+        return None
+
+    def steered(self, wanted: Array) -> Array:
+        """Return the setpoint to aim at: the ``wanted`` one, but for the guard's questions."""
+        return wanted
+
+    def aim(self, setpoint: Array) -> None:
+        """Take ``setpoint`` from the next control step on."""
+        self.setpoint = setpoint
+
     def see(self, sample: Sample) -> None:
         """Check the transition that ends in ``sample`` against the controller in force."""
+        self._check(*self._timed(sample))
 
     @abstractmethod
+    def _check(self, follows: bool, lawful: bool) -> None:
+        """Have the law ``_sense`` the sample, measure V, and ``_find`` any broken claim.
+
+        The arguments are what ``_timed`` says of the sample.
+        """
+
+    def _sense(self) -> None:
+        self._stepping = self.running.sense(self._reading.middle, self._sample.applied)
+
     def command(self, probe: Iterator[Array] | None) -> Array:
         """Return the law's answer to the sample, with a signal from ``probe`` where it may."""
+        return self.running.command() if self._stepping else self.running.u
 
-    @abstractmethod
     def prepared(self, controller: Controller) -> Any:
         """Return what ``admits`` takes for ``controller``. It is made once, off the hot path."""
+        return controller
 
-    @abstractmethod
     def admits(self, new: Any) -> bool:
         """Say whether it is safe to swap to ``new``."""
+        return False
 
-    @abstractmethod
     def swap(self, controller: Controller, plants: PlantSet | None) -> None:
-        """Put ``controller`` in force from this tick."""
+        """Put ``controller``, which ``admits`` has let in, in force from this tick."""
+        raise NotImplementedError
 
     def judge(self) -> None:
         """Settle this tick's ``verdict``, and whether it is a ``violation``."""
@@ -120,6 +194,8 @@ class BaseMonitor(ABC):
 
         Return whether the step is certified.
         """
+        if self._stepping and not self.board:
+            self.running.act(u if command is None else command)
         sample = self._sample
         delayed = command is not None and self.controller.setup.delay
         lawful = self._obeyed and (delayed or self._same(command, u))
@@ -151,13 +227,13 @@ class BaseMonitor(ABC):
             return True, lawful
         return False, False
 
-    @abstractmethod
     def _failure(self) -> str | None:
         """Return why the law is plainly not getting the plant to its setpoint, if it is not."""
+        return None
 
-    @abstractmethod
     def _board_erred(self) -> bool:
-        """Say whether the board's output is other than its law allows."""
+        """Say whether the board's output may be other than its law allows."""
+        return True
 
     def _find(self, verdict: Verdict, reason: str) -> None:
         if verdict > self.verdict:

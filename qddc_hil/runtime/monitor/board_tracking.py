@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.runtime.monitor.mirror import Mirror
 from qddc_hil.runtime.monitor.tracking import TrackingMonitor
-from qddc_hil.runtime.run_options import RunOptions
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 
 
@@ -20,14 +19,13 @@ class BoardTrackingMonitor(TrackingMonitor):
     """Follows the law in a ``Mirror``, and certifies nothing unless that is exact.
 
     Call ``aim`` with the setpoint that the board used. A sample needs its ``progress`` only where
-    the mirror could not foresee it. What was used of it is then in ``news``, for the record.
+    the mirror could not foresee it.
     """
 
-    def __init__(self, controller: Controller, options: RunOptions) -> None:
-        super().__init__(controller, options, board=True)
-        self._integer = integer_tracking(controller)
+    def _begin(self, plants: PlantSet | None) -> None:
+        super()._begin(plants)
+        self._integer = integer_tracking(self.controller)
         self.mirror = Mirror(self._integer.law)
-        self.news: dict[str, Any] = {}
         self._used = self.setpoint
         self._taken = self._erred = False
 
@@ -35,8 +33,12 @@ class BoardTrackingMonitor(TrackingMonitor):
     def due(self) -> bool:
         return not self.mirror.phase
 
-    def see(self, sample: Sample) -> None:
-        follows, lawful = self._timed(sample)
+    @property
+    def ripe(self) -> bool:
+        return self.mirror.ripe
+
+    def _check(self, follows: bool, lawful: bool) -> None:
+        sample = self._sample
         self.news, self._stepping, self._taken, self._erred = {}, False, False, False
         if not (lawful and self._reading.bounded):
             self._forget()

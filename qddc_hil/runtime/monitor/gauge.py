@@ -9,8 +9,6 @@ import numpy as np
 
 from qddc_hil.arrays import EPS, Array
 from qddc_hil.controllers.certificates.certificate import NormCertificate
-from qddc_hil.controllers.certificates.norm import Norm
-from qddc_hil.controllers.certificates.one_step import OneStep
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.errors import DeviceError
@@ -47,12 +45,11 @@ class Gauge:
 
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
-        norm: Norm = controller.norm
-        self.W, extent, self.level = norm.W, norm.extent, controller.certificate.level
-        layout, self._origin = controller.law.layout, controller.origin
         self._certificate: NormCertificate = controller.certificate  # type: ignore[assignment]
-        self._plain = isinstance(self._certificate, OneStep)
-        self._delay, readings = controller.setup.delay, layout.span("reading")
+        norm, self._plain = controller.norm, self._certificate.BOUNDS_V
+        self.W, extent, self.level = norm.W, norm.extent, controller.level
+        self._origin = controller.origin
+        readings = controller.layout.span("reading")
         # Applied to (deviation, radius), the first half of these rows peaks at V_max, and the
         # second at a lower bound on V.
         spread = np.abs(self.W[:, readings])
@@ -64,14 +61,6 @@ class Gauge:
         size[readings] += np.where(np.isfinite(spans), spans, 0.0).max(axis=1)
         self._floor = ROUNDING * norm.of_box(size) + TINY
         self._share = ROUNDING * norm.of_box(extent) + 1e-9
-
-    def deviation(self, sample: Sample, reading: Reading) -> Array:
-        """Return x − origin as the law sees it: the middles, and with a delay the pending input."""
-        if not self._delay:
-            return reading.middle - self._origin
-        if sample.applied is None:
-            raise DeviceError("a rig with a delay must report Sample.applied, and this did not")
-        return np.concatenate((reading.middle, sample.applied)) - self._origin
 
     def bounds(self, sample: Sample, reading: Reading, deviation: Array) -> tuple[float, float]:
         """Return (V_min, V_max), between which V lies for every state in the sample."""

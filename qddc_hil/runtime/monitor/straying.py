@@ -20,7 +20,10 @@ _SWINGS = 6
 _HELD, _DIVERGED = 12, 4.0
 # An error is closing if its latest peak is below this share of the one before.
 _CLOSING = 0.98
-_OFTEN_CLAMPED, _LARGE_MOVE = 0.25, 0.25
+# An input is helpless if it is clamped at more than this share of the steps.
+_OFTEN_CLAMPED = 0.25
+# A move of the setpoint is not small if it is this share of the error.
+_LARGE_MOVE = 0.25
 
 
 class Straying:
@@ -57,15 +60,17 @@ class Straying:
             self._restart()
             return None
         for k in np.flatnonzero(limits).tolist():
-            self._swings += self._limits.get(k, limits[k]) != limits[k]
+            if k in self._limits and self._limits[k] != limits[k]:
+                self._swings += 1
             self._limits[k] = limits[k]
         if self._swings >= _SWINGS:
             return (
                 "the loop is oscillating: an input keeps going from one of its limits to the other"
             )
-        self._clamped = (
-            [*self._clamped[:1], *self._clamped[1:][-_HELD:], error] if limits.any() else []
-        )
+        if limits.any():  # keep the error at the first clamped step, and the latest ones
+            self._clamped = [*self._clamped[:1], *self._clamped[1:][-_HELD:], error]
+        else:
+            self._clamped = []
         if len(self._clamped) > _HELD + 1 and error > _DIVERGED * max(self._clamped[0], 1):
             growth = np.diff(self._clamped[1::3])
             if growth[0] > 0 and (np.diff(growth) > 0).all():
@@ -79,9 +84,8 @@ class Straying:
         latest, before = errors[self._most // 2 :].max(), errors[: self._most // 2].max()
         # An error that neither grows nor drives an input to its limit is a load that keeps
         # changing.
-        helpless = clamps[self._most // 2 :].mean() > _OFTEN_CLAMPED and latest > max(
-            _CLOSING * before, 1
-        )
+        often_clamped = clamps[self._most // 2 :].mean() > _OFTEN_CLAMPED
+        helpless = often_clamped and latest > max(_CLOSING * before, 1)
         if helpless or (errors.min() > 1 and latest > _DIVERGED * before):
             return (
                 f"the output has been away from its setpoint for {self._most} control steps, and "

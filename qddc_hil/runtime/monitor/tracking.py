@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,20 +12,21 @@ from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.guard.design import rules_for
 from qddc_hil.controllers.guard.faults import Fault
 from qddc_hil.controllers.guard.guard import Guard
+from qddc_hil.controllers.kinds import only
 from qddc_hil.controllers.laws.tracking import Tracker
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.runtime.monitor.approach import Approach
-from qddc_hil.runtime.monitor.base import BaseMonitor
-from qddc_hil.runtime.monitor.gauge import ROUNDING
+from qddc_hil.runtime.monitor.base import Monitor
+from qddc_hil.runtime.monitor.gauge import ROUNDING, reading_of
 from qddc_hil.runtime.monitor.straying import Straying
-from qddc_hil.runtime.run_options import RunOptions
 from qddc_hil.runtime.steps import Verdict
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 
+# After a broken envelope, the new one must hold until only this much of E is left of its start.
 _HELD_AGAIN = 0.25
 
 
-class TrackingMonitor(BaseMonitor):
+class TrackingMonitor(Monitor):
     """V is the largest error of an output's mean at the last control step, in units of its promise.
 
     Call ``aim`` before ``see`` to move the setpoint. The law starts from the input ``start``, or
@@ -43,17 +43,16 @@ class TrackingMonitor(BaseMonitor):
         "{}, as after a change of load. Nothing is certified until the envelope holds again",
     )
 
-    def __init__(self, controller: Controller, options: RunOptions, board: bool = False) -> None:
-        super().__init__(options, board)
+    running: Tracker
+
+    def _begin(self, plants: PlantSet | None) -> None:
+        controller, options = self.controller, self.options
         self._clean = 0  # whole control steps since the last fault or event
         # The changes and the moves of the latest control steps, and the last means and inputs.
         self._past = np.zeros((0, 2 * len(controller.K)))
         self._before: Array | None = None
         self._adopt(controller)
-        self.setpoint = controller.setup.setpoint
-        self.tracker: Tracker | None = None
-        self.start: Array | None = None
-        self.inside, self._stepping, self.V_min, self.V_max = False, False, math.nan, math.nan
+        self.inside, self.V_min, self.V_max = False, math.nan, math.nan
         self._bound = self._disturbed = math.inf
         self._approach = Approach(options.approach * self._law.stride)
         self._straying, self._on_probation = Straying(options.approach), False
@@ -69,20 +68,31 @@ class TrackingMonitor(BaseMonitor):
 
     @property
     def due(self) -> bool:
-        """Whether the next sample is a control step, at which a new setpoint would be taken."""
-        return self.tracker is None or self.tracker.due
+        return self.running.due
+
+    @property
+    def suspect(self) -> int:
+        return 0 if self.guard is None else self.guard.suspect
 
     @property
     def asking(self) -> list[int]:
-        """The outputs whose readings the guard is questioning."""
         return [] if self.guard is None else self.guard.asking
 
-    def aim(self, setpoint: Array) -> None:
-        """Take ``setpoint`` from the next control step on."""
-        self.setpoint = setpoint
+    @property
+    def astray(self) -> str:
+        middle, half = self._certificate.setpoints(self.controller.setup)
+        if (np.abs(self.setpoint - middle) > half).any():
+            return "the run ended with its setpoint outside the certified range"
+        if self.inside:
+            return "the run ended while the guard was in doubt of the sensor or of the plant"
+        return "the run ended before the output was back inside its envelope"
+
+    def starting_input(self, sample: Sample) -> Array:
+        if self.start is not None:
+            return self.start
+        return self._certificate.resting_input(reading_of(sample).middle, self._orders)
 
     def steered(self, wanted: Array) -> Array:
-        """Return the setpoint to aim at: the ``wanted`` one, but for the guard's questions."""
         return wanted if self.guard is None else self.guard.steered(wanted)
 
     def _timed(self, sample: Sample) -> tuple[bool, bool]:
@@ -93,20 +103,19 @@ class TrackingMonitor(BaseMonitor):
             self.doubtful = guard.doubtful
         return timing
 
-    def see(self, sample: Sample) -> None:
-        _, lawful = self._timed(sample)
-        if self.tracker is None:
-            y = self._reading.middle
-            resting = self._certificate.resting_input(y, self._orders)
-            self.tracker = Tracker(self._law, y, resting if self.start is None else self.start)
+    def _check(self, follows: bool, lawful: bool) -> None:
+        if self._count == 1:
+            first = self.starting_input(self._sample)
+            self.running = self._law.running(self._reading.middle, first)
         if not (lawful and self._reading.bounded):
             self._forget()
-        before, self.tracker.setpoint = self.tracker.setpoint, self.setpoint
-        self._stepping = self.tracker.sense(self._reading.middle)
+        tracker = self.running
+        before, tracker.setpoint = tracker.setpoint, self.setpoint
+        self._sense()
         if self._stepping:
-            self._step(self.tracker.x[: len(before)] + self.tracker.lag, self.setpoint - before)
+            self._step(tracker.x[: len(before)] + tracker.lag, self.setpoint - before)
         else:
-            self.tracker.setpoint = before
+            tracker.setpoint = before
 
     def _forget(self) -> None:
         """The model does not explain the history that the law holds."""
@@ -150,8 +159,7 @@ class TrackingMonitor(BaseMonitor):
 
     def _restart(self) -> None:
         """Start the envelope again from the law's state, where that is tighter."""
-        tracker = self.tracker
-        assert tracker is not None
+        tracker = self.running
         limits = np.sign(tracker.z) * self._law.clamps(tracker.u, tracker.z)
         self._start_from(tracker.x, tracker.lag, limits)
 
@@ -175,15 +183,6 @@ class TrackingMonitor(BaseMonitor):
             in_range and self._disturbed <= self._certificate.level and not self._on_probation
         )
 
-    def command(self, probe: Iterator[Array] | None) -> Array:
-        assert self.tracker is not None
-        return self.tracker.command() if self._stepping else self.tracker.u
-
-    def answered(self, u: Array, command: Array | None) -> bool:
-        if self._stepping and self.tracker is not None:
-            self.tracker.act(u if command is None else command)
-        return super().answered(u, command)
-
     def prepared(self, controller: Controller) -> Controller:
         if self.options.guard:
             rules_for(controller)  # they are kept for its guard
@@ -200,20 +199,18 @@ class TrackingMonitor(BaseMonitor):
 
     def swap(self, controller: Controller, plants: PlantSet | None) -> None:
         self._adopt(controller)
-        if (tracker := self.tracker) is not None:
-            tracker.law, tracker.z = self._law, self._law.K @ tracker.x
+        self.running.law, self.running.z = self._law, self._law.K @ self.running.x
         self._bound = self._disturbed = math.inf
         self.inside = False
         if self._stepping:
             self._restart()
 
     def _adopt(self, controller: Controller) -> None:
-        assert isinstance(controller.certificate, Tracking) and controller.assumptions.structure
-        self.controller, self._certificate = controller, controller.certificate
+        self.controller, self._certificate = controller, only(Tracking, controller.certificate)
         self._law, self._ceiling = controller.tracking_law, math.inf
         self.guard = Guard(controller) if self.options.guard else None
         self._radius = self._certificate.misreading(controller.setup)
-        self._orders = controller.assumptions.structure.orders
+        self._orders = self._law.structure.orders
         self._depth, kept = self._certificate.memory(self._orders), len(self._past)
         if self._depth - 1 > kept:
             self._past = np.pad(self._past, ((0, self._depth - 1 - kept), (0, 0)))
@@ -242,7 +239,3 @@ class TrackingMonitor(BaseMonitor):
             self.fault, self.refuted = guard.fault, True
             return guard.told(guard.fault, guard.output)
         return beyond
-
-    def _board_erred(self) -> bool:
-        """The host runs this law."""
-        return False

@@ -13,7 +13,7 @@ from qddc_hil.arrays import checked
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.runtime.records.lapses import Lapses
-from qddc_hil.runtime.records.ringing import Point, Ringing, Swing
+from qddc_hil.runtime.records.ringing import Point, Ringing, Swing, can_ring
 from qddc_hil.runtime.steps import Event, Phase, Step
 
 UNDER_A_LAW = (Phase.APPROACH, Phase.CONTROL, Phase.REFUTED)
@@ -50,14 +50,15 @@ class Conduct:
         self._aimed: list[float] = []  # the setpoint at the last control step
         self._rang: _Rang | None = None
         self._alarm = ""  # whose step is yet to come
-        self._recovering = False
+        self._recovering = self._may_ring = False
         self._remarks: dict[str, tuple[float, str]] = {}  # each kind's time, and its sentence
         self.ringing = ""
 
     def deploy(self, controller: Controller) -> None:
         """Judge the steps that follow as those of ``controller``."""
         self._controller = controller
-        self._lapses.stride = controller.tracking_law.stride if controller.tracks else 1
+        self._lapses.stride = controller.law.stride
+        self._may_ring = can_ring(controller)
         self._setpoint = self._setpoint or controller.setup.setpoint.tolist()
         for output in self._outputs:  # a swap with no pause is no reason to forget that it rings
             output.controller = controller
@@ -92,7 +93,7 @@ class Conduct:
             )
         if step.phase not in UNDER_A_LAW:
             self._law_stopped()
-        elif self._controller.tracks:
+        elif self._may_ring:
             ends = zip(self._sums, step.lo.tolist(), step.hi.tolist(), strict=True)
             self._sums = [total + (low + high) / 2 for total, low, high in ends]
             self._count += 1

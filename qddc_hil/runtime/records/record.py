@@ -72,6 +72,15 @@ def log_file(data_file: Path, index: int) -> Path:
     return data_file.with_suffix(f".{index}.npz") if index else data_file
 
 
+def data_for(
+    controller: Controller, sources: list[Any], reading: Mapping[str, Any]
+) -> Transitions | tuple[Log, ...]:
+    """Read data in the form that ``controller`` is proven on: logs, for a plant over history."""
+    if controller.assumptions.structure is None:
+        return read_data(sources, **reading)
+    return read_logs(sources, reading).logs
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Record(Brief):
     """A run, finished or not.
@@ -120,10 +129,8 @@ class Record(Brief):
         path = controller_files(self.path, range(len(self.controllers))[index])[1]
         if not path.exists():
             return None
-        if not self.controllers[index].tracks:
-            return read_data([path])
         paths = itertools.takewhile(Path.exists, (log_file(path, k) for k in itertools.count()))
-        return read_logs(list(paths), {}).logs
+        return data_for(self.controllers[index], list(paths), {})
 
     @cached_property
     def setpoints(self) -> Array:

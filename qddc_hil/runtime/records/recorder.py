@@ -21,7 +21,6 @@ from qddc_hil.data.formats.stored import save_log
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.reading.readers import save_transitions
-from qddc_hil.digits import at_most, rate_text
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError, QddcError
 from qddc_hil.files import GrowingFile, cannot_write, write_file
@@ -134,10 +133,7 @@ class Recorder:
         self.conduct.deploy(controller)
         self.observer.deploy(index, controller)
         estimated = controller.assumptions.noise_estimated
-        message = f"controller {index} deployed, certified at rate {rate_text(controller.rate)}"
-        if controller.tracks:
-            promise = ", ".join(f"±{at_most(each, 3)}" for each in controller.accuracy.tolist())
-            message = f"controller {index} deployed, certified to end within {promise}"
+        message = f"controller {index} deployed, certified {controller.shown.deployed()}"
         if controller.warnings:
             message += ", with warnings"
         if estimated:

@@ -15,6 +15,7 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.kinds import only
 
 # A swing counts from this many times what a mean may be off by.
 _TIMES_THE_NOISE = 4.0
@@ -55,6 +56,11 @@ _LATEST_SWINGS = 12
 _CALM_LENGTHS = 7
 
 
+def can_ring(controller: Controller) -> bool:
+    """Say whether the certificate leaves room for ringing, and has a plant to judge that by."""
+    return isinstance(controller.certificate, Tracking)
+
+
 class Point(NamedTuple):
     """One control step: an output's mean, how far its setpoint rose and fell, and the inputs."""
 
@@ -83,8 +89,7 @@ class Swings:
     """Cuts the course of output ``j`` into swings. ``age`` counts the control steps."""
 
     def __init__(self, controller: Controller, j: int) -> None:
-        certificate, setup = controller.certificate, controller.setup
-        assert isinstance(certificate, Tracking)
+        certificate, setup = only(Tracking, controller.certificate), controller.setup
         noise = max(float(certificate.misreading(setup)[j]), setup.sensors[j].radius)
         self._least_size = _TIMES_THE_NOISE * noise
         self._least_moves = [
@@ -199,8 +204,8 @@ class Ringing:
 
     def _quick(self, echo: Swing, last: Swing) -> bool:
         """Say whether the loop's gain is low at the pace of these two swings."""
-        certificate, structure = self.controller.certificate, self.controller.assumptions.structure
-        assert isinstance(certificate, Tracking) and structure is not None
+        certificate = only(Tracking, self.controller.certificate)
+        structure = self.controller.tracking_law.structure
         frequency = 2 * math.pi / (echo.length + last.length) / structure.stride
         gains = np.abs(certificate.central_response(np.array([frequency]), structure)[0, self._j])
         return float(gains @ echo.moves) < _LOOP_GAIN * echo.size

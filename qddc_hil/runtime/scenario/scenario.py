@@ -20,9 +20,9 @@ from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.wiring import ENABLE, Wiring
 from qddc_hil.runtime.collect import Excitation, Exciter
-from qddc_hil.runtime.deployment import Recipe
 from qddc_hil.runtime.experiment.budget import HEATER_SECONDS, checked_budget, default_budget
 from qddc_hil.runtime.experiment.experiment import Bounds
+from qddc_hil.runtime.recipes import Recipe, StateRecipe, TrackingRecipe
 from qddc_hil.runtime.run_options import LearningOptions, RunOptions
 from qddc_hil.runtime.scenario.plant_section import PlantSection
 from qddc_hil.runtime.scenario.rig_section import DeviceSection, spelled_out
@@ -114,7 +114,7 @@ class Scenario(Section):
         """Find every mistake now, before anything moves."""
         if not self.dt:
             # The model is frozen, and this default follows from its other fields.
-            vars(self)["dt"] = default_period(self.output, self.input) if self.tracks else 0.0
+            vars(self)["dt"] = default_period(self.output, self.input) if self.output else 0.0
         if not self.dt:
             raise InputError("dt is missing")
         self._check_sections()
@@ -150,7 +150,7 @@ class Scenario(Section):
             )
         if {"steps", "seconds"} <= self.run.model_fields_set:
             raise InputError("run: give steps or seconds, not both")
-        if not self.tracks:
+        if not self.output:
             for name in sorted({"collect", "controller"} - given):
                 raise InputError(f"{name} is missing")
             for name in sorted({"experiment", "tune", "remote"} & given):
@@ -246,7 +246,7 @@ class Scenario(Section):
         stated: dict[str, Any] = {"input": operating} | self.collect.model_dump(exclude_none=True)
         return Excitation(
             **stated,
-            rho=self.tune.rho if self.tracks else self.controller.rho,
+            rho=self.tune.rho if self.output else self.controller.rho,
             center=self._start(),
             limits=[state.limits for state in self.sensed],
             budget=self._budget(),
@@ -259,27 +259,21 @@ class Scenario(Section):
 
     def design_options(self) -> dict[str, Any]:
         """Return the other arguments of ``synthesize``, all but the data."""
-        if self.tracks:
+        if self.output:
             raise InputError("a scenario with an [[output]] is for `qddc tune`, not for synth")
         chosen = self.controller.model_dump(include={"rho", "mode", "rate", "gap", "time_limit"})
         return {**chosen, "setup": self.setup()}
 
     def recipe(self) -> Recipe:
         """Return how this scenario gets from its data to a controller."""
-        if self.tracks:
+        if self.output:
             request, limit = Request("response", speed=self.tune.speed), self.tune.time_limit
             rho = densities(self.tune.rho, len(self.input))
-            return Recipe(
-                self.tune.premises(),
-                rho,
-                self.setup(),
-                request,
-                Stop(time_limit=limit),
-                tracks=True,
-            )
+            premises = self.tune.premises()
+            return TrackingRecipe(premises, rho, self.setup(), request, Stop(time_limit=limit))
         asked = self.controller
         request, stop = Request(asked.mode, asked.rate), stopping(asked.gap, asked.time_limit)
-        return Recipe(Premises(**self.data_options()), asked.rho, self.setup(), request, stop)
+        return StateRecipe(Premises(**self.data_options()), asked.rho, self.setup(), request, stop)
 
     def tuned_with(self, options: Mapping[str, Any]) -> Scenario:
         """Return the scenario with these keys of ``[tune]`` changed. A noise of "auto" is none."""
@@ -305,7 +299,7 @@ class Scenario(Section):
     def schedule(self) -> Schedule | None:
         """Return the outputs' setpoints over time."""
         ramps = [each.profile is not None for each in self.output]
-        return Schedule([each.points for each in self.output], ramps) if self.tracks else None
+        return Schedule([each.points for each in self.output], ramps) if self.output else None
 
     def until_settled(self) -> float | None:
         """Return when the schedule ends, if the run then only lasts until the loop has settled."""
@@ -344,7 +338,7 @@ class Scenario(Section):
         return [middle for middle, _ in pairs], [span for _, span in pairs]
 
     def _start(self) -> list[float]:
-        if not self.tracks:
+        if not self.output:
             return [
                 _or(state.start, 0.0 if state.encoder else _or(state.setpoint, 0.0))
                 for state in self.state

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from qddc_hil.arrays import checked
-from qddc_hil.controllers.certificates.one_step import OneStep
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.file import is_intact
 from qddc_hil.controllers.request import METHODS
@@ -61,12 +60,7 @@ def check_description(
         _check_table(claimed, file, gain)
     if claimed.rate_lower > claimed.rate + _SOLVER:
         raise false_claim("rate_lower", claimed.rate_lower, f"at most {claimed.rate}", gain)
-    one_step = isinstance(claimed.certificate, OneStep)
-    modes = ["transformed" if one_step else "response"]
-    if one_step and np.array_equal(claimed.T, np.eye(len(claimed.T))):
-        modes.append("ess")
-        if np.allclose(claimed.v, claimed.v[0], rtol=_ROUNDING, atol=0):
-            modes.append("ss")
+    modes = claimed.certificate.modes
     if claimed.mode not in modes:
         raise false_claim("mode", claimed.mode, " or ".join(modes), gain)
     methods = METHODS if claimed.mode in ("ss", "ess") else ("exact",)

@@ -15,6 +15,7 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.kinds import only
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.logs.series import digest_of
@@ -113,10 +114,9 @@ def check_against_family(claimed: Controller, evidence: Evidence) -> None:
 
 def _check_stored(claimed: Controller) -> None:
     """Prove each claim on the stored family."""
-    stored = claimed.certificate
+    stored = only(FamilyTracking, claimed.certificate)
     setup = claimed.setup
     law = _law_of(claimed)
-    assert isinstance(stored, FamilyTracking)
     given = claimed.assumptions
     hardware = Hardware.of(setup, claimed.rho, claimed.assumptions.states)
     noise = given.noise
@@ -179,6 +179,5 @@ def _check_estimates(claimed: Controller, fresh: Controller, certifier: Certifie
 
 
 def _law_of(claimed: Controller) -> Candidate:
-    structure = claimed.assumptions.structure
-    assert structure is not None
+    structure = claimed.tracking_law.structure
     return Candidate(claimed.K, claimed.shaping, structure.stride, structure.orders)

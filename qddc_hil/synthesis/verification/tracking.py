@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qddc_hil.arrays import Array
 from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.kinds import for_kind, only
 from qddc_hil.controllers.request import Request
-from qddc_hil.controllers.setup import Setup, overridden
-from qddc_hil.controllers.words.shortcomings import MEANS_ONLY
+from qddc_hil.controllers.setup import Setup, SizedSetup, overridden
+from qddc_hil.controllers.shown.shortcomings import MEANS_ONLY
 from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.data.logs.series import digest_of
 from qddc_hil.data.plants.assumptions import Premises
@@ -59,11 +61,11 @@ def verify_tracking(
     density = claimed.rho if rho is None else densities(rho, count)
     changed = setup is not None or noise is not None or not np.array_equal(density, claimed.rho)
     check_strength(claimed, None)
-    fitted = isinstance(claimed.certificate, FamilyTracking)
+    confirm, judge = for_kind(_PROOFS, claimed.certificate, "be verified")
     confirmed = claimed
     if not changed or digest_of(as_logs(source)) == stated.digest:
         evidence = _evidence(claimed, source, stated.premises, claimed.setup.delay)
-        confirmed = (confirm_on_family if fitted else _confirmed)(claimed, file, evidence)
+        confirmed = confirm(claimed, file, evidence)
     check_intact(file, None)
     if not changed:
         return confirmed
@@ -71,9 +73,13 @@ def verify_tracking(
     premises = stated.premises if noise is None else replace(stated.premises, noise=noise)
     evidence = _evidence(claimed, source, premises, bool(wanted.delay))
     sized, request = sized_for(evidence, wanted), claimed.request or Request("response")
-    if fitted:
-        return judge_on_family(claimed, evidence, density, sized, request)
-    designer = stated_designer(evidence, _model(claimed, evidence), density, sized, request)
+    return judge(claimed, evidence, density, sized, request)
+
+
+def _judged(
+    claimed: Controller, evidence: Evidence, rho: Array, setup: SizedSetup, request: Request
+) -> Controller:
+    designer = stated_designer(evidence, _model(claimed, evidence), rho, setup, request)
     try:
         return designer.proven(claimed.K, claimed.shaping)
     except Unproven as outcome:
@@ -96,9 +102,8 @@ def _evidence(claimed: Controller, source: Any, premises: Premises, delay: bool)
 
 def _model(claimed: Controller, evidence: Evidence) -> HistoryModel:
     """Return the sets over history that a controller of version 2 is proven on."""
-    stated, premises = claimed.assumptions, evidence.premises
-    assert stated.structure is not None
-    structure = replace(stated.structure, stated=stated.structure.stated and not premises.estimated)
+    own, premises = claimed.tracking_law.structure, evidence.premises
+    structure = replace(own, stated=own.stated and not premises.estimated)
     if not premises.estimated:  # a stated bound is on the disturbance itself
         structure = replace(structure, filter=(1.0,))
     if not structure.stated:
@@ -152,8 +157,8 @@ def _confirmed(
     else:
         notes += (OTHER_DATA,)
     notes += _between_steps(claimed, evidence, model)
-    assert isinstance(claimed.certificate, Tracking)
-    kept = replace(claimed.certificate, sources=proven.sources, center=proven.center)
+    own = only(Tracking, claimed.certificate)
+    kept = replace(own, sources=proven.sources, center=proven.center)
     found = replace(found, states=stated.states, inputs=stated.inputs, dt=stated.dt, notes=notes)
     setup = replace(setup, operating_input=proofs[0].resting)
     return replace(claimed, setup=setup, certificate=kept, assumptions=found)
@@ -170,3 +175,10 @@ def _between_steps(claimed: Controller, evidence: Evidence, model: HistoryModel)
     if (claimed.excursion <= room * (1 + _SAME)).all() or MEANS_ONLY in claimed.assumptions.notes:
         return ()
     return (MEANS_ONLY,)
+
+
+# For each kind, what proves its own claims again, and what judges its gain in another loop.
+_PROOFS: dict[type, tuple[Callable[..., Controller], Callable[..., Controller]]] = {
+    Tracking: (_confirmed, _judged),
+    FamilyTracking: (confirm_on_family, judge_on_family),
+}

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.certificates.certificate import NormCertificate
+from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.file import claimed_controller
+from qddc_hil.controllers.kinds import for_kind
 from qddc_hil.controllers.setup import Setup, overridden
 from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.data.plants.assumptions import Premises, Prior
@@ -29,6 +32,18 @@ from qddc_hil.synthesis.verification.one_step import confirm_one_step
 from qddc_hil.synthesis.verification.response import confirm_response
 
 _GAIN_KEYS = ("K", "rho", "v", "T", "rate")
+
+
+class Asked(NamedTuple):
+    """The arguments of ``verify``. None leaves one as the controller has it."""
+
+    rho: ArrayLike | None
+    setup: Setup | None
+    noise: ArrayLike | Literal["auto"] | None
+    offset: bool | None
+    priors: Sequence[Prior] | None
+    mode: str | None
+    stop: Stop
 
 
 def verify(
@@ -98,15 +113,27 @@ def verify(
         if unread := ", ".join(str(key) for key in fields if key not in _GAIN_KEYS):
             plants = _noted(plants, f"only the gain is judged; these keys are not read: {unread}")
         return _judged(fields, plants, rho, setup or Setup(), mode == "response", stop)
-    if controller.tracks:
-        if mode == "auto" or offset is not None or priors:
-            raise InputError(
-                "a controller with integral action has mode response, always allows for an offset, "
-                "and takes no priors"
-            )
-        from qddc_hil.synthesis.verification.tracking import verify_tracking
+    again = for_kind(VERIFIERS, controller.certificate, "be verified")
+    return again(controller, file, source, Asked(rho, setup, noise, offset, priors, mode, stop))
 
-        return verify_tracking(controller, file, source, rho, setup, noise)
+
+def _on_history(
+    controller: Controller, file: Mapping[str, Any] | None, source: Any, asked: Asked
+) -> Controller:
+    if asked.mode == "auto" or asked.offset is not None or asked.priors:
+        raise InputError(
+            "a controller with integral action has mode response, always allows for an offset, "
+            "and takes no priors"
+        )
+    from qddc_hil.synthesis.verification.tracking import verify_tracking
+
+    return verify_tracking(controller, file, source, asked.rho, asked.setup, asked.noise)
+
+
+def _on_states(
+    controller: Controller, file: Mapping[str, Any] | None, source: Any, asked: Asked
+) -> Controller:
+    rho, setup, noise, offset, priors, mode, stop = asked
     stated, own_kind = controller.assumptions, controller.mode == "response"
     response = own_kind if mode is None else mode == "response"
     confirm = confirm_response if own_kind else confirm_one_step
@@ -128,6 +155,12 @@ def verify(
         )
     wanted = overridden(controller.setup, setup or Setup())
     return _judged(_law_in(wanted, controller), plants, density, wanted, response, stop)
+
+
+VERIFIERS: dict[type, Callable[[Controller, Mapping[str, Any] | None, Any, Asked], Controller]] = {
+    NormCertificate: _on_states,
+    Tracking: _on_history,
+}
 
 
 def _noted(plants: PlantSet, note: str) -> PlantSet:

@@ -15,8 +15,7 @@ from qddc_hil.display import Brief
 from qddc_hil.drivers.rig import Progress, Sample
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.deployment import check_match, plants_behind
-from qddc_hil.runtime.monitor.choice import monitor_for
-from qddc_hil.runtime.monitor.tracking import TrackingMonitor
+from qddc_hil.runtime.kinds import kind_of
 from qddc_hil.runtime.records.record import Record, load_record
 from qddc_hil.runtime.run_options import RunOptions
 from qddc_hil.runtime.steps import Event, Phase
@@ -91,15 +90,15 @@ def replay(run: Record | str | os.PathLike[str]) -> Replay:
             if isinstance(data := record.data(in_force), Transitions):
                 successor = controller, plants_behind(controller, data)
             if monitor is None or numbers[row - 1] < 0:
-                monitor = monitor_for(controller, successor[1], options, board, first_release)
+                judge = kind_of(controller).monitor(board)
+                monitor = judge(controller, successor[1], options, board, first_release)
                 successor = None
         assert monitor is not None
         if row in contradictions:
             monitor.contradict(contradictions[row])
-        if isinstance(monitor, TrackingMonitor):
-            monitor.aim(setpoints[row])
-            if row in starts:
-                monitor.start = checked("a recorded start", starts[row], step["u"].shape)
+        monitor.aim(setpoints[row])
+        if row in starts:
+            monitor.start = checked("a recorded start", starts[row], step["u"].shape)
         applied = step["u"] if board or info.delay else None
         fault = "the rig reported a fault" if step["fault"] else ""
         progress = _progress(told[row], setpoints[row]) if row in told else None

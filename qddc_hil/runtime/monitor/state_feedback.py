@@ -1,4 +1,4 @@
-"""Checks a certificate against each sample. It sees intervals, and alarms only on proof."""
+"""Checks a law on the measured state at each sample. It alarms only on proof."""
 
 from __future__ import annotations
 
@@ -9,19 +9,18 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.drivers.rig import Sample
+from qddc_hil.controllers.laws.state_feedback import Regulator
 from qddc_hil.runtime.monitor.approach import Approach
-from qddc_hil.runtime.monitor.base import BaseMonitor, Last
+from qddc_hil.runtime.monitor.base import Last, Monitor
 from qddc_hil.runtime.monitor.explain import Explainer
 from qddc_hil.runtime.monitor.gauge import Gauge
-from qddc_hil.runtime.monitor.level_table import fast_quantizer
 from qddc_hil.runtime.monitor.tally import Tally, most_excesses
-from qddc_hil.runtime.run_options import OVERRUN_WINDOW, RunOptions
+from qddc_hil.runtime.run_options import OVERRUN_WINDOW
 from qddc_hil.runtime.steps import Verdict
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 
 
-class Monitor(BaseMonitor):
+class StateMonitor(Monitor):
     """The monitor of a law on the measured state.
 
     While V is proven to be within the level and the law's input acts, it carries the certificate's
@@ -30,37 +29,23 @@ class Monitor(BaseMonitor):
     at this tick.
 
     A step that passes an estimated noise bound is ``exceeded``, unless it does so by more, or more
-    often, than chance explains. ``first_release`` judges as that release did, for its records.
+    often, than chance explains.
     """
 
-    EXCEEDED = (
-        "excess",
-        "this step passed the estimated noise bound, as some will ({}); the bound on V goes on "
-        "from what was measured",
-    )
+    running: Regulator
 
-    def __init__(
-        self,
-        controller: Controller,
-        plants: PlantSet | None,
-        options: RunOptions,
-        board: bool,
-        first_release: bool = False,
-    ) -> None:
-        super().__init__(options, board)
-        self._first_release = first_release
-        self._adopt(controller, plants)
+    def _begin(self, plants: PlantSet | None) -> None:
+        self._adopt(self.controller, plants)
         self._promise = math.inf
-        self._approach = Approach(options.approach, count_only=first_release)
+        self._approach = Approach(self.options.approach, count_only=self._first_release)
         self._excesses = Tally()
 
     @property
     def ceiling(self) -> float:
         return self.gauge.ceiling(self.envelope)
 
-    def see(self, sample: Sample) -> None:
+    def _check(self, follows: bool, lawful: bool) -> None:
         self._gross = False
-        follows, lawful = self._timed(sample)
         if follows and self._last is not None:
             self._check_plant(self._last)
         envelope = self._promise if lawful else math.inf
@@ -74,10 +59,9 @@ class Monitor(BaseMonitor):
             self._weigh()
 
     def command(self, probe: Iterator[Array] | None) -> Array:
-        z = self.controller.K.dot(self.deviation)
         if probe is not None and self.inside and not self.refuted:
-            z += next(probe)
-        return self.quantize(z)
+            self.running.z += next(probe)
+        return self.running.command()
 
     def prepared(self, controller: Controller) -> Gauge:
         return Gauge(controller)
@@ -93,7 +77,7 @@ class Monitor(BaseMonitor):
         if self.board:
             future = max(self.bound, self.gauge.decayed(self.controller.final_level))
             return new.carried(self.gauge, future) <= new.level
-        deviation = new.deviation(self._sample, self._reading)
+        deviation = new.controller.state_law.deviation(self._reading.middle, self._sample.applied)
         direct = new.bounds(self._sample, self._reading, deviation)[1]
         return min(direct, new.carried(self.gauge, self.bound)) <= new.level
 
@@ -101,6 +85,7 @@ class Monitor(BaseMonitor):
         """Put ``controller`` in force from this tick, and carry the bound across to its V."""
         old, bound = self.gauge, math.inf if self.refuted else self.bound
         self._adopt(controller, plants)
+        self.running = Regulator(controller.state_law, self.running.u)
         self._measure(self.gauge.carried(old, bound) if bound < math.inf else math.inf)
 
     def _failure(self) -> str | None:
@@ -108,7 +93,7 @@ class Monitor(BaseMonitor):
             self._approach.arrived()
             return None
         interrupted = self.verdict != Verdict.OK
-        start = self.gauge.least_start(self.V_min, self._sample, self.deviation)
+        start = self.gauge.least_start(self.V_min, self._sample, self.running.x)
         return self._approach.failure(
             self.controller, self._sample, self.V_min, self.V_max, interrupted, start
         )
@@ -123,7 +108,6 @@ class Monitor(BaseMonitor):
 
     def _adopt(self, controller: Controller, plants: PlantSet | None) -> None:
         self.controller, self.gauge = controller, Gauge(controller)
-        self.quantize = fast_quantizer(controller)
         self._explainer = None if plants is None else Explainer(plants)
         self._tolerant = controller.assumptions.noise_estimated and not self._first_release
         self._lenient = self._explainer
@@ -131,9 +115,9 @@ class Monitor(BaseMonitor):
             self._lenient = Explainer(plants, controller.tolerated_excess)
 
     def _measure(self, envelope: float) -> None:
-        self.deviation = self.gauge.deviation(self._sample, self._reading)
-        self.V_min, self.V_max = self.gauge.bounds(self._sample, self._reading, self.deviation)
-        self._needed = self.gauge.needed(self.V_min, self._sample, self.deviation)
+        self._sense()
+        self.V_min, self.V_max = self.gauge.bounds(self._sample, self._reading, self.running.x)
+        self._needed = self.gauge.needed(self.V_min, self._sample, self.running.x)
         self.envelope = envelope
         self.bound = self.V_max if self.exceeded else min(envelope, self.V_max)
         self.inside = self.bound <= self.gauge.level and self.bound < math.inf
@@ -152,7 +136,7 @@ class Monitor(BaseMonitor):
     def _check_decay(self) -> None:
         controller = self.controller
         excess = controller.norm.of_box(
-            controller.law.layout.filled(reading=controller.tolerated_excess)
+            controller.layout.filled(reading=controller.tolerated_excess)
         )
         if not self._tolerant or self._needed > self.envelope + excess:
             self._gross = True
@@ -184,11 +168,8 @@ class Monitor(BaseMonitor):
         applied, controller = self._sample.applied, self.controller
         if applied is None or not self._reading.bounded:
             return applied is None
-        z = controller.K.dot(self.deviation)
-        if self._same(self.quantize(z), applied):
+        z, quantize = self.running.z, self.running.quantize
+        if self._same(quantize(z), applied):
             return False
-        least, most = (
-            self.quantize(z - controller.arithmetic),
-            self.quantize(z + controller.arithmetic),
-        )
+        least, most = quantize(z - controller.arithmetic), quantize(z + controller.arithmetic)
         return not self._same(np.clip(applied, least, most), applied)

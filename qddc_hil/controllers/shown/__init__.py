@@ -1,0 +1,1 @@
+"""What is shown of a controller: its certificate in words, its warnings, and its runs."""

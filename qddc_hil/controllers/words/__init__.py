@@ -1,1 +1,0 @@
-"""A certificate in words, and the ways in which it may be of no use."""
