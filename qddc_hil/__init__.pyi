@@ -10,14 +10,14 @@ from .data.channels.quantizer import LogQuantizer as LogQuantizer
 from .data.channels.sensors import EdgeSensor as EdgeSensor
 from .data.channels.sensors import RoundedSensor as RoundedSensor
 from .data.channels.sensors import UniformSensor as UniformSensor
+from .data.formats.stored import save_log as save_log
+from .data.formats.stored import save_transitions as save_transitions
 from .data.logs.log import Log as Log
 from .data.logs.transitions import Transitions as Transitions
 from .data.plants.assumptions import Prior as Prior
 from .data.plants.model import as_model as as_model
 from .data.plants.model import read_model as read_model
 from .data.reading.readers import read_data as read_data
-from .data.reading.readers import save_log as save_log
-from .data.reading.readers import save_transitions as save_transitions
 from .drivers.device_rig import DeviceRig as DeviceRig
 from .drivers.mqtt_link import MqttLink as MqttLink
 from .drivers.probe import probe_device as probe_device

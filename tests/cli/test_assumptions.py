@@ -7,7 +7,8 @@ import pytest
 
 from qddc_hil.cli.main import execute
 from qddc_hil.controllers.file import _checksum
-from qddc_hil.data.reading.readers import read_data, save_transitions
+from qddc_hil.data.formats.stored import save_transitions
+from qddc_hil.data.reading.readers import read_data
 from tests.cli.workbench import LOG, LOOP, SCENARIO, furnish, qddc
 
 UNTIMED = LOG.replace("log.csv", "untimed.csv")

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from qddc_hil.cli.main import execute
+from qddc_hil.data.formats.stored import save_log
 from qddc_hil.data.logs.log import Log
-from qddc_hil.data.reading.readers import save_log
 
 LOG = ["log.csv", "--states", '"level, left"', "--inputs", "pump", "--resolution", "0.01"]
 

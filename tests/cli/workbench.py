@@ -7,8 +7,8 @@ import json
 import numpy as np
 
 from qddc_hil.cli.main import execute
+from qddc_hil.data.formats.stored import save_log
 from qddc_hil.data.logs.log import Log
-from qddc_hil.data.reading.readers import save_log
 
 SCENARIO = """
 version = 1

@@ -5,9 +5,10 @@ import json
 import numpy as np
 import pytest
 
+from qddc_hil.data.formats.stored import save_log, save_transitions
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.windows import separate_steps
-from qddc_hil.data.reading.readers import read_data, read_logs, save_log, save_transitions
+from qddc_hil.data.reading.readers import read_data, read_logs
 from qddc_hil.data.reading.resolution import resolution_of
 from qddc_hil.errors import InputError
 

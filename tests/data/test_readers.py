@@ -11,8 +11,9 @@ import pytest
 from scipy.io import savemat
 
 from qddc_hil.data.channels.sensors import EdgeSensor, UniformSensor
+from qddc_hil.data.formats.stored import save_log, save_transitions
 from qddc_hil.data.logs.log import Log
-from qddc_hil.data.reading.readers import read_data, read_with_defaults, save_log, save_transitions
+from qddc_hil.data.reading.readers import read_data, read_with_defaults
 from qddc_hil.data.tables import text_table
 from qddc_hil.data.tables.text import MAX_BYTES, read_text
 from qddc_hil.errors import InputError

@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from qddc_hil.data.tables.grid import Grid, from_records
+from qddc_hil.data.tables.file import File
+from qddc_hil.data.tables.table import Table
 from qddc_hil.data.tables.text import mostly, parse_json
 from qddc_hil.errors import InputError
 
@@ -17,22 +18,29 @@ _WRAPPED = re.compile(r"\s*(?:\[\s*[\[{]|\{[^}\n]*\[\s*\n|\{\s*\n)")
 _DEEPEST = 8
 
 
-def read_json_log(text: str) -> Grid | None:
-    """Return the table that JSON records make, or None if ``text`` is not JSON."""
-    several_lines = "\n" in text.strip()
-    if several_lines and not _WRAPPED.match(text) and mostly(text, _RECORD.match):
-        lines = text.split("\n")
+def recognises(file: File) -> bool:
+    return bool(_DOCUMENT.match(file.printed)) or _by_line(file.printed)
+
+
+def read(file: File) -> Table:
+    if _by_line(file.printed):
+        lines = file.printed.split("\n")
         records = [_record(line) for line in lines]
+        table = file.table_of(_flat(records), "line")
         skipped = [k + 1 for k, line in enumerate(lines) if line.strip() and not records[k]]
-        return _table(records, "line").noting_skipped(skipped)
-    if not _DOCUMENT.match(text):
-        return None
-    records = _records(parse_json(text, "its text"))
+        table.note_skipped(skipped, "no sample")
+        return table
+    records = _records(parse_json(file.printed, "its text"))
     if not records:
         raise InputError(
             "it is JSON, but not a list of records; a known plant is given with --model"
         )
-    return _table(records, "row")
+    return file.table_of(_flat(records), "row")
+
+
+def _by_line(text: str) -> bool:
+    several_lines = "\n" in text.strip()
+    return several_lines and not _WRAPPED.match(text) and mostly(text, _RECORD.match)
 
 
 def _record(line: str) -> Any:
@@ -60,7 +68,7 @@ def _records(document: Any) -> list[Any]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _table(records: list[Any], place: str) -> Grid:
+def _flat(records: list[Any]) -> list[dict[str, str]]:
     flat = [dict(_cells("", record, 0)) for record in records]
     # A nested field goes by its own name, unless another has that name.
     own = {path: path.rpartition("\0")[2] for record in flat for path in record}
@@ -69,7 +77,7 @@ def _table(records: list[Any], place: str) -> Grid:
         path: name if counts[name] == 1 else path[1:].replace("\0", ".")
         for path, name in own.items()
     }
-    return from_records([{names[path]: cell for path, cell in row.items()} for row in flat], place)
+    return [{names[path]: cell for path, cell in row.items()} for row in flat]
 
 
 def _cells(path: str, value: Any, depth: int) -> Iterator[tuple[str, str]]:

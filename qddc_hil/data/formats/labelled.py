@@ -6,9 +6,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from qddc_hil.data.tables.grid import Grid, from_records
+from qddc_hil.data.tables.file import File
 from qddc_hil.data.tables.numerals import values
-from qddc_hil.data.tables.table import matches, no_column
+from qddc_hil.data.tables.table import NoColumn, Table, matches
 from qddc_hil.data.tables.text import mostly
 from qddc_hil.data.tables.text_table import PREAMBLE, names_columns
 from qddc_hil.errors import InputError
@@ -29,23 +29,26 @@ _UNIT = re.compile(
 Fields = dict[str, tuple[str, str]]
 
 
-def read_labelled(text: str, wanted: Sequence[str]) -> Grid | None:
-    """Return the table that labelled lines make, or None if ``text`` is not of that form."""
-    if not mostly(text, _is_labelled):
-        return None
-    lines = text.split("\n")
-    top = lines[:PREAMBLE]
-    labels = list({label for line in top for label in _fields(line, wanted)})
-    unlabelled = [line for line in top if not _LABELLED.search(line)]
-    if not all(matches(labels, name) for name in wanted) and names_columns(unlabelled, wanted):
-        return None  # a table, with labels in some column of remarks
+def recognises(file: File) -> bool:
+    if not mostly(file.printed, _is_labelled):
+        return False
+    top = file.printed.split("\n", PREAMBLE)[:PREAMBLE]
+    labels = list({label for line in top for label in _fields(line, file.wanted)})
+    if all(matches(labels, name) for name in file.wanted):
+        return True
+    # It may be a table, with labels in some column of remarks.
+    return not names_columns([line for line in top if not _LABELLED.search(line)], file.wanted)
+
+
+def read(file: File) -> Table:
+    lines, wanted = file.printed.split("\n"), file.wanted
     rows = [_fields(line, wanted) for line in lines]
     seen = Counter(label for row in rows for label in row)
     skipped = [k + 1 for k, line in enumerate(lines) if line.strip() and not rows[k]]
     used = []
     for name in wanted:
         if not (found := matches(list(seen), name)):
-            raise no_column(name, [label for label, _ in seen.most_common()])
+            raise NoColumn.among(name, [label for label, _ in seen.most_common()])
         used.append(list(seen)[found[0]])
     if 2 * sum(all(label in row for label in used) for row in rows) < seen[used[0]]:
         rows = _joined(rows, used)
@@ -55,7 +58,9 @@ def read_labelled(text: str, wanted: Sequence[str]) -> Grid | None:
     for label, count in seen.items():
         if label in used or 2 * count >= seen[used[0]]:
             _add_column(records, rows, label, label in used)
-    return from_records(records, "line").noting_skipped(skipped)
+    table = file.table_of(records, "line")
+    table.note_skipped(skipped, "no sample")
+    return table
 
 
 def _is_labelled(line: str) -> bool:

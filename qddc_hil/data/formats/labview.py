@@ -1,4 +1,4 @@
-"""The time in a LabVIEW measurement file."""
+"""LabVIEW measurement files, whose time is ``X_Value``, or else steps of ``Delta_X``."""
 
 from __future__ import annotations
 
@@ -6,12 +6,19 @@ import re
 
 import numpy as np
 
+from qddc_hil.data.tables.file import File
 from qddc_hil.data.tables.numerals import values
 from qddc_hil.data.tables.table import Table, TimedTable
 
 
-def with_labview_time(table: Table, text: str) -> Table:
-    """Return ``table`` with a time column: its ``X_Value``, or else steps of ``Delta_X``."""
+def recognises(file: File) -> bool:
+    return file.printed.startswith("LabVIEW Measurement")
+
+
+def read(file: File) -> Table:
+    text, table = file.printed, file.table(file.printed)
+    if isinstance(table, TimedTable):  # by a terminal's stamps
+        return table
     top = text[: text.find("X_Value")]
     dimension = re.search(r"^X_Dimension\W+(\w+)", top, re.MULTILINE)
     if table.headers[0][0] != "X_Value" or (dimension and dimension[1] != "Time"):

@@ -7,14 +7,13 @@ import math
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qddc_hil.data.tables.file import File, check_size
+from qddc_hil.data.tables.table import Arrays, ArrayTable, Table, by_field
 from qddc_hil.data.tables.text import MAX_BYTES
-from qddc_hil.data.tables.unpack import check_size
 from qddc_hil.errors import InputError
 
 # The banner is free text. The version and the byte order follow it.
@@ -26,21 +25,25 @@ _COMPRESSED = 15
 _NUMBERS = (b"double", b"single", b"logical", b"int", b"uint")
 
 
-def is_matlab(content: bytes) -> bool:
-    """Return whether ``content`` starts as a MATLAB file does."""
-    marked = content[_VERSION] in _VERSION_5 + _VERSION_7_3
-    return marked or content.startswith(b"MATLAB 5.0 MAT") or _is_version_4(content)
+def recognises(file: File) -> bool:
+    marked = file.content[_VERSION] in _VERSION_5 + _VERSION_7_3
+    return marked or file.content.startswith(b"MATLAB 5.0 MAT") or _is_version_4(file.content)
 
 
-def matlab_arrays(content: bytes) -> Iterator[tuple[str, NDArray[Any]]]:
-    """Yield each variable with its name. Objects, which only MATLAB can read, are left out."""
-    found = _hdf5(content) if content[_VERSION] in _VERSION_7_3 else _classic(content)
-    if not found:
+def read(file: File) -> Table:
+    return ArrayTable(arrays(file), file.wanted)
+
+
+def arrays(file: File) -> Arrays:
+    """Return the variables by name. Objects, which only MATLAB can read, are left out."""
+    load = _hdf5 if file.content[_VERSION] in _VERSION_7_3 else _classic
+    with file.unpacking():
+        if found := load(file.content):
+            return by_field(found.items())
         raise InputError(
             "holds no plain arrays. A table or a timeseries is an object that only MATLAB reads: "
             "save its columns as vectors, or use writetable"
         )
-    yield from found.items()
 
 
 def _is_version_4(content: bytes) -> bool:
@@ -54,7 +57,7 @@ def _is_version_4(content: bytes) -> bool:
     return False
 
 
-def _classic(content: bytes) -> dict[str, NDArray[Any]]:
+def _classic(content: bytes) -> Arrays:
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import MatlabOpaque
 
@@ -84,7 +87,7 @@ def _check_inflated_size(content: bytes) -> None:
         check_size(total)
 
 
-def _hdf5(content: bytes) -> dict[str, NDArray[Any]]:
+def _hdf5(content: bytes) -> Arrays:
     import h5py
 
     datasets = {}

@@ -16,17 +16,21 @@ from qddc_hil.arrays import Array, checked_flag, per_channel
 from qddc_hil.data.channels.channel_json import sensor_from_json, sensor_to_json
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.transitions import Transitions
-from qddc_hil.data.tables.table import spellings
+from qddc_hil.data.tables.file import File
+from qddc_hil.data.tables.table import TRANSITION_COLUMNS, Heading, Table, spellings
 from qddc_hil.data.tables.text import PathLike, parse_json
+from qddc_hil.data.tables.text_table import TextTable
 from qddc_hil.errors import InputError
 from qddc_hil.files import write_file
 
-LOG, TRANSITIONS = "qddc-log", "qddc-transitions"
+LOG = "qddc-log"
+TRANSITIONS = "qddc-transitions"
 VERSION = 1
 HEADING_KEY = "qddc"
 
 Noise = ArrayLike | Literal["auto"] | None
 
+_HEADING = re.compile(r'"?#\s*\{"+format"+:\s*"+qddc-')
 _TYPES: dict[str, Any] = {
     "states": list,
     "inputs": list,
@@ -36,6 +40,19 @@ _TYPES: dict[str, Any] = {
     "reading": dict,
     "assume": dict,
 }
+
+
+def recognises(file: File) -> bool:
+    return bool(_HEADING.match(file.text.lstrip().partition("\n")[0]))
+
+
+def read(file: File) -> Table:
+    first = file.text.lstrip().partition("\n")[0]
+    heading = parse_heading(first)
+    # The heading's names and numbers must not pass for a header.
+    table = TextTable(file.text.replace(first, "", 1), heading.columns, file.decimal, "line", 1)
+    table.heading = heading
+    return table
 
 
 def save_log(
@@ -123,7 +140,7 @@ def is_archive(path: PathLike) -> bool:
     return Path(path).suffix.lower() == ".npz"
 
 
-def log_columns(states: Sequence[str], inputs: Sequence[str]) -> list[str]:
+def _log_columns(states: Sequence[str], inputs: Sequence[str]) -> list[str]:
     """Name a stored log's columns in plain words, so that no name can become a formula."""
     columns = []
     for stem, names in (("lo", states), ("hi", states), ("u", inputs)):
@@ -133,10 +150,10 @@ def log_columns(states: Sequence[str], inputs: Sequence[str]) -> list[str]:
     return columns
 
 
-def parse_heading(line: str) -> dict[str, Any] | None:
-    """Return what the first line of one of our files says, or None for any other line."""
-    if not re.match(r'"?#\s*\{"+format"+:\s*"+qddc-', line):
-        return None
+def parse_heading(line: str) -> Heading:
+    """Return what the first line of one of our files says. Any other line says nothing."""
+    if not _HEADING.match(line):
+        return Heading()
     if line.startswith('"') or '""format""' in line:
         raise InputError("a spreadsheet has rewritten its first line; use the original file")
     fields: dict[str, Any] = parse_json(line[1:].rstrip(",;\t "), "its first line")
@@ -157,18 +174,12 @@ def parse_heading(line: str) -> dict[str, Any] | None:
         raise InputError("its first line has no usable 'dt'")
     if len(fields["sensors"]) not in (0, len(fields["states"])):
         raise InputError("its first line must give one sensor per state")
-    return fields
-
-
-def channels(heading: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the fields that a ``Log`` and ``Transitions`` both take from a heading."""
-    return {
-        "states": tuple(heading["states"]),
-        "inputs": tuple(heading["inputs"]),
-        "sensors": tuple(map(sensor_from_json, heading["sensors"])),
-        "dt": heading["dt"],
-        "delay": heading["delay"],
-    }
+    states, inputs = tuple(fields["states"]), tuple(fields["inputs"])
+    channels = {"states": states, "inputs": inputs, "dt": fields["dt"], "delay": fields["delay"]}
+    channels["sensors"] = tuple(map(sensor_from_json, fields["sensors"]))
+    is_log = fields["format"] == LOG
+    columns = _log_columns(states, inputs) if is_log else TRANSITION_COLUMNS
+    return Heading(is_log, columns, channels, fields["reading"], fields["assume"])
 
 
 def _heading(
@@ -199,7 +210,7 @@ def _heading(
 
 
 def _log_names(log: Log) -> list[str]:
-    names = log_columns(log.states, log.inputs)
+    names = _log_columns(log.states, log.inputs)
     return names if log.time is None else ["time", *names]
 
 

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from qddc_hil.arrays import Array, assign, checked
-from qddc_hil.data.formats.binary import read_arrays
-from qddc_hil.data.tables.text import MAX_JSON_BYTES, PathLike, decode, parse_json, read_bytes
+from qddc_hil.data.formats import matlab, npz
+from qddc_hil.data.tables.file import File
+from qddc_hil.data.tables.text import MAX_JSON_BYTES, PathLike, named, parse_json, read_bytes
 from qddc_hil.errors import InputError
 
 
@@ -113,16 +114,17 @@ def read_model(path: PathLike) -> Model:
     >>> qddc.read_model("plant.npz").B.tolist()
     [[0.5]]
     """
-    content = read_bytes(path, MAX_JSON_BYTES)
-    fields = read_arrays(content, path)
-    if fields is None:
-        fields = parse_json(decode(content, path, fallback="cp1252"), path)
+    file = File(str(path), read_bytes(path, MAX_JSON_BYTES))
+    if npz.recognises(file):
+        fields = npz.arrays(file)
+    elif matlab.recognises(file):
+        fields = matlab.arrays(file)
+    else:
+        fields = parse_json(file.text, path)
     if not isinstance(fields, dict):
         raise InputError(f'{path} must hold one JSON object, with "A", "B" and perhaps "dt"')
-    try:
+    with named(path):
         return _from_fields(fields)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _from_fields(fields: Mapping[str, Any]) -> Model:

@@ -71,6 +71,11 @@ def check_unused(reading: Reading, stored_reading: Reading) -> None:
             )
 
 
+def log_hint() -> str:
+    """Return the advice for a file that was read as a table of transitions, and is none."""
+    return ". If this is a time log, name its columns with --states and --inputs"
+
+
 def with_infinities(name: str, pairs: Any) -> Array:
     """Return pairs (low, high) as numbers, with an open end infinite."""
     ends = checked(name, pairs, allow_inf=True, allow_nan=True)

@@ -10,27 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qddc_hil.arrays import checked
-from qddc_hil.data.formats.stored import save_log, save_transitions
 from qddc_hil.data.logs.log import JITTER, Located, Log, combine
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.reading.options import DETECTED, Reading, check_unused, checked_options
 from qddc_hil.data.reading.plain_log import read_plain
 from qddc_hil.data.reading.resolution import resolution_of
 from qddc_hil.data.reading.samples import Samples
-from qddc_hil.data.reading.sources import Opened, Source, open_sources
+from qddc_hil.data.reading.sources import Opened, Source, open_source
 from qddc_hil.data.reading.time_log import TimeLog, from_plain, from_stored
 from qddc_hil.data.reading.transition_table import read_transitions
-from qddc_hil.data.tables.table import Table
+from qddc_hil.data.tables.table import Heading, Table
+from qddc_hil.data.tables.text import named
 from qddc_hil.errors import InputError
-
-__all__ = [
-    "LogFiles",
-    "read_data",
-    "read_logs",
-    "read_with_defaults",
-    "save_log",
-    "save_transitions",
-]
 
 # The rest before a log lasts this share of it: room for any history that the log can identify.
 _REST = 0.25
@@ -150,7 +141,7 @@ def read_logs(
     logs = []
     for index, source in enumerate(opened):
         log = found[index]
-        with source.named():
+        with named(source.name):
             logs.append(log.chosen(options, max(1, int(_REST * len(log.log)))).in_seconds())
     return LogFiles(
         logs=tuple(each.log for each in logs),
@@ -175,16 +166,16 @@ def read_with_defaults(
     ``noise``, and is the stride that the bound was stated for.
     """
     opened, reading = _open(paths, options)
-    stored_jitters = [source.stored_reading.get("jitter") for source in opened]
+    stored_jitters = [source.heading.reading.get("jitter") for source in opened]
     only_tables = opened and not any(source.is_log for source in opened)
     if only_tables and reading.get("jitter") not in (None, *stored_jitters):
         raise InputError("--jitter applies to a time log; a table of transitions has no times")
     logs = _time_logs(opened, reading, guess_resolution=False)
     parts = []
     for index, source in enumerate(opened):
-        with source.named():
+        with named(source.name):
             if isinstance(source.content, Table) and not source.is_log:
-                part = read_transitions(source.content, source.heading, reading)
+                part = read_transitions(source.content, reading)
                 _check_channels(part, reading)
             else:
                 part = _windows(logs[index], reading, source.plain)
@@ -192,7 +183,7 @@ def read_with_defaults(
         parts.append(replace(part, notes=notes, sources=(f"{source.name}, {part.sources[0]}",)))
     data = combine(parts)
     reading = {**data.reading, **reading} if len(parts) == 1 else reading
-    headings = [source.heading for source in opened if source.heading]
+    headings = [source.heading for source in opened]
     return replace(data, reading=reading), _defaults(headings, reading.get("stride", 1))
 
 
@@ -201,14 +192,15 @@ def _open(
 ) -> tuple[list[Opened], dict[str, Any]]:
     """Return the sources, and the options with the stride that a file of ours suggests."""
     reading = checked_options(options)
-    opened = open_sources(paths, reading)
+    sources: Sequence[Any] = paths if isinstance(paths, list | tuple) else [paths]
+    opened = [open_source(source, reading) for source in sources]
     any_plain = any(source.plain for source in opened)
     for source in opened:
-        if stride := source.stored_reading.get("stride"):
+        if stride := source.heading.reading.get("stride"):
             reading.setdefault("stride", stride)
         if not any_plain:
-            with source.named():
-                check_unused(reading, source.stored_reading)
+            with named(source.name):
+                check_unused(reading, source.heading.reading)
     return opened, reading
 
 
@@ -219,11 +211,11 @@ def _time_logs(
     plain: dict[int, Samples] = {}
     logs: dict[int, TimeLog] = {}
     for index, source in enumerate(opened):
-        with source.named():
+        with named(source.name):
             if isinstance(source.content, Table) and source.plain:
                 plain[index] = read_plain(source.content, reading)
             elif source.is_log:
-                logs[index] = from_stored(source.content, source.heading, reading)
+                logs[index] = from_stored(source.content, reading)
                 _check_channels(logs[index].log, reading)
     if any(readings.held for readings in plain.values()):
         reading.setdefault("change_only", DETECTED)
@@ -231,7 +223,7 @@ def _time_logs(
         reading["resolution"], note = _guessed_resolution(list(plain.values()))
         opened[min(plain)].notes.append(note)
     for index, readings in plain.items():
-        with opened[index].named():
+        with named(opened[index].name):
             logs[index] = from_plain(readings, reading)
     return logs
 
@@ -279,9 +271,9 @@ def _notes(source: Opened, later: Sequence[str], sources: int) -> tuple[str, ...
     return notes if sources == 1 else tuple(f"{source.name}: {note}" for note in notes)
 
 
-def _defaults(headings: Sequence[Reading], stride: int) -> dict[str, Any]:
+def _defaults(headings: Sequence[Heading], stride: int) -> dict[str, Any]:
     """Merge what our files suggest, taking whichever assumes the least."""
-    assumed = [heading["assume"] for heading in headings]
+    assumed = [heading.assume for heading in headings]
     defaults: dict[str, Any] = {"offset": any(fields.get("offset") for fields in assumed)}
     noises = [fields["noise"] for fields in assumed if "noise" in fields]
     if "auto" in noises:
@@ -289,9 +281,9 @@ def _defaults(headings: Sequence[Reading], stride: int) -> dict[str, Any]:
     elif noises:
         defaults["noise"] = checked("the stored noise", noises).max(axis=0)
         for heading in headings:
-            stated_for = heading["reading"].get("stride", 1)
+            stated_for = heading.reading.get("stride", 1)
             # Over several samples the disturbance adds up through the unknown plant, so only a
             # bound of zero carries over.
-            if stated_for != stride and np.any(heading["assume"].get("noise", 0.0)):
+            if stated_for != stride and np.any(heading.assume.get("noise", 0.0)):
                 return {"offset": defaults["offset"], "noise_stride": stated_for}
     return defaults

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array, per_channel
-from qddc_hil.data.formats import stored
 from qddc_hil.data.logs.log import Log, gaps_in, period_of
 from qddc_hil.data.reading.options import Reading, with_infinities
 from qddc_hil.data.reading.samples import Samples
@@ -158,15 +157,13 @@ def from_plain(readings: Samples, reading: Reading) -> TimeLog:
     return TimeLog(log, readings.lines, readings.place, counted, reading.get("dt"), tuple(notes))
 
 
-def from_stored(content: Table | Log, heading: Reading | None, reading: Reading) -> TimeLog:
+def from_stored(content: Table | Log, reading: Reading) -> TimeLog:
     """Return a log that states its own intervals: a ``Log``, or a file of ours."""
     if isinstance(content, Log):
         return TimeLog(content, np.arange(1, len(content) + 1), "row")
-    assert heading is not None
-    fields = stored.channels(heading)
-    names = stored.log_columns(fields["states"], fields["inputs"])
+    fields = dict(content.heading.channels)
     n = len(fields["states"])
-    numbers = content.numbers([content.need(name)[0] for name in names])
+    numbers = content.numbers([content.need(name)[0] for name in content.heading.columns])
     time = content.numbers(found)[:, 0] if (found := content.find("time")) else None
     if "dt" in reading:
         fields["dt"] = reading["dt"]

@@ -7,17 +7,15 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from qddc_hil.data.formats import stored
 from qddc_hil.data.logs.log import SAME_PERIOD, Located
-from qddc_hil.data.reading.options import Reading
-from qddc_hil.data.reading.sources import LOG_HINT
+from qddc_hil.data.reading.options import Reading, log_hint
 from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
 
 
-def read_transitions(table: Table, heading: Reading | None, reading: Reading) -> Located:
-    """Return the complete rows of ``table``. ``heading`` is its first line, if it is ours."""
-    earlier = heading["reading"] if heading else {}
+def read_transitions(table: Table, reading: Reading) -> Located:
+    """Return the complete rows of ``table``."""
+    earlier = table.heading.reading
     if reading.get("stride", 1) != earlier.get("stride", 1):
         raise InputError("a table of transitions has no stride to choose; that takes a time log")
     for key in ("span", "before"):
@@ -29,14 +27,15 @@ def read_transitions(table: Table, heading: Reading | None, reading: Reading) ->
     }
     sizes = {stem: len(group) for stem, group in groups.items()}
     n = max(sizes["x"], sizes["lo"], sizes["hi"], 1)
-    needed = {"x": n, "u": 1, "lo": n, "hi": n, "radius": n * bool(heading or sizes["radius"])}
+    has_radii = table.heading.columns or sizes["radius"]  # as ours always have
+    needed = {"x": n, "u": 1, "lo": n, "hi": n, "radius": n if has_radii else 0}
     for stem, size in sizes.items():
         # A column numbered past a hole would be dropped in silence.
         if size < needed[stem] or table.find(f"{stem}{size + 2}") or table.find(f"{stem}0"):
             odd = f"a column {stem}0" if table.find(f"{stem}0") else f"no column {stem}{size + 1}"
             raise InputError(
                 "a transition table has the columns x1…xn, u1…um, lo1…lon and hi1…hin, and this "
-                f"has {odd}{'' if sizes['lo'] else LOG_HINT}"
+                f"has {odd}{'' if sizes['lo'] else log_hint()}"
             )
     columns = [j for group in groups.values() for j in group]
     numbers = table.numbers(columns)
@@ -53,8 +52,9 @@ def read_transitions(table: Table, heading: Reading | None, reading: Reading) ->
             f"{table.place} {table.lines[~whole][0]}"
         )
     x, u, lo, hi, radius = np.split(numbers[whole], np.cumsum(list(sizes.values()))[:-1], axis=1)
-    fields = stored.channels(heading) if heading else {}
-    fields |= {"delay": reading["delay"]} if "delay" in reading else {}
+    fields = dict(table.heading.channels)
+    if "delay" in reading:
+        fields["delay"] = reading["delay"]
     if "dt" in reading:
         period = reading["dt"] * reading.get("stride", 1)
         if fields.get("dt") is None:

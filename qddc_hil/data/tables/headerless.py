@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from qddc_hil.data.tables.cells import SEPARATORS, filled, split
 from qddc_hil.data.tables.numerals import missing, values
-
-Split = Callable[[str, str], list[str]]
 
 _SAMPLE = 100
 
@@ -23,22 +22,23 @@ class Shape:
     width: int
 
 
-def shape_of(lines: Sequence[str], separators: str, split: Split) -> Shape | None:
+def shape_of(lines: Sequence[str]) -> Shape | None:
     """Return the shape of the rows of numbers that end ``lines``, or None if there are none."""
     sample = [line for line in lines if line.strip()][-_SAMPLE:]
+    separators = SEPARATORS
     # In "1,5 200,5" the blank separates, though "5 200" could be a number.
     if sum(bool(re.fullmatch(r"\s*[-\d,]*\d +[-\d][-\d, ]*", line)) for line in sample) > 1:
         separators = " " + separators
     best, shape = 0.0, None
     for separator in separators:
-        rows = [_trimmed(split(line, separator)) for line in sample]
+        rows = [_cells(line, separator) for line in sample]
         widths = Counter(len(row) for row in rows if len(row) > 1 and _numeric(row))
         if not widths or 2 * widths.total() < len(rows):
             continue
         width = widths.most_common(1)[0][0]
         share = sum(bool(values(cell)) for row in rows for cell in row) / sum(map(len, rows))
         if share > best:
-            cells = (_trimmed(split(line, separator)) for line in lines)
+            cells = (_cells(line, separator) for line in lines)
             first = next(k for k, row in enumerate(cells) if len(row) == width and _numeric(row))
             best, shape = share, Shape(first, separator, width)
     return shape
@@ -65,7 +65,6 @@ def _numeric(row: Sequence[str]) -> bool:
     return 2 * sum(bool(values(cell)) for cell in row) >= max(len(row), 3)
 
 
-def _trimmed(row: list[str]) -> list[str]:
-    while row and not row[-1]:
-        row.pop()
-    return row
+def _cells(line: str, separator: str) -> list[str]:
+    cells = split(line, separator)
+    return cells[: filled(cells)]

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qddc_hil.data.tables.grid import Grid, from_rows
+from qddc_hil.data.tables.cells import SEPARATORS, split, tabbed
 from qddc_hil.data.tables.numerals import missing, values
-from qddc_hil.data.tables.table import matches, no_column
-from qddc_hil.data.tables.text_table import SEPARATORS, TextTable, names_columns, split
+from qddc_hil.data.tables.table import NoColumn, matches
+from qddc_hil.data.tables.text_table import TextTable, names_columns
 from qddc_hil.errors import InputError
 
 # The first that a header holds is taken.
@@ -72,10 +72,16 @@ class LongTable(TextTable):
     """
 
     def __init__(
-        self, grid: Grid, header: LongHeader, wanted: Sequence[str], decimal: str | None
+        self,
+        text: str,
+        wanted: Sequence[str],
+        decimal: str | None,
+        place: str,
+        start: int,
+        header: LongHeader,
     ) -> None:
-        lines = grid.text.split("\n")[header.at :]
-        first = grid.first + header.at
+        lines = text.split("\n")[header.at :]
+        first = start + header.at
         names, *rows = (split(line, header.separator) for line in lines)
         while not names[-1]:
             names.pop()
@@ -88,7 +94,7 @@ class LongTable(TextTable):
             spread.append([])
             if len(row) <= header.name or row[header.name] not in channels:
                 continue
-            where = f"{grid.place} {first + index}"
+            where = f"{place} {first + index}"
             if any(row[len(names) :]):
                 raise InputError(f"{where} has {len(row)} cells, but the header has {len(names)}")
             if len(row) <= max(header.value, others[0]):
@@ -102,8 +108,7 @@ class LongTable(TextTable):
                 cells = [cell if k == channel else "" for k in range(len(wanted))]
                 spread[-1] = [*(row[j] for j in others), *cells]
                 owners[index] = len(others) + channel
-        text = from_rows(spread, grid.place, first).text
-        super().__init__(text, wanted, decimal, grid.place, first)
+        super().__init__(tabbed(spread), wanted, decimal, place, first)
         self.owners = owners[self.lines - first]
         stamps = [j for word in _CHANGE_TIMES for j in matches(_keys(self.headers[0]), word)]
         self.on_change = bool(stamps)
@@ -123,7 +128,7 @@ def _channels(rows: list[list[str]], column: int, wanted: Sequence[str]) -> dict
     for index, name in enumerate(wanted):
         found = matches(present, name)
         if len(found) != 1:
-            raise no_column(name, present)
+            raise NoColumn.among(name, present)
         if present[found[0]] in channels:
             raise InputError(f"the column {name!r} is named twice")
         channels[present[found[0]]] = index

@@ -6,18 +6,22 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.formats.binary import Arrays
 from qddc_hil.errors import InputError
+
+Arrays = dict[str, NDArray[Any]]
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 2_000
+# Every table of transitions has these.
+TRANSITION_COLUMNS = ("x1", "u1", "lo1", "hi1")
 
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])$")
 
@@ -39,6 +43,35 @@ def matches(header: Sequence[str], name: str) -> list[int]:
     return []
 
 
+class NoColumn(InputError):
+    """A table lacks the column ``name``, or has no names at all."""
+
+    name: str | None = None
+
+    @classmethod
+    def among(cls, name: str, header: Sequence[str]) -> NoColumn:
+        """Return the error for a column that is not in ``header``."""
+        names = [repr(cell[:40]) for cell in header if cell]
+        listed = ", ".join(names if len(names) <= 30 else [*names[:30], "…"])
+        error = cls(f"there is no column {name!r}; the columns are {listed or 'unnamed'}")
+        error.name = name
+        return error
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What a file of ours says of itself. A user's file says nothing.
+
+    ``channels`` are keywords of both ``Log`` and ``Transitions``. ``columns`` hold its numbers.
+    """
+
+    is_log: bool = False
+    columns: Sequence[str] = ()
+    channels: dict[str, Any] = field(default_factory=dict)
+    reading: dict[str, Any] = field(default_factory=dict)
+    assume: dict[str, Any] = field(default_factory=dict)
+
+
 class Table(ABC):
     """``headers`` are rows of names and units, the main one first. Row k is ``lines[k]``.
 
@@ -49,6 +82,7 @@ class Table(ABC):
     headers: list[list[str]]
     lines: NDArray[np.intp]
     notes: list[str]
+    heading = Heading()
 
     @abstractmethod
     def numbers(self, columns: Sequence[int]) -> Array:
@@ -72,7 +106,7 @@ class Table(ABC):
     def need(self, name: str) -> list[int]:
         """Return ``find(name)``, or refuse and list the columns that there are."""
         if not (found := self.find(name)):
-            raise no_column(name, self.headers[0])
+            raise NoColumn.among(name, self.headers[0])
         return found
 
     def check_filled(self, columns: Sequence[int], numbers: Array) -> None:
@@ -84,12 +118,32 @@ class Table(ABC):
         """Return all that the header rows say of a column."""
         return [header[column] for header in self.headers if column < len(header)]
 
+    def note_skipped(self, lines: Sequence[int], lack: str) -> None:
+        """Note the ``lines`` that were skipped, if there are any."""
+        if lines:
+            count = "1 line" if len(lines) == 1 else f"{len(lines)} lines"
+            self.notes.append(f"skipped {count} with {lack}, from line {lines[0]}")
 
-def no_column(name: str, header: Sequence[str]) -> InputError:
-    """Return the error for a column that is not in ``header``."""
-    names = [repr(cell[:40]) for cell in header if cell]
-    listed = ", ".join(names if len(names) <= 30 else [*names[:30], "…"])
-    return InputError(f"there is no column {name!r}; the columns are {listed or 'unnamed'}")
+
+def by_field(variables: Iterable[tuple[str, NDArray[Any]]]) -> Arrays:
+    """Return named arrays, with each field of a structure as an array of its own."""
+    found = [pair for name, array in variables for pair in _fields(name, array)]
+    # A field goes by its own name, without its structure's, unless another array has that name.
+    short = [name.rpartition(".")[2] or name for name, _ in found]
+    return {
+        brief if short.count(brief) == 1 else name: array
+        for brief, (name, array) in zip(short, found, strict=True)
+    }
+
+
+def _fields(name: str, array: NDArray[Any]) -> Iterator[tuple[str, NDArray[Any]]]:
+    if array.dtype.names:
+        for part in array.dtype.names:
+            yield from _fields(f"{name}.{part}", array[part])
+    elif array.size == 1 and isinstance(array.item(), np.ndarray):  # how loadmat wraps a field
+        yield from _fields(name, array.item())
+    else:
+        yield name, array
 
 
 class ArrayTable(Table):

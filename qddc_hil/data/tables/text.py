@@ -5,7 +5,8 @@ from __future__ import annotations
 import codecs
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from qddc_hil.errors import InputError
@@ -25,6 +26,21 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+
+
+class Unreadable(InputError):
+    """A file cannot be opened at all. The message is complete: ``named`` adds nothing to it."""
+
+
+@contextmanager
+def named(source: object) -> Iterator[None]:
+    """Put the name of ``source`` before the message of an ``InputError``."""
+    try:
+        yield
+    except Unreadable:
+        raise
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
@@ -54,11 +70,11 @@ def decode(
     try:
         text = content.decode(chosen)
     except LookupError:
-        raise InputError(f"{encoding!r} is not a known text encoding") from None
+        raise Unreadable(f"{encoding!r} is not a known text encoding") from None
     except UnicodeError as error:
         if marked or encoding or not fallback:
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(
+            raise Unreadable(
                 f"{where}, line {line}: this is not {chosen.upper()} text; save it as UTF-8"
             ) from None
         text = content.decode(fallback, errors="replace")
@@ -66,13 +82,13 @@ def decode(
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
-        raise InputError(f"{where} is damaged, or is not text: line {line} holds a NUL byte")
+        raise Unreadable(f"{where} is damaged, or is not text: line {line} holds a NUL byte")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_text(path: PathLike, encoding: str | None = None, *, limit: int = MAX_BYTES) -> str:
-    """Return the text of a UTF-8, UTF-16 or UTF-32 file, or of one in ``encoding``."""
-    return decode(read_bytes(path, limit), path, encoding)
+def read_text(path: PathLike, *, limit: int = MAX_BYTES) -> str:
+    """Return the text of a UTF-8, UTF-16 or UTF-32 file."""
+    return decode(read_bytes(path, limit), path)
 
 
 def mostly(text: str, test: Callable[[str], object]) -> bool:

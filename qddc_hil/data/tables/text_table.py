@@ -13,6 +13,7 @@ from itertools import islice, pairwise
 import numpy as np
 
 from qddc_hil.arrays import Array
+from qddc_hil.data.tables.cells import MAX_LINE, SEPARATORS, TOO_LONG, filled, split
 from qddc_hil.data.tables.headerless import counts_columns, is_header, shape_of
 from qddc_hil.data.tables.numerals import (
     SPREADSHEET_ERROR,
@@ -22,12 +23,10 @@ from qddc_hil.data.tables.numerals import (
     number,
     values,
 )
-from qddc_hil.data.tables.table import MAX_COLUMNS, MAX_ROWS, Table, matches, no_column, spellings
+from qddc_hil.data.tables.table import MAX_COLUMNS, MAX_ROWS, NoColumn, Table, matches, spellings
 from qddc_hil.errors import InputError
 
-SEPARATORS = "\t;|, "
 PREAMBLE = 1000
-_MAX_LINE = 100_000
 _SAMPLE = 200
 _COMMENT = re.compile(rf"[ \t]*(?!{SPREADSHEET_ERROR})(?:#|%|//)+")
 # The start of 1e-05, nan or inf that is no number itself: a writer was stopped there.
@@ -47,18 +46,13 @@ class TextTable(Table):
     _separator: str
 
     def __init__(
-        self,
-        text: str,
-        wanted: Sequence[str],
-        decimal: str | None = None,
-        place: str = "line",
-        start: int = 1,
+        self, text: str, wanted: Sequence[str], decimal: str | None, place: str, start: int
     ) -> None:
         if text.count("\n") > MAX_ROWS + PREAMBLE:
             raise InputError(f"it has more than the limit of {MAX_ROWS} rows")
         lines = text.rstrip("\n ").split("\n")
-        if max(map(len, lines)) > _MAX_LINE:
-            raise InputError(f"it has a line longer than the limit of {_MAX_LINE} characters")
+        if max(map(len, lines)) > MAX_LINE:
+            raise InputError(TOO_LONG)
         self.place, self.notes, self._decimal, self._wanted = place, [], decimal, wanted
         if len(lines) > 2 and not text.endswith("\n") and _CUT_NUMBER.search(lines[-1]):
             self.notes.append(f"left out line {len(lines)}, which ends in the middle of a number")
@@ -69,7 +63,7 @@ class TextTable(Table):
             at, named_by = _header(lines[:PREAMBLE], wanted)
             self._separator = _body_separator(lines[at + 1 : at + _SAMPLE], named_by)
             first = self._read_headers(lines, at, named_by)
-        self._width = _filled(self.headers[0])
+        self._width = filled(self.headers[0])
         if self._width > MAX_COLUMNS:
             raise InputError(f"it has {self._width} columns; the limit is {MAX_COLUMNS}")
         self._body, self._first = lines[first:], first + start
@@ -105,7 +99,7 @@ class TextTable(Table):
         if not all(name.strip().isdecimal() for name in self._wanted):
             return None
         rows = ["" if _COMMENT.match(line) else line for line in lines]
-        if (shape := shape_of(rows, SEPARATORS, split)) is None:
+        if (shape := shape_of(rows)) is None:
             return None
         # The numbers may be the columns' own names.
         near = [_names(line, shape.separator) for line in lines[: shape.first + 2]]
@@ -120,7 +114,7 @@ class TextTable(Table):
         self._separator = shape.separator
         self.headers = [[str(j + 1) for j in range(shape.width)]]
         for names in near[max(0, shape.first - 2) : shape.first]:
-            if _filled(names) == shape.width and not any(map(values, names)):
+            if filled(names) == shape.width and not any(map(values, names)):
                 self.headers.append(names)
         for name in self._wanted:
             self.need(name)
@@ -147,11 +141,11 @@ class TextTable(Table):
             if _score(names, self._wanted) >= _score(self.headers[0], self._wanted):
                 self.headers, at = [names], first  # the earlier one only listed the channels
                 named_again += 1
-            elif len(self.headers) < 4 and _filled(names) > 1:
+            elif len(self.headers) < 4 and filled(names) > 1:
                 self.headers.append(names)
         for line in lines[max(0, at - 3) : at]:
             names = _names(line, separator)
-            if _filled(names) == _filled(self.headers[0]) and not any(map(values, names)):
+            if filled(names) == filled(self.headers[0]) and not any(map(values, names)):
                 self.headers.append(names)
         return first
 
@@ -202,7 +196,7 @@ class TextTable(Table):
                     "\n" in cell and cell.count(self._separator) > self._width for cell in cells
                 ):
                     raise csv.Error
-                if self._plain or _filled(cells):
+                if self._plain or filled(cells):
                     yield line, cells
                 line = self._first + reader.line_num
         except csv.Error:
@@ -212,7 +206,7 @@ class TextTable(Table):
     def _rows(self) -> list[tuple[int, list[str]]]:
         """Each row with its line. One that is cut short or holds only words has no cells."""
         rows, used = list(self._records()), self._used()
-        usual = Counter(_filled(cells) for _, cells in rows).most_common(1)[0][0]
+        usual = Counter(filled(cells) for _, cells in rows).most_common(1)[0][0]
         if self._strict and usual != self._width:
             raise InputError(
                 f"the header has {self._width} names, but most rows have {usual} cells"
@@ -222,17 +216,13 @@ class TextTable(Table):
             given = [cells[j] for j in used if j < len(cells)]
             if not any(map(values, given)) and not all(map(missing, given)):
                 self._check_repeat(line, cells)
-            elif len(cells) > self._width and _filled(cells) > self._width:
+            elif len(cells) > self._width and filled(cells) > self._width:
                 raise self._too_many_cells(line, cells, usual)
             elif len(cells) >= min(usual, self._width):
                 continue
             skipped.append(line)
             cells.clear()
-        if skipped:
-            count = "1 line" if len(skipped) == 1 else f"{len(skipped)} lines"
-            self.notes.append(
-                f"skipped {count} with too few cells or no numbers, from line {skipped[0]}"
-            )
+        self.note_skipped(skipped, "too few cells or no numbers")
         return rows
 
     def _too_many_cells(self, line: int, cells: list[str], usual: int) -> InputError:
@@ -241,7 +231,7 @@ class TextTable(Table):
             causes.append("a column has no name, so add one to the header")
         if self._separator == "," and not any("." in cell and values(cell) for cell in cells):
             causes.append("decimal commas need another separator")
-        counts = f"{self.place} {line} has {_filled(cells)} cells, but the header has {self._width}"
+        counts = f"{self.place} {line} has {filled(cells)} cells, but the header has {self._width}"
         return InputError(f"{counts}: {'; or '.join(causes)}" if causes else counts)
 
     def _check_repeat(self, line: int, cells: list[str]) -> None:
@@ -304,7 +294,7 @@ def names_columns(lines: Sequence[str], wanted: Sequence[str]) -> bool:
     return any(
         _score(_names(line, separator), wanted) == len(wanted)
         for line in lines[:PREAMBLE]
-        if len(line) <= _MAX_LINE and all(hint in spellings(line)[2] for hint in hints)
+        if len(line) <= MAX_LINE and all(hint in spellings(line)[2] for hint in hints)
         for separator in SEPARATORS
     )
 
@@ -331,11 +321,11 @@ def _header(lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:
         if separator in line and (separator != " " or not set(line) & set(SEPARATORS[:-1]))
         if not any(map(values, names := _names(line, separator)))
     ]
+    if not any(map(str.strip, lines)):
+        raise InputError("it is empty")
     if not worded:
-        blank = not any(map(str.strip, lines))
-        unnamed = "it has no header row that names its columns; give them by number, from 1"
-        raise InputError("it is empty" if blank else unnamed)
-    raise no_column(wanted[0], max(worded, key=_filled))
+        raise NoColumn("it has no header row that names its columns; give them by number, from 1")
+    raise NoColumn.among(wanted[0], max(worded, key=filled))
 
 
 def _body_separator(lines: list[str], preferred: str) -> str:
@@ -345,16 +335,6 @@ def _body_separator(lines: list[str], preferred: str) -> str:
         if 2 * sum(separator in row for row in rows) >= len(rows):
             return separator
     return preferred
-
-
-def split(line: str, separator: str) -> list[str]:
-    """Return the cells of one line."""
-    if len(line) > _MAX_LINE:
-        raise InputError(f"it has a line longer than the limit of {_MAX_LINE} characters")
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
 
 
 def _names(line: str, separator: str) -> list[str]:
@@ -375,11 +355,3 @@ def _names(line: str, separator: str) -> list[str]:
 def _score(names: Sequence[str], wanted: Sequence[str]) -> int:
     forms = {form for name in names for form in spellings(name)[2:]}
     return sum(spellings(name)[2] in forms for name in wanted)
-
-
-def _filled(cells: Sequence[str]) -> int:
-    """The number of cells, without the empty ones at the end."""
-    count = len(cells)
-    while count and not cells[count - 1].strip():
-        count -= 1
-    return count

@@ -17,10 +17,9 @@ from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.file import save_controller
 from qddc_hil.data.channels.channel_json import actuator_to_json, sensor_to_json
-from qddc_hil.data.formats.stored import save_log
+from qddc_hil.data.formats.stored import save_log, save_transitions
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.transitions import Transitions
-from qddc_hil.data.reading.readers import save_transitions
 from qddc_hil.digits import at_most, rate_text
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError, QddcError
