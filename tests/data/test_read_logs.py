@@ -125,8 +125,8 @@ def test_spans_leave_a_stretch_out_and_join_nothing(saved):
     for options, cause in (
         ({"span": (5, 6)}, "runs from 0 s to 0.9 s"),
         ({"span": (2, 1)}, "must end after"),
-        ({"span": (0, 1), "time": "none"}, "give --dt"),
-        ({"span": (0.2, 1), "before": 0}, "which --span leaves out"),
+        ({"span": (0, 1), "time": "none"}, "give `dt`"),
+        ({"span": (0.2, 1), "before": 0}, "span=.* leaves out"),
     ):
         with pytest.raises(InputError, match=cause):
             read_data(path, **READ, **options)
@@ -154,7 +154,7 @@ def test_a_late_row_averages_out_in_a_long_stride_and_a_lost_one_does_not():
 
 
 def test_an_input_that_changes_within_every_stride_points_to_tune():
-    with pytest.raises(InputError, match="qddc tune"):
+    with pytest.raises(InputError, match=r"qddc\.tune"):
         Log.from_readings(range(9), range(9), resolution=0).transitions(2)
     data = Log.from_readings(range(9), [0, 0, 0, 0, 1, 2, 3, 4, 5], resolution=0).transitions(2)
     assert "u1 moves in the log" in data.notes[0]

@@ -153,12 +153,12 @@ def test_a_bad_file_names_itself_and_the_cause(read, cause):
 
 def test_what_is_ambiguous_takes_an_option(read):
     grouped = "angle;débit;volts\n1,250;2;3\n4;5;6\n"
-    with pytest.raises(InputError, match=r"may be 1\.25 or 1250; say which with --decimal"):
+    with pytest.raises(InputError, match=r"may be 1\.25 or 1250; say which with `decimal`"):
         read(grouped)
     assert [read(grouped, decimal=mark).x[0, 0] for mark in ",."] == [1.25, 1250]
 
     dated = stamped("%d/%m/%Y %H:%M:%S.%f", datetime(2024, 3, 4, 23, 59, 58))
-    with pytest.raises(InputError, match="--date-order"):
+    with pytest.raises(InputError, match="`date_order`"):
         read(dated)
     assert [len(read(dated, date_order=order)) for order in ("dmy", "mdy")] == [7, 6]
 
@@ -231,12 +231,12 @@ def test_transition_tables(read, tmp_path):
 @pytest.mark.parametrize(
     ("content", "options", "cause"),
     [
-        (CLEAN, {}, "--states and --inputs"),
+        (CLEAN, {}, "`states` and `inputs`"),
         ("x1,u1,u3,lo1,hi1\n1,2,3,4,5", {}, "no column u2"),
         ("x1,x2,u1,lo1,hi1\n1,2,3,4,5", {}, "no column lo2"),
         ("x1,u1,lo1,hi1\n1,2,4,3", {}, "empty interval"),
         (TABLE, {"stride": 2}, "no stride"),
-        (TABLE, {"resolution": 0.1}, "--resolution applies to a time log"),
+        (TABLE, {"resolution": 0.1}, "resolution=.* applies to a time log"),
         (CLEAN, {"states": ["angle"]}, "both its states and its inputs"),
         (CLEAN, OPTIONS | {"inputs": ["angle"]}, "named twice"),
         (CLEAN, OPTIONS | {"encoding": "klingon"}, "not a known text encoding"),
@@ -309,6 +309,6 @@ def test_a_note_says_when_dt_overrides_the_time_column(read):
     data = read(timed("time", range(8)), dt=5)
     assert data.dt == 5
     assert "'time' steps by 1" in data.notes[0]
-    assert "the 5 s of --dt" in data.notes[0]
+    assert "the 5 s of `dt`" in data.notes[0]
     assert not read(CLEAN, dt=0.5).notes
     assert not read(timed("sample", range(8)), time="sample", dt=5).notes

@@ -11,6 +11,7 @@ from qddc_hil.data.tables.file import File
 from qddc_hil.data.tables.table import Table
 from qddc_hil.data.tables.text import mostly, parse_json
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 _DOCUMENT = re.compile(r"\s*(?:\{|\[\s*[\[{])")
 _RECORD = re.compile(r'\s*\{\s*".*\}\s*,?\s*$')
@@ -33,7 +34,7 @@ def read(file: File) -> Table:
     records = _records(parse_json(file.printed, "its text"))
     if not records:
         raise InputError(
-            "it is JSON, but not a list of records; a known plant is given with --model"
+            f"it is JSON, but not a list of records; a known plant is given with {option('model')}"
         )
     return file.table_of(_flat(records), "row")
 

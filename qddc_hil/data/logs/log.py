@@ -15,6 +15,7 @@ from qddc_hil.data.channels.sensors import RoundedSensor, Sensor
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.display import Brief, channel_facts
 from qddc_hil.errors import InputError
+from qddc_hil.options import either, option
 
 JITTER = 0.1
 
@@ -27,7 +28,6 @@ _LISTED = 12
 _ROOM = 1.75
 _CROSS_A_GAP = "cross a gap, or time that repeats or runs backwards"
 _INPUT_CHANGES = "have an input that changes within the stride"
-_EVERY_WINDOW = "Give a shorter --stride, or use qddc tune, which allows for a changing input"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -267,19 +267,18 @@ class Log(Brief):
             | _within(unknown, command, command + stride),
             _INPUT_CHANGES: _within(moved, command, command + stride - 1),
             "start from a saturated reading": np.isinf(self.hi[start] - self.lo[start]).any(axis=1),
-            f"have jitter past the tolerance of {jitter:.0%}": error > jitter + 1e-6,
         }
-        keep, losses = _usable(faults, error)
+        keep, losses = _usable(faults, error, jitter)
         notes = []
         if not keep.any() and stride > 1 and period is not None and self.time is not None:
             faults[_CROSS_A_GAP] = _loses_rows(self.time, period, command, end, stride, jitter)
-            keep, losses = _usable(faults, error)
+            keep, losses = _usable(faults, error, jitter)
             notes.append(
                 "every step holds an uneven interval, so those are used in which no row was lost "
                 "and the whole step is within the jitter tolerance"
             )
         if not keep.any():
-            advice = f". {_EVERY_WINDOW}" if faults[_INPUT_CHANGES].any() else ""
+            advice = f". {_stride_advice()}" if faults[_INPUT_CHANGES].any() else ""
             raise InputError(
                 f"none of the log's {len(keep)} steps is usable: {'; '.join(losses)}{advice}"
             )
@@ -316,7 +315,7 @@ class Log(Brief):
             if stride > 1 and (column[used] == value).all() and (abs(column - value) > 0).any():
                 notes.append(
                     f"{name} moves in the log, but {value:g} is the only value that it keeps for "
-                    f"a whole usable step of {stride} samples. {_EVERY_WINDOW}"
+                    f"a whole usable step of {stride} samples. {_stride_advice()}"
                 )
         return notes
 
@@ -392,17 +391,24 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
     )
 
 
+def _stride_advice() -> str:
+    tune = either(command="qddc tune", python="qddc.tune")
+    return f"Give a shorter {option('stride')}, or use {tune}, which allows for a changing input"
+
+
 def _usable(
-    faults: dict[str, NDArray[np.bool_]], error: Array
+    faults: dict[str, NDArray[np.bool_]], error: Array, jitter: float
 ) -> tuple[NDArray[np.bool_], list[str]]:
-    """Return the windows that have no fault, and how many are lost to each."""
+    """Return the windows that have no fault and keep time, and how many are lost to each cause."""
     keep, losses = np.ones(len(error), dtype=bool), []
     for fault, hit in faults.items():
         if (lost := hit & keep).any():
-            worst = f", up to {error[lost].max():.0%}" if "jitter" in fault else ""
-            losses.append(f"{lost.sum()} {fault}{worst}")
+            losses.append(f"{lost.sum()} {fault}")
         keep &= ~hit
-    return keep, losses
+    if (late := keep & (error > jitter + 1e-6)).any():
+        worst = f"up to {error[late].max():.0%}"
+        losses.append(f"{late.sum()} have jitter past the tolerance of {jitter:.0%}, {worst}")
+    return keep & ~late, losses
 
 
 def _loses_rows(
@@ -449,7 +455,7 @@ def period_of(intervals: Array) -> float:
             raise InputError("time runs backwards: sort the log with its oldest row first")
         raise InputError(
             "most time stamps repeat or are missing, so the period is unknown. If the rows are "
-            "evenly spaced, leave the time out (--time none)"
+            f"evenly spaced, leave the time out ({option('time', 'none')})"
         )
     median = rising[(len(rising) - 1) // 2]
     return float(f"{rising[np.abs(rising / median - 1) < _GAP].mean():.6g}")

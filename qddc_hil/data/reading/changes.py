@@ -9,6 +9,7 @@ from qddc_hil.arrays import Array
 from qddc_hil.data.reading.resolution import resolution_of
 from qddc_hil.data.tables.table import MAX_ROWS
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 Flags = NDArray[np.bool_]
 
@@ -71,7 +72,7 @@ def sample_times(time: Array, period: float, fill: Flags) -> Array:
     if max(counts.sum(), np.ptp(time) / period) > MAX_ROWS:
         raise InputError(
             f"at a period of {period:g} s it has more than the limit of {MAX_ROWS} rows; give a "
-            "longer one with --dt"
+            f"longer one with {option('dt')}"
         )
     if len(intervals) and _whole(intervals, period).mean() >= _NEARLY_ALL:
         # The rows keep their own stamps, so a clock that drifts moves no reading to another row.

@@ -10,6 +10,7 @@ import numpy as np
 from qddc_hil.arrays import Array, checked, checked_flag
 from qddc_hil.data.reading.stamps import DATE_ORDERS
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 Reading = Mapping[str, Any]
 
@@ -66,14 +67,16 @@ def check_unused(reading: Reading, stored_reading: Reading) -> None:
     for key in unused:
         if key in reading and reading[key] != stored_reading.get(key):
             raise InputError(
-                f"--{key.replace('_', '-')} applies to a time log of plain readings, read with "
-                "--states and --inputs; these data state their own intervals"
+                f"{option(key)} applies to a time log of plain readings, read with "
+                f"{option('states')} and {option('inputs')}; these data state their own intervals"
             )
 
 
 def log_hint() -> str:
     """Return the advice for a file that was read as a table of transitions, and is none."""
-    return ". If this is a time log, name its columns with --states and --inputs"
+    return (
+        f". If this is a time log, name its columns with {option('states')} and {option('inputs')}"
+    )
 
 
 def with_infinities(name: str, pairs: Any) -> Array:

@@ -11,6 +11,7 @@ from qddc_hil.data.reading.uneven import from_changes, from_long
 from qddc_hil.data.tables.long_table import LongTable
 from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 
 def read_plain(table: Table, reading: Reading) -> Samples:
@@ -46,7 +47,9 @@ def read_plain(table: Table, reading: Reading) -> Samples:
     )
     if np.isnan(time).all() or (not in_seconds and np.array_equal(time, table.lines)):
         if long or stated is True:
-            raise InputError("a long or change-only log needs a time column; name it with --time")
+            raise InputError(
+                f"a long or change-only log needs a time column; name it with {option('time')}"
+            )
         return rows
     if isinstance(table, LongTable):
         return from_long(rows, table, used, reading)

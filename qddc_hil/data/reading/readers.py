@@ -22,6 +22,7 @@ from qddc_hil.data.reading.transition_table import read_transitions
 from qddc_hil.data.tables.table import Heading, Table
 from qddc_hil.data.tables.text import named
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 # The rest before a log lasts this share of it: room for any history that the log can identify.
 _REST = 0.25
@@ -169,7 +170,9 @@ def read_with_defaults(
     stored_jitters = [source.heading.reading.get("jitter") for source in opened]
     only_tables = opened and not any(source.is_log for source in opened)
     if only_tables and reading.get("jitter") not in (None, *stored_jitters):
-        raise InputError("--jitter applies to a time log; a table of transitions has no times")
+        raise InputError(
+            f"{option('jitter')} applies to a time log; a table of transitions has no times"
+        )
     logs = _time_logs(opened, reading, guess_resolution=False)
     parts = []
     for index, source in enumerate(opened):
@@ -236,8 +239,8 @@ def _guessed_resolution(files: Sequence[Samples]) -> tuple[list[float], str]:
     listed = ", ".join(
         f"{step:g} for {name}" for step, name in zip(steps, files[0].states, strict=True)
     )
-    note = f"the resolution is taken from the readings, as {listed}; --resolution gives another"
-    return steps.tolist(), note
+    note = f"the resolution is taken from the readings, as {listed}"
+    return steps.tolist(), f"{note}; {option('resolution')} gives another"
 
 
 def _windows(found: TimeLog, reading: Reading, plain: bool) -> Located:

@@ -14,6 +14,7 @@ from qddc_hil.data.logs.log import SAME_PERIOD
 from qddc_hil.data.tables.numerals import missing
 from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -64,12 +65,12 @@ def read_time(
             if cells is None and _rises(count := table.numbers([j])[:, 0]):
                 table.notes.append(
                     f"gaps are judged by column {table.headers[0][j] or j + 1!r}, whose unit is "
-                    "unknown; name a time column with --time"
+                    f"unknown; name a time column with {option('time')}"
                 )
                 return count, False
         table.notes.append(
             "no time column was found, so the rows are taken as evenly spaced, with no gaps; "
-            "name one with --time"
+            f"name one with {option('time')}"
         )
     if not columns:
         return table.lines.astype(np.float64), False
@@ -89,11 +90,12 @@ def read_time(
         steps = np.diff(time)
         step = np.median(steps[steps > 0]) if (steps > 0).any() else dt
         if abs(step - dt) > SAME_PERIOD * dt:
-            table.notes.append(
+            table.step_note = (
                 f"column {table.headers[0][column]!r} steps by {step:g} and has no unit, so it "
-                f"only shows the gaps, and the period is the {dt:g} s of --dt; if the column is "
-                "in seconds, leave --dt out"
+                f"only shows the gaps, and the period is the {dt:g} s of {option('dt')}; if the "
+                f"column is in seconds, leave {option('dt')} out"
             )
+            table.notes.append(table.step_note)
         return time, False
     # With no unit, only its size tells a Unix time in seconds from one in ms, µs or ns.
     size = np.nanmin(time, initial=np.inf)
@@ -101,7 +103,7 @@ def read_time(
     if unit is None and 36_526 < size < 73_051 and np.nanmax(time) - size < 1e-3 * len(time):
         table.notes.append(
             f"column {table.headers[0][column]!r} is read as a spreadsheet's dates, in days; if it "
-            "is not, give the period with --dt"
+            f"is not, give the period with {option('dt')}"
         )
         unit = _UNITS["day"]
     return time * (unit or epoch), True
@@ -157,7 +159,7 @@ def _stamps(table: Table, cells: list[str], column: int, date_order: str | None)
         for row in np.flatnonzero(other != readings[0])[:1]:
             raise InputError(
                 f"{where(rows[row])} may have its day, month or year first; say which with "
-                "--date-order"
+                f"{option('date_order')}"
             )
     time[rows] += 86400 * readings[0]
     return time

@@ -13,6 +13,7 @@ from qddc_hil.data.reading.options import Reading, with_infinities
 from qddc_hil.data.reading.samples import Samples
 from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 # A row this near the end of a span, as a share of the period, is at that end.
 _ROUNDING = 1e-3
@@ -39,7 +40,10 @@ class TimeLog:
         if "span" in reading:
             spans = with_infinities("span", reading["span"])
             if "before" in reading and spans.min() > 0:
-                raise InputError("--before tells of the log's start, which --span leaves out")
+                raise InputError(
+                    f"{option('before')} tells of the log's start, "
+                    f"which {option('span')} leaves out"
+                )
             found = found._within(spans)
         if "before" in reading:
             found = found._after_rest(per_channel("before", reading["before"], self._m), rest)
@@ -82,7 +86,10 @@ class TimeLog:
     def _within(self, spans: Array) -> TimeLog:
         untimed = self.log.time is None and self.log.dt is None
         if untimed or (self.counted and self.dt is None):
-            raise InputError("--span is in seconds, and the log's period is unknown; give --dt")
+            raise InputError(
+                f"{option('span')} is in seconds, and the log's period is unknown; "
+                f"give {option('dt')}"
+            )
         time, period = self._clock()
         seconds_per_unit = self.dt / period if self.counted and self.dt else 1.0
         elapsed = (time - time[np.argmax(~np.isnan(time))]) * seconds_per_unit
@@ -90,8 +97,8 @@ class TimeLog:
         known = np.flatnonzero(~np.isnan(elapsed))
         for row in known[1:][np.diff(elapsed[known]) < -period * seconds_per_unit][:1]:
             raise InputError(
-                f"time runs backwards at {self.place} {self.lines[row]}, so --span could mean "
-                "either part; split the file there"
+                f"time runs backwards at {self.place} {self.lines[row]}, so {option('span')} could "
+                "mean either part; split the file there"
             )
         keep = np.zeros(len(time), dtype=bool)
         for start, end in spans.tolist():
@@ -108,7 +115,10 @@ class TimeLog:
             self,
             log=replace(log, lo=log.lo[keep], hi=log.hi[keep], u=log.u[keep], time=time[keep]),
             lines=self.lines[keep],
-            notes=(*self.notes, f"--span keeps {keep.sum()} of the log's {len(keep)} rows"),
+            notes=(
+                *self.notes,
+                f"{option('span')} keeps {keep.sum()} of the log's {len(keep)} rows",
+            ),
         )
 
     def _after_rest(self, inputs: Array, count: int) -> TimeLog:
@@ -116,8 +126,8 @@ class TimeLog:
         time, period = self._clock()
         if not len(log) or not np.isfinite([*log.lo[0], *log.hi[0], time[0]]).all():
             raise InputError(
-                "--before takes the plant to rest at its first readings, but the first row has a "
-                "missing or saturated value"
+                f"{option('before')} takes the plant to rest at its first readings, but the first "
+                "row has a missing or saturated value"
             )
         rows = np.concatenate([np.zeros(count, dtype=np.intp), np.arange(len(log))])
         u = log.u[rows]

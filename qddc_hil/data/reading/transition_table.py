@@ -11,6 +11,7 @@ from qddc_hil.data.logs.log import SAME_PERIOD, Located
 from qddc_hil.data.reading.options import Reading, log_hint
 from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 
 def read_transitions(table: Table, reading: Reading) -> Located:
@@ -20,7 +21,9 @@ def read_transitions(table: Table, reading: Reading) -> Located:
         raise InputError("a table of transitions has no stride to choose; that takes a time log")
     for key in ("span", "before"):
         if key in reading and reading[key] != earlier.get(key):
-            raise InputError(f"--{key} applies to a time log; a table of transitions has no times")
+            raise InputError(
+                f"{option(key)} applies to a time log; a table of transitions has no times"
+            )
     groups = {
         stem: [found[0] for found in takewhile(bool, (table.find(f"{stem}{j}") for j in count(1)))]
         for stem in ("x", "u", "lo", "hi", "radius")
@@ -60,7 +63,9 @@ def read_transitions(table: Table, reading: Reading) -> Located:
         if fields.get("dt") is None:
             fields["dt"] = period
         elif not math.isclose(fields["dt"], period, rel_tol=SAME_PERIOD):
-            raise InputError(f"its steps take {fields['dt']:g} s, but --dt makes them {period:g} s")
+            raise InputError(
+                f"its steps take {fields['dt']:g} s, but {option('dt')} makes them {period:g} s"
+            )
     return Located(
         x,
         u,

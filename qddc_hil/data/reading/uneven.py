@@ -15,12 +15,10 @@ from qddc_hil.data.reading.samples import Samples
 from qddc_hil.data.tables.long_table import LongTable
 from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 # Stamps within this share of a period belong to one sample.
 _SAME_TIME = 0.1
-_HOLDS = "a value holds until the next, a reading to within half its resolution"
-_IF_LOST = ". If rows were lost instead, give --no-change-only"
-_NO_PERIOD = "its changes come at no regular period; give the sample period with --dt"
 
 
 def from_changes(rows: Samples, table: Table, reading: Reading) -> Samples:
@@ -42,16 +40,16 @@ def from_changes(rows: Samples, table: Table, reading: Reading) -> Samples:
         period = reading.get("dt", period)
     elif period and "dt" in reading and not stated:
         if abs(period / reading["dt"] - 1) > SAME_PERIOD:
-            period = None  # the time has no unit, and --dt could mean either
+            period = None  # the time has no unit, and dt could mean either
         else:
             rows = replace(rows, in_seconds=True)
-            table.notes[:] = [note for note in table.notes if "leave --dt out" not in note]
+            table.notes[:] = [note for note in table.notes if note != table.step_note]
     if period is None:
         if stated:
-            raise InputError(_NO_PERIOD)
+            raise _no_period()
         table.notes.append(
             "its rows look as if they were written only when a value changed; if so, give "
-            "--change-only, and the period with --dt"
+            f"{option('change_only', True)}, and the period with {option('dt')}"
         )
         return rows
     columns = np.hstack([rows.x, rows.u])[timed].T
@@ -60,7 +58,7 @@ def from_changes(rows: Samples, table: Table, reading: Reading) -> Samples:
     times = sample_times(time[distinct], period, fill[distinct[:-1]])
     table.notes.append(
         f"its {len(time)} rows are read as changes only, which gives {len(times)} samples: "
-        f"{_HOLDS}" + ("" if stated else _IF_LOST)
+        f"{_holds(stated)}"
     )
     return _sampled(rows, channels, times, period, table)
 
@@ -84,18 +82,27 @@ def from_long(rows: Samples, table: LongTable, used: list[int], reading: Reading
     elif polled := dt or polling_period(times):
         period, times = polled, sample_times(times, polled, fills[0])
     else:
-        raise InputError(_NO_PERIOD)
+        raise _no_period()
     held = [fill is not None and (k == 0 or bool(fill.all())) for k, fill in enumerate(fills)]
     held += [_input_holds(channel, period, stated, table.on_change) for channel in channels[n:]]
     table.notes.append(f"it has one row for each reading, so the samples are those of {names[0]}")
     if any(held):
         listed = ", ".join(name for name, holds in zip(names, held, strict=True) if holds)
-        table.notes.append(
-            f"the rows of {listed} are read as changes only: {_HOLDS}"
-            + ("" if stated is True else _IF_LOST)
-        )
+        table.notes.append(f"the rows of {listed} are read as changes only: {_holds(stated)}")
     channels = [replace(each, held=holds) for each, holds in zip(channels, held, strict=True)]
     return _sampled(rows, channels, times, period, table)
+
+
+def _holds(stated: bool | str) -> str:
+    meaning = "a value holds until the next, a reading to within half its resolution"
+    if stated is True:
+        return meaning
+    return f"{meaning}. If rows were lost instead, give {option('change_only', False)}"
+
+
+def _no_period() -> InputError:
+    advice = f"give the sample period with {option('dt')}"
+    return InputError(f"its changes come at no regular period; {advice}")
 
 
 def _channel(rows: Samples, name: str, values: Array, own: Flags) -> Channel:

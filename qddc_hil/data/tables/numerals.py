@@ -6,6 +6,8 @@ import math
 import re
 from collections.abc import Iterable
 
+from qddc_hil.options import option
+
 _MISSING = frozenset(
     {"", "-", "--", "—", "?", ".", "na", "n/a", "nan", "-nan", "null", "none", "nat", "ovf"}
     | {"unavailable", "unknown"}
@@ -56,7 +58,9 @@ def number(cell: str, marks: str) -> float:
     if len(found) == 1:
         return found.pop()
     if found:
-        raise ValueError(f"may be {min(found):g} or {max(found):g}; say which with --decimal")
+        raise ValueError(
+            f"may be {min(found):g} or {max(found):g}; say which with {option('decimal')}"
+        )
     if missing(cell):
         return math.nan
     if values(cell):

@@ -83,6 +83,7 @@ class Table(ABC):
     lines: NDArray[np.intp]
     notes: list[str]
     heading = Heading()
+    step_note = ""  # the note, if any, that the time does not step by the given period
 
     @abstractmethod
     def numbers(self, columns: Sequence[int]) -> Array:

@@ -25,6 +25,7 @@ from qddc_hil.data.tables.numerals import (
 )
 from qddc_hil.data.tables.table import MAX_COLUMNS, MAX_ROWS, NoColumn, Table, matches, spellings
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 PREAMBLE = 1000
 _SAMPLE = 200
@@ -278,8 +279,8 @@ class TextTable(Table):
         if words and not others:
             self.notes.append(
                 f"column {name!r} is read as 1 for on or true, and 0 for off or false. Drive such "
-                "an input as a duty cycle: its --limits are 0:1, and its --bits are those of the "
-                "duty cycle, not 1"
+                f"an input as a duty cycle: its {option('limits')} are 0:1, and its "
+                f"{option('bits')} are those of the duty cycle, not 1"
             )
 
     @cached_property
