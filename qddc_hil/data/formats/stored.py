@@ -100,10 +100,8 @@ def save_transitions(
     ----------
     data : Transitions
         What to write.
-    path : path-like
-        The file.
-    noise, offset : optional
-        As in ``plant_set``. The commands take them as their defaults for this file.
+    path, noise, offset
+        As in ``save_log``.
 
     Raises
     ------

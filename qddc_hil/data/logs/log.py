@@ -18,6 +18,7 @@ from qddc_hil.errors import InputError
 from qddc_hil.options import either, option
 
 JITTER = 0.1
+_DEFAULTS = {"stride": 1, "delay": False, "jitter": JITTER}
 
 # An interval that is off by half a period is nearer to none or to two: it is a gap.
 _GAP = 0.5
@@ -35,7 +36,7 @@ class Located(Transitions):
     """Transitions that know where they stand in their files.
 
     Sample k starts at the line or row ``numbers[k, 0]`` of ``sources[source[k]]``, and ends at
-    ``numbers[k, 1]``. A table holds both on one line, and may give one number for each sample.
+    ``numbers[k, 1]``. A table holds both on one line.
     ``rows`` are the same ends as rows of the log, where one line may stand for several rows.
     """
 
@@ -43,11 +44,6 @@ class Located(Transitions):
     source: NDArray[np.intp]
     numbers: NDArray[np.intp]
     rows: NDArray[np.intp] | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.numbers.ndim == 1:
-            assign(self, numbers=np.column_stack([self.numbers, self.numbers]))
 
     @property
     def positions(self) -> NDArray[np.intp]:
@@ -271,7 +267,7 @@ class Log(Brief):
         keep, losses = _usable(faults, error, jitter)
         notes = []
         if not keep.any() and stride > 1 and period is not None and self.time is not None:
-            faults[_CROSS_A_GAP] = _loses_rows(self.time, period, command, end, stride, jitter)
+            faults[_CROSS_A_GAP] = _loses_rows(self.time, period, command, end, jitter * stride)
             keep, losses = _usable(faults, error, jitter)
             notes.append(
                 "every step holds an uneven interval, so those are used in which no row was lost "
@@ -285,9 +281,8 @@ class Log(Brief):
         notes += self._lost_moves(command[keep], stride)
         if losses:
             notes.append(f"{keep.sum()} of {len(keep)} steps are used: {'; '.join(losses)}")
-        reading: dict[str, Any] = {"stride": stride} if stride > 1 else {}
-        reading |= {"delay": True} if delay else {}
-        reading |= {"jitter": jitter} if jitter != JITTER else {}
+        given = {"stride": stride, "delay": delay, "jitter": jitter}
+        reading = {key: value for key, value in given.items() if value != _DEFAULTS[key]}
         lo, hi = self.lo[start[keep]], self.hi[start[keep]]
         return Located(
             lo / 2 + hi / 2,
@@ -348,11 +343,7 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
             raise InputError(f"data with {one} cannot be combined with data with {other}")
     notes = [note for part in parts for note in part.notes]
     periods = [part.dt for part in parts if part.dt is not None]
-    if periods and max(periods) > min(periods) * (1 + SAME_PERIOD):
-        raise InputError(
-            f"the data have different periods, {min(periods):g} s and {max(periods):g} s, so they "
-            "describe different sampled plants and cannot be combined"
-        )
+    check_periods("data", periods)
     if len(periods) < len(parts) and len({part.reading.get("stride", 1) for part in parts}) > 1:
         raise InputError("data with different strides combine only if each has a known period")
     if periods and (len(periods) < len(parts) or max(periods) > min(periods) * (1 + 1e-4)):
@@ -386,9 +377,18 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
         notes=tuple(dict.fromkeys(notes)),
         sources=tuple(sources),
         source=np.array(source, dtype=np.intp),
-        numbers=np.array(numbers, dtype=np.intp),
+        numbers=np.array(numbers, dtype=np.intp).reshape(-1, 2),
         rows=np.array(rows, dtype=np.intp).reshape(-1, 2),
     )
+
+
+def check_periods(sources: str, periods: Sequence[float]) -> None:
+    """Refuse to combine "data" or "logs" whose ``periods`` differ."""
+    if periods and max(periods) > min(periods) * (1 + SAME_PERIOD):
+        raise InputError(
+            f"the {sources} have different periods, {min(periods):g} s and {max(periods):g} s, so "
+            "they describe different sampled plants and cannot be combined"
+        )
 
 
 def _stride_advice() -> str:
@@ -412,23 +412,19 @@ def _usable(
 
 
 def _loses_rows(
-    time: Array,
-    period: float,
-    first: NDArray[np.intp],
-    end: NDArray[np.intp],
-    stride: int,
-    jitter: float,
+    time: Array, period: float, first: NDArray[np.intp], end: NDArray[np.intp], slack: float
 ) -> NDArray[np.bool_]:
     """Return which windows may lack a row, in which the input could have been another.
 
     A row that is merely late loses none: its interval has no room for one, or later rows catch up.
+    A window may be off by ``slack`` periods.
     """
     periods = np.diff(time) / period
     behind = np.abs((time[end] - time[first]) / period - (end - first))
     broken = _within(~(periods > 0), first, end)
     broken |= _within(periods >= _ROOM, first, end) & (behind >= _GAP)
     # With a delay, the command's own step must keep time too.
-    return np.asarray(broken | (behind > jitter * stride + 1e-6))
+    return np.asarray(broken | (behind > slack + 1e-6))
 
 
 def _columns(name: str, value: ArrayLike) -> Array:

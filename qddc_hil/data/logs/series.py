@@ -5,14 +5,14 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import LARGEST, Array
-from qddc_hil.data.logs.log import JITTER, Log, period_of
+from qddc_hil.data.logs.log import JITTER, Log, check_periods, period_of
 from qddc_hil.errors import InputError
 
 # Rows whose intervals are all within this share of the period are taken as evenly spaced.
@@ -68,13 +68,8 @@ class Series:
         """The frequencies per sample, and each input's power at them. Gaps are closed up."""
         u = self.u[np.isfinite(self.u).all(axis=1)]
         tapered = (u - u.mean(axis=0)) * np.hanning(len(u))[:, None]
-        return np.asarray(np.fft.rfftfreq(len(u)), np.float64), np.abs(
-            np.fft.rfft(tapered, axis=0)
-        ) ** 2
-
-    def head(self, count: int) -> Series:
-        """Return the first ``count`` samples."""
-        return replace(self, y=self.y[:count], u=self.u[:count], stretch=self.stretch[:count])
+        power = np.abs(np.fft.rfft(tapered, axis=0)) ** 2
+        return np.asarray(np.fft.rfftfreq(len(u)), np.float64), power
 
 
 def readings_of(log: Log) -> Array:
@@ -101,11 +96,7 @@ def common_period(logs: Sequence[Log]) -> float | None:
             raise InputError("the logs must have the same outputs and inputs, in the same order")
         if log.dt is not None or log.time is not None:
             periods.append(log.dt or period_of(np.diff(np.asarray(log.time))))
-    if periods and max(periods) > 1.02 * min(periods):
-        raise InputError(
-            f"the logs have different periods, {min(periods):g} s and {max(periods):g} s, so they "
-            "describe different sampled plants and cannot be combined"
-        )
+    check_periods("logs", periods)
     return periods[0] if periods else None
 
 

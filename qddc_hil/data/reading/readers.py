@@ -13,12 +13,11 @@ from qddc_hil.arrays import checked
 from qddc_hil.data.logs.log import JITTER, Located, Log, combine
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.reading.options import DETECTED, Reading, check_unused, checked_options
-from qddc_hil.data.reading.plain_log import read_plain
+from qddc_hil.data.reading.plain_log import Samples, read_plain
 from qddc_hil.data.reading.resolution import resolution_of
-from qddc_hil.data.reading.samples import Samples
 from qddc_hil.data.reading.sources import Opened, Source, open_source
 from qddc_hil.data.reading.time_log import TimeLog, from_plain, from_stored
-from qddc_hil.data.reading.transition_table import read_transitions
+from qddc_hil.data.reading.transition_table import NEEDS_TIMES, read_transitions
 from qddc_hil.data.tables.table import Heading, Table
 from qddc_hil.data.tables.text import named
 from qddc_hil.errors import InputError
@@ -170,9 +169,7 @@ def read_with_defaults(
     stored_jitters = [source.heading.reading.get("jitter") for source in opened]
     only_tables = opened and not any(source.is_log for source in opened)
     if only_tables and reading.get("jitter") not in (None, *stored_jitters):
-        raise InputError(
-            f"{option('jitter')} applies to a time log; a table of transitions has no times"
-        )
+        raise InputError(f"{option('jitter')} {NEEDS_TIMES}")
     logs = _time_logs(opened, reading, guess_resolution=False)
     parts = []
     for index, source in enumerate(opened):

@@ -13,8 +13,8 @@ _MOST = 0.9
 # Values seen only once are ignored while they are at most this share of the readings.
 _STRAY = 0.05
 _FEWEST_LEVELS = 4
-# The search looks at this many neighbouring values, for a step down to this share of their gap.
-_SEARCHED, _FINEST = 60, 0.1
+_SEARCHED = 60  # the search looks at this many neighbouring values
+_FINEST = 0.1  # for a step down to this share of their gap
 # A lattice counts only if values that lie on none would fit it with less than this chance.
 _CHANCE = 1e-5
 # Arithmetic in single precision moves a value off its lattice by up to this share of a step.

@@ -171,11 +171,8 @@ def _clock(cell: str) -> tuple[str, float]:
     if found is None:
         return cell, 0.0
     day = f"{cell[: found.start()]} {cell[found.end() :]}".strip(" t,[]")
-    first, second, part = (
-        int(found["first"]),
-        int(found["second"]),
-        float(f"0.{found['part'] or 0}"),
-    )
+    first, second = int(found["first"]), int(found["second"])
+    part = float(f"0.{found['part'] or 0}")
     if found["third"] is None and found["part"]:  # a spreadsheet's mm:ss.0
         return day, 60 * first + second + part
     if found["half"]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qddc_hil.arrays import Array, per_channel
 from qddc_hil.data.logs.log import Log, gaps_in, period_of
 from qddc_hil.data.reading.options import Reading, with_infinities
-from qddc_hil.data.reading.samples import Samples
+from qddc_hil.data.reading.plain_log import Samples
 from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
 from qddc_hil.options import option
@@ -46,7 +46,8 @@ class TimeLog:
                 )
             found = found._within(spans)
         if "before" in reading:
-            found = found._after_rest(per_channel("before", reading["before"], self._m), rest)
+            inputs = per_channel("before", reading["before"], len(self.log.inputs))
+            found = found._after_rest(inputs, rest)
         return found
 
     def in_seconds(self) -> TimeLog:
@@ -70,10 +71,6 @@ class TimeLog:
             lines=np.insert(self.lines, after, self.lines[after - 1]),
             counted=False,
         )
-
-    @property
-    def _m(self) -> int:
-        return len(self.log.inputs)
 
     def _clock(self) -> tuple[Array, float]:
         """Return each row's time and the period, in seconds or as a count."""
@@ -110,16 +107,8 @@ class TimeLog:
                 )
             keep |= inside
         # The rows that are left out leave a gap in time, so nothing joins the spans.
-        log = self.log
-        return replace(
-            self,
-            log=replace(log, lo=log.lo[keep], hi=log.hi[keep], u=log.u[keep], time=time[keep]),
-            lines=self.lines[keep],
-            notes=(
-                *self.notes,
-                f"{option('span')} keeps {keep.sum()} of the log's {len(keep)} rows",
-            ),
-        )
+        note = f"{option('span')} keeps {keep.sum()} of the log's {len(keep)} rows"
+        return self._of_rows(np.flatnonzero(keep), self.log.u[keep], time[keep], note)
 
     def _after_rest(self, inputs: Array, count: int) -> TimeLog:
         log = self.log
@@ -136,12 +125,11 @@ class TimeLog:
         stamps = None if log.time is None else time
         held = ", ".join(f"{name} at {at:g}" for name, at in zip(log.inputs, inputs, strict=True))
         note = f"before the log, the plant is taken to rest at its first readings, with {held}"
-        return replace(
-            self,
-            log=replace(log, lo=log.lo[rows], hi=log.hi[rows], u=u, time=stamps),
-            lines=self.lines[rows],
-            notes=(*self.notes, note),
-        )
+        return self._of_rows(rows, u, stamps, note)
+
+    def _of_rows(self, rows: NDArray[np.intp], u: Array, time: Array | None, note: str) -> TimeLog:
+        log = replace(self.log, lo=self.log.lo[rows], hi=self.log.hi[rows], u=u, time=time)
+        return replace(self, log=log, lines=self.lines[rows], notes=(*self.notes, note))
 
 
 def from_plain(readings: Samples, reading: Reading) -> TimeLog:

@@ -13,6 +13,8 @@ from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
 from qddc_hil.options import option
 
+NEEDS_TIMES = "applies to a time log; a table of transitions has no times"
+
 
 def read_transitions(table: Table, reading: Reading) -> Located:
     """Return the complete rows of ``table``."""
@@ -21,9 +23,7 @@ def read_transitions(table: Table, reading: Reading) -> Located:
         raise InputError("a table of transitions has no stride to choose; that takes a time log")
     for key in ("span", "before"):
         if key in reading and reading[key] != earlier.get(key):
-            raise InputError(
-                f"{option(key)} applies to a time log; a table of transitions has no times"
-            )
+            raise InputError(f"{option(key)} {NEEDS_TIMES}")
     groups = {
         stem: [found[0] for found in takewhile(bool, (table.find(f"{stem}{j}") for j in count(1)))]
         for stem in ("x", "u", "lo", "hi", "radius")
@@ -75,6 +75,6 @@ def read_transitions(table: Table, reading: Reading) -> Located:
         reading=earlier,
         sources=(table.place,),
         source=np.zeros(len(x), dtype=np.intp),
-        numbers=table.lines[whole],
+        numbers=np.column_stack([table.lines, table.lines])[whole],
         **fields,
     )

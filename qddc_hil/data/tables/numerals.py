@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from qddc_hil.options import option
 
@@ -68,16 +68,10 @@ def number(cell: str, marks: str) -> float:
     raise ValueError("is not a number")
 
 
-def decimal_marks(cells: Iterable[str]) -> str:
+def decimal_marks(cells: Collection[str]) -> str:
     """Return the marks that some cell needs as its decimal mark; 1,234 needs neither."""
     needed = set()
-    for cell in cells:
-        for mark, other in (".,", ",."):
-            if (
-                mark in cell
-                and mark not in needed
-                and values(cell, mark)
-                and not values(cell, other)
-            ):
-                needed.add(mark)
+    for mark, other in (".,", ",."):
+        if any(mark in cell and values(cell, mark) and not values(cell, other) for cell in cells):
+            needed.add(mark)
     return "".join(sorted(needed))

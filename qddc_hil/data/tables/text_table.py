@@ -13,8 +13,16 @@ from itertools import islice, pairwise
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.tables.cells import MAX_LINE, SEPARATORS, TOO_LONG, filled, split
-from qddc_hil.data.tables.headerless import counts_columns, is_header, shape_of
+from qddc_hil.data.tables.cells import (
+    MAX_LINE,
+    SEPARATORS,
+    TOO_LONG,
+    counts_columns,
+    filled,
+    is_header,
+    shape_of,
+    split,
+)
 from qddc_hil.data.tables.numerals import (
     SPREADSHEET_ERROR,
     SWITCH,
@@ -61,7 +69,9 @@ class TextTable(Table):
         if (first := self._number_columns(lines[:PREAMBLE])) is not None:
             named_by = self._separator
         else:
-            at, named_by = _header(lines[:PREAMBLE], wanted)
+            score, at, named_by = _best_header(lines[:PREAMBLE], wanted)
+            if not score:
+                raise _no_header(lines[:PREAMBLE], wanted)
             self._separator = _body_separator(lines[at + 1 : at + _SAMPLE], named_by)
             first = self._read_headers(lines, at, named_by)
         self._width = filled(self.headers[0])
@@ -286,23 +296,18 @@ class TextTable(Table):
     @cached_property
     def _marks(self) -> str:
         """The decimal marks that the file uses, for a column that does not show its own."""
-        return decimal_marks(cell for cells in self._head for cell in cells)
+        return decimal_marks([cell for cells in self._head for cell in cells])
 
 
 def names_columns(lines: Sequence[str], wanted: Sequence[str]) -> bool:
     """Return whether one of the first ``lines`` names all of ``wanted``."""
-    hints = [spellings(name)[2] for name in wanted]
-    return any(
-        _score(_names(line, separator), wanted) == len(wanted)
-        for line in lines[:PREAMBLE]
-        if len(line) <= MAX_LINE and all(hint in spellings(line)[2] for hint in hints)
-        for separator in SEPARATORS
-    )
+    short = [line for line in lines[:PREAMBLE] if len(line) <= MAX_LINE]
+    return _best_header(short, wanted)[0] == len(wanted)
 
 
-def _header(lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:
-    """Return the first line that names the most of ``wanted``, and the separator that it uses."""
-    best, found = 0, (0, "")
+def _best_header(lines: list[str], wanted: Sequence[str]) -> tuple[int, int, str]:
+    """Return the most of ``wanted`` that a line names, the first such line, and its separator."""
+    best, at, named_by = 0, 0, ""
     hints = [spellings(name)[2] for name in wanted]
     for index, line in enumerate(lines):
         folded = spellings(line)[2]
@@ -310,11 +315,13 @@ def _header(lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:
             continue
         for separator in SEPARATORS:
             if (score := _score(_names(line, separator), wanted)) > best:
-                best, found = score, (index, separator)
+                best, at, named_by = score, index, separator
         if best == len(wanted):
             break
-    if best:
-        return found
+    return best, at, named_by
+
+
+def _no_header(lines: list[str], wanted: Sequence[str]) -> InputError:
     worded = [
         names
         for line in islice(filter(str.strip, lines), 20)
@@ -323,10 +330,10 @@ def _header(lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:
         if not any(map(values, names := _names(line, separator)))
     ]
     if not any(map(str.strip, lines)):
-        raise InputError("it is empty")
+        return InputError("it is empty")
     if not worded:
-        raise NoColumn("it has no header row that names its columns; give them by number, from 1")
-    raise NoColumn.among(wanted[0], max(worded, key=filled))
+        return NoColumn("it has no header row that names its columns; give them by number, from 1")
+    return NoColumn.among(wanted[0], max(worded, key=filled))
 
 
 def _body_separator(lines: list[str], preferred: str) -> str:
