@@ -1,6 +1,6 @@
 """One file for each format that a table may come in, and the list of them."""
 
-from typing import Protocol
+from collections.abc import Callable
 
 from qddc_hil.data.formats import (
     delimited,
@@ -16,27 +16,19 @@ from qddc_hil.data.formats import (
 from qddc_hil.data.tables.file import File
 from qddc_hil.data.tables.table import Table
 
+# A format returns None for a file that it does not recognise. Otherwise it returns the table, or
+# raises InputError with the cause, to which the caller adds the file's name.
+Format = Callable[[File], Table | None]
 
-class Format(Protocol):
-    """A module with these two functions."""
-
-    def recognises(self, file: File) -> bool:
-        """Say whether ``file`` is in this format, given that no earlier one took it."""
-
-    def read(self, file: File) -> Table:
-        """Return its table, or raise ``InputError`` with the cause. The caller names the file."""
-
-
-# The first that recognises a file reads it. Binary formats come first, since asking for the text
-# of a binary file refuses it.
+# They are tried in order. Binary ones come first, since ``File.text`` refuses a binary file.
 FORMATS: list[Format] = [
-    parquet,
-    workbook,
-    npz,  # any other zip archive
-    matlab,
-    stored,
-    json_records,
-    labelled,
-    labview,
-    delimited,  # any other text
+    parquet.read,
+    workbook.read,
+    npz.read,  # any other zip archive
+    matlab.read,
+    stored.read,
+    json_records.read,
+    labelled.read,
+    labview.read,
+    delimited.read,  # any other text
 ]

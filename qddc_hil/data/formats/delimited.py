@@ -4,9 +4,5 @@ from qddc_hil.data.tables.file import File
 from qddc_hil.data.tables.table import Table
 
 
-def recognises(file: File) -> bool:
-    return True
-
-
 def read(file: File) -> Table:
     return file.table(file.printed)

@@ -19,29 +19,22 @@ _WRAPPED = re.compile(r"\s*(?:\[\s*[\[{]|\{[^}\n]*\[\s*\n|\{\s*\n)")
 _DEEPEST = 8
 
 
-def recognises(file: File) -> bool:
-    return bool(_DOCUMENT.match(file.printed)) or _by_line(file.printed)
-
-
-def read(file: File) -> Table:
-    if _by_line(file.printed):
-        lines = file.printed.split("\n")
+def read(file: File) -> Table | None:
+    text = file.printed
+    several_lines = "\n" in text.strip()
+    if several_lines and not _WRAPPED.match(text) and mostly(text, _RECORD.match):
+        lines = text.split("\n")
         records = [_record(line) for line in lines]
-        table = file.table_of(_flat(records), "line")
         skipped = [k + 1 for k, line in enumerate(lines) if line.strip() and not records[k]]
-        table.note_skipped(skipped, "no sample")
-        return table
-    records = _records(parse_json(file.printed, "its text"))
+        return file.table_of(_flat(records), "line", skipped)
+    if not _DOCUMENT.match(text):
+        return None
+    records = _records(parse_json(text, "its text"))
     if not records:
         raise InputError(
             f"it is JSON, but not a list of records; a known plant is given with {option('model')}"
         )
     return file.table_of(_flat(records), "row")
-
-
-def _by_line(text: str) -> bool:
-    several_lines = "\n" in text.strip()
-    return several_lines and not _WRAPPED.match(text) and mostly(text, _RECORD.match)
 
 
 def _record(line: str) -> Any:

@@ -29,19 +29,15 @@ _UNIT = re.compile(
 Fields = dict[str, tuple[str, str]]
 
 
-def recognises(file: File) -> bool:
+def read(file: File) -> Table | None:
     if not mostly(file.printed, _is_labelled):
-        return False
-    top = file.printed.split("\n", PREAMBLE)[:PREAMBLE]
-    labels = list({label for line in top for label in _fields(line, file.wanted)})
-    if all(matches(labels, name) for name in file.wanted):
-        return True
-    # It may be a table, with labels in some column of remarks.
-    return not names_columns([line for line in top if not _LABELLED.search(line)], file.wanted)
-
-
-def read(file: File) -> Table:
+        return None
     lines, wanted = file.printed.split("\n"), file.wanted
+    top = lines[:PREAMBLE]
+    labels = list({label for line in top for label in _fields(line, wanted)})
+    unlabelled = [line for line in top if not _LABELLED.search(line)]
+    if not all(matches(labels, name) for name in wanted) and names_columns(unlabelled, wanted):
+        return None  # a table, with labels in some column of remarks
     rows = [_fields(line, wanted) for line in lines]
     seen = Counter(label for row in rows for label in row)
     skipped = [k + 1 for k, line in enumerate(lines) if line.strip() and not rows[k]]
@@ -58,9 +54,7 @@ def read(file: File) -> Table:
     for label, count in seen.items():
         if label in used or 2 * count >= seen[used[0]]:
             _add_column(records, rows, label, label in used)
-    table = file.table_of(records, "line")
-    table.note_skipped(skipped, "no sample")
-    return table
+    return file.table_of(records, "line", skipped)
 
 
 def _is_labelled(line: str) -> bool:

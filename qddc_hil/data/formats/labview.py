@@ -11,12 +11,11 @@ from qddc_hil.data.tables.numerals import values
 from qddc_hil.data.tables.table import Table, TimedTable
 
 
-def recognises(file: File) -> bool:
-    return file.printed.startswith("LabVIEW Measurement")
-
-
-def read(file: File) -> Table:
-    text, table = file.printed, file.table(file.printed)
+def read(file: File) -> Table | None:
+    text = file.printed
+    if not text.startswith("LabVIEW Measurement"):
+        return None
+    table = file.table(text)
     if isinstance(table, TimedTable):  # by a terminal's stamps
         return table
     top = text[: text.find("X_Value")]

@@ -25,17 +25,15 @@ _COMPRESSED = 15
 _NUMBERS = (b"double", b"single", b"logical", b"int", b"uint")
 
 
-def recognises(file: File) -> bool:
-    marked = file.content[_VERSION] in _VERSION_5 + _VERSION_7_3
-    return marked or file.content.startswith(b"MATLAB 5.0 MAT") or _is_version_4(file.content)
-
-
-def read(file: File) -> Table:
-    return ArrayTable(arrays(file), file.wanted)
+def read(file: File) -> Table | None:
+    return ArrayTable(found, file.wanted) if (found := arrays(file)) else None
 
 
 def arrays(file: File) -> Arrays:
-    """Return the variables by name. Objects, which only MATLAB can read, are left out."""
+    """Return the variables by name, but for MATLAB's objects; none if it is not MATLAB's file."""
+    marked = file.content[_VERSION] in _VERSION_5 + _VERSION_7_3
+    if not (marked or file.content.startswith(b"MATLAB 5.0 MAT") or _is_version_4(file.content)):
+        return {}
     load = _hdf5 if file.content[_VERSION] in _VERSION_7_3 else _classic
     with file.unpacking():
         if found := load(file.content):

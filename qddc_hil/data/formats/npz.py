@@ -16,12 +16,9 @@ from qddc_hil.errors import InputError
 _SAFE_HEADER = 10_000
 
 
-def recognises(file: File) -> bool:
-    return file.content.startswith(ZIP)
-
-
-def read(file: File) -> Table:
-    found = arrays(file)
+def read(file: File) -> Table | None:
+    if not (found := arrays(file)):
+        return None
     heading = parse_heading(str(found.get(HEADING_KEY)))
     table = ArrayTable(found, heading.columns or file.wanted)
     table.heading = heading
@@ -29,7 +26,9 @@ def read(file: File) -> Table:
 
 
 def arrays(file: File) -> Arrays:
-    """Return the archive's arrays by name."""
+    """Return the archive's arrays by name, or none if it is not an archive."""
+    if not file.content.startswith(ZIP):
+        return {}
     with file.unpacking(), zipfile.ZipFile(io.BytesIO(file.content)) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:

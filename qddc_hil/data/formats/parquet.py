@@ -7,11 +7,9 @@ from qddc_hil.data.tables.file import File, check_shape, check_size
 from qddc_hil.data.tables.table import Table
 
 
-def recognises(file: File) -> bool:
-    return file.content.startswith(b"PAR1")
-
-
-def read(file: File) -> Table:
+def read(file: File) -> Table | None:
+    if not file.content.startswith(b"PAR1"):
+        return None
     with file.unpacking():
         text = _text(file.content)
     return file.table(text, "row", start=0)

@@ -30,7 +30,6 @@ HEADING_KEY = "qddc"
 
 Noise = ArrayLike | Literal["auto"] | None
 
-_HEADING = re.compile(r'"?#\s*\{"+format"+:\s*"+qddc-')
 _TYPES: dict[str, Any] = {
     "states": list,
     "inputs": list,
@@ -42,13 +41,11 @@ _TYPES: dict[str, Any] = {
 }
 
 
-def recognises(file: File) -> bool:
-    return bool(_HEADING.match(file.text.lstrip().partition("\n")[0]))
-
-
-def read(file: File) -> Table:
+def read(file: File) -> Table | None:
     first = file.text.lstrip().partition("\n")[0]
     heading = parse_heading(first)
+    if not heading.columns:
+        return None
     # The heading's names and numbers must not pass for a header.
     table = TextTable(file.text.replace(first, "", 1), heading.columns, file.decimal, "line", 1)
     table.heading = heading
@@ -150,7 +147,7 @@ def _log_columns(states: Sequence[str], inputs: Sequence[str]) -> list[str]:
 
 def parse_heading(line: str) -> Heading:
     """Return what the first line of one of our files says. Any other line says nothing."""
-    if not _HEADING.match(line):
+    if not re.match(r'"?#\s*\{"+format"+:\s*"+qddc-', line):
         return Heading()
     if line.startswith('"') or '""format""' in line:
         raise InputError("a spreadsheet has rewritten its first line; use the original file")

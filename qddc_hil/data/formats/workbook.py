@@ -17,15 +17,12 @@ from qddc_hil.data.tables.text_table import names_columns
 from qddc_hil.errors import InputError
 
 
-def recognises(file: File) -> bool:
+def read(file: File) -> Table | None:
     if not file.content.startswith(ZIP):
-        return False
+        return None
     with file.unpacking(), zipfile.ZipFile(io.BytesIO(file.content)) as archive:
-        return "xl/workbook.xml" in archive.namelist()
-
-
-def read(file: File) -> Table:
-    with file.unpacking(), zipfile.ZipFile(io.BytesIO(file.content)) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            return None
         check_size(sum(member.file_size for member in archive.infolist()))
         text = _chosen_sheet(_sheets(file.content), file.wanted)
     return file.table(text, "row")

@@ -115,12 +115,7 @@ def read_model(path: PathLike) -> Model:
     [[0.5]]
     """
     file = File(str(path), read_bytes(path, MAX_JSON_BYTES))
-    if npz.recognises(file):
-        fields = npz.arrays(file)
-    elif matlab.recognises(file):
-        fields = matlab.arrays(file)
-    else:
-        fields = parse_json(file.text, path)
+    fields = npz.arrays(file) or matlab.arrays(file) or parse_json(file.text, path)
     if not isinstance(fields, dict):
         raise InputError(f'{path} must hold one JSON object, with "A", "B" and perhaps "dt"')
     with named(path):

@@ -46,7 +46,7 @@ def open_source(source: Source, reading: Reading) -> Opened:
     file = File(str(source), content, columns, reading.get("encoding"), reading.get("decimal"))
     with named(source):
         try:
-            table = next(each for each in FORMATS if each.recognises(file)).read(file)
+            table = next(found for read in FORMATS if (found := read(file)))
         except NoColumn as error:
             if columns or error.name not in (None, file.wanted[0]):
                 raise

@@ -71,13 +71,17 @@ class File:
             return TimedTable(table, "terminal time", [stamps[line - 1] for line in table.lines])
         return table
 
-    def table_of(self, records: Sequence[Mapping[str, str]], place: str) -> Table:
-        """Return the table of ``records``, one for each line or row from the first."""
+    def table_of(
+        self, records: Sequence[Mapping[str, str]], place: str, skipped: Sequence[int] = ()
+    ) -> Table:
+        """Return the table of ``records``, one for each line or row, and note those ``skipped``."""
         names = list(dict.fromkeys(name for record in records for name in record))
         if len(names) > MAX_COLUMNS:
             raise InputError(f"it has {len(names)} columns; the limit is {MAX_COLUMNS}")
         rows = ([record.get(name, "") for name in names] if record else [] for record in records)
-        return self.table(tabbed([names, *rows]), place, start=0)
+        table = self.table(tabbed([names, *rows]), place, start=0)
+        table.note_skipped(skipped, "no sample")
+        return table
 
     @contextmanager
     def unpacking(self) -> Iterator[None]:
