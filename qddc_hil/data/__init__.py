@@ -1,1 +1,1 @@
-"""Quantizers, transitions, logs and their readers."""
+"""Channels, logs, plants, and the way from a file to a log."""

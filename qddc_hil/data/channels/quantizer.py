@@ -112,6 +112,5 @@ class LogQuantizer:
     def __call__(self, z: ArrayLike) -> Array:
         """Quantize every entry of ``z``."""
         values = checked("z", z)
-        return np.array([self.one(entry) for entry in values.ravel().tolist()]).reshape(
-            values.shape
-        )
+        levels = [self.one(entry) for entry in values.ravel().tolist()]
+        return np.array(levels).reshape(values.shape)

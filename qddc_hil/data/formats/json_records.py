@@ -67,10 +67,8 @@ def _flat(records: list[Any]) -> list[dict[str, str]]:
     # A nested field goes by its own name, unless another has that name.
     own = {path: path.rpartition("\0")[2] for record in flat for path in record}
     counts = Counter(own.values())
-    names = {
-        path: name if counts[name] == 1 else path[1:].replace("\0", ".")
-        for path, name in own.items()
-    }
+    shared = [path for path, name in own.items() if counts[name] > 1]
+    names = own | {path: path[1:].replace("\0", ".") for path in shared}
     return [{names[path]: cell for path, cell in row.items()} for row in flat]
 
 

@@ -11,29 +11,24 @@ def read(file: File) -> Table | None:
     if not file.content.startswith(b"PAR1"):
         return None
     with file.unpacking():
-        text = _text(file.content)
-    return file.table(text, "row", start=0)
+        import pyarrow as pa
+        import pyarrow.parquet as pq
 
-
-def _text(content: bytes) -> str:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    parquet = pq.ParquetFile(io.BytesIO(content))
-    check_shape(parquet.metadata.num_rows, parquet.metadata.num_columns)
-    groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
-    check_size(sum(group.total_byte_size for group in groups))
-    table = parquet.read()
-    names, columns = [], []
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if pa.types.is_nested(column.type) or pa.types.is_binary(column.type):
-            continue
-        if name.startswith("__index_level_") and pa.types.is_temporal(column.type):
-            name = "time index"  # pandas' index with no name
-        if pa.types.is_duration(column.type):
-            name, column = f"{name} ({column.type.unit})", column.cast(pa.int64())
-        elif pa.types.is_timestamp(column.type):  # as UTC, which needs no table of zones
-            column = column.cast(pa.timestamp(column.type.unit))
-        names.append(name)
-        columns.append(column.cast(pa.string()).fill_null("").to_pylist())
-    return tabbed([names, *zip(*columns, strict=True)])
+        parquet = pq.ParquetFile(io.BytesIO(file.content))
+        check_shape(parquet.metadata.num_rows, parquet.metadata.num_columns)
+        groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
+        check_size(sum(group.total_byte_size for group in groups))
+        table = parquet.read()
+        names, columns = [], []
+        for name, column in zip(table.column_names, table.columns, strict=True):
+            if pa.types.is_nested(column.type) or pa.types.is_binary(column.type):
+                continue
+            if name.startswith("__index_level_") and pa.types.is_temporal(column.type):
+                name = "time index"  # pandas' index with no name
+            if pa.types.is_duration(column.type):
+                name, column = f"{name} ({column.type.unit})", column.cast(pa.int64())
+            elif pa.types.is_timestamp(column.type):  # as UTC, which needs no table of zones
+                column = column.cast(pa.timestamp(column.type.unit))
+            names.append(name)
+            columns.append(column.cast(pa.string()).fill_null("").to_pylist())
+    return file.table(tabbed([names, *zip(*columns, strict=True)]), "row", start=0)

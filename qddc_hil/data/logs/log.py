@@ -198,16 +198,8 @@ class Log(Brief):
         lo, hi = np.empty((2, *readings.shape))
         for j, sensor in enumerate(sensors):
             lo[:, j], hi[:, j] = sensor.interval(readings[:, j])
-        return cls(
-            lo,
-            hi,
-            commands,
-            None if time is None else checked("time", time, allow_nan=True),
-            states=channel_names("states", states, "x", n),
-            inputs=channel_names("inputs", inputs, "u", commands.shape[1]),
-            sensors=sensors,
-            dt=dt,
-        )
+        given: dict[str, Any] = {"time": time, "states": states, "inputs": inputs, "dt": dt}
+        return cls(lo, hi, commands, sensors=sensors, **given)
 
     def transitions(
         self, stride: int = 1, delay: bool = False, jitter: float = JITTER
@@ -350,10 +342,10 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
         listed = ", ".join("unknown" if part.dt is None else f"{part.dt:g} s" for part in parts)
         notes.append(f"the periods of the data ({listed}) are all taken to be {periods[0]:g} s")
     channels = zip(*(part.sensors for part in parts if part.sensors), strict=True)
-    x, u, lo, hi, radius = (
-        np.concatenate([getattr(part, name) for part in parts])
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts])
         for name in ("x", "u", "lo", "hi", "radius")
-    )
+    }
     sources: list[str] = []
     source, numbers, rows = [], [], []
     for part in parts:
@@ -363,11 +355,7 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
             rows += part.positions.tolist()
             sources += part.sources
     return Located(
-        x,
-        u,
-        lo,
-        hi,
-        radius=radius,
+        **arrays,
         states=first.states,
         inputs=first.inputs,
         dt=periods[0] if periods else None,

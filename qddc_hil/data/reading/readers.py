@@ -138,21 +138,19 @@ def read_logs(
                 "time. This takes a time log, with one row for each sample"
             )
     found = _time_logs(opened, options, guess_resolution)
-    logs = []
+    logs: list[TimeLog] = []
+    notes: list[str] = []
     for index, source in enumerate(opened):
         log = found[index]
         with named(source.name):
             logs.append(log.chosen(options, max(1, int(_REST * len(log.log)))).in_seconds())
+        notes += _notes(source, logs[-1].notes, len(opened))
     return LogFiles(
         logs=tuple(each.log for each in logs),
         lines=tuple(each.lines for each in logs),
         names=tuple(source.name for source in opened),
         places=tuple(each.place for each in logs),
-        notes=tuple(
-            note
-            for source, each in zip(opened, logs, strict=True)
-            for note in _notes(source, each.notes, len(opened))
-        ),
+        notes=tuple(notes),
         reading=options,
     )
 
@@ -233,10 +231,8 @@ def _guessed_resolution(files: Sequence[Samples]) -> tuple[list[float], str]:
     if len({readings.states for readings in files}) > 1:
         raise InputError("the logs do not have the same columns")
     steps = np.max([[resolution_of(column) for column in each.x.T] for each in files], axis=0)
-    listed = ", ".join(
-        f"{step:g} for {name}" for step, name in zip(steps, files[0].states, strict=True)
-    )
-    note = f"the resolution is taken from the readings, as {listed}"
+    found = [f"{step:g} for {name}" for step, name in zip(steps, files[0].states, strict=True)]
+    note = f"the resolution is taken from the readings, as {', '.join(found)}"
     return steps.tolist(), f"{note}; {option('resolution')} gives another"
 
 
@@ -273,9 +269,8 @@ def _notes(source: Opened, later: Sequence[str], sources: int) -> tuple[str, ...
 
 def _defaults(headings: Sequence[Heading], stride: int) -> dict[str, Any]:
     """Merge what our files suggest, taking whichever assumes the least."""
-    assumed = [heading.assume for heading in headings]
-    defaults: dict[str, Any] = {"offset": any(fields.get("offset") for fields in assumed)}
-    noises = [fields["noise"] for fields in assumed if "noise" in fields]
+    defaults: dict[str, Any] = {"offset": any(each.assume.get("offset") for each in headings)}
+    noises = [each.assume["noise"] for each in headings if "noise" in each.assume]
     if "auto" in noises:
         defaults["noise"] = "auto"
     elif noises:

@@ -20,25 +20,21 @@ Source = PathLike | Log
 class Opened:
     """A source's ``content``, with the ``notes`` on it so far.
 
-    ``plain`` says that it is a user's time log, whose columns the reading options name.
+    It ``is_log`` unless it holds transitions. A ``plain`` log is a user's, read by named columns.
     """
 
     name: str
     content: Table | Log
     heading: Heading
     notes: list[str]
-    plain: bool = False
-
-    @property
-    def is_log(self) -> bool:
-        """Whether it is a time log of any kind, and not a table of transitions."""
-        return self.plain or self.heading.is_log
+    is_log: bool
+    plain: bool
 
 
 def open_source(source: Source, reading: Reading) -> Opened:
     """Open a file with the first format that recognises it, or take a log as it is."""
     if isinstance(source, Log):
-        return Opened("the log", source, Heading(is_log=True), [])
+        return Opened("the log", source, Heading(), [], is_log=True, plain=False)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"data are read from a path, or a list of paths; got {source!r}")
     columns = [*reading.get("states", ()), *reading.get("inputs", ())]
@@ -52,4 +48,5 @@ def open_source(source: Source, reading: Reading) -> Opened:
                 raise
             raise InputError(f"{error}{log_hint()}") from None
     plain = bool(columns) and not table.heading.columns
-    return Opened(file.name, table, table.heading, table.notes, plain)
+    is_log = plain or table.heading.is_log
+    return Opened(file.name, table, table.heading, table.notes, is_log, plain)

@@ -65,12 +65,9 @@ class TimeLog:
             return replace(self, log=replace(log, time=seconds, dt=self.dt), counted=False)
         after = np.flatnonzero(gaps_in(np.diff(time), period)) + 1
         lo, hi, u = (np.insert(each, after, np.nan, axis=0) for each in (log.lo, log.hi, log.u))
-        return replace(
-            self,
-            log=replace(log, lo=lo, hi=hi, u=u, time=None),
-            lines=np.insert(self.lines, after, self.lines[after - 1]),
-            counted=False,
-        )
+        lines = np.insert(self.lines, after, self.lines[after - 1])
+        log = replace(log, lo=lo, hi=hi, u=u, time=None)
+        return replace(self, log=log, lines=lines, counted=False)
 
     def _clock(self) -> tuple[Array, float]:
         """Return each row's time and the period, in seconds or as a count."""

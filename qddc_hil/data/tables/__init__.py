@@ -1,1 +1,1 @@
-"""Columns of numbers by name, whatever file they came from."""
+"""From a file's bytes to columns of numbers by name: all that the formats share."""

@@ -8,12 +8,13 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from qddc_hil.data.tables.numerals import missing, values
+from qddc_hil.data.tables.numerals import SPREADSHEET_ERROR, missing, values
 from qddc_hil.errors import InputError
 
 SEPARATORS = "\t;|, "
 MAX_LINE = 100_000
 TOO_LONG = f"it has a line longer than the limit of {MAX_LINE} characters"
+COMMENT = re.compile(rf"[ \t]*(?!{SPREADSHEET_ERROR})(?:#|%|//)+")
 
 _SAMPLE = 100
 _LAYOUT = str.maketrans(dict.fromkeys('\t\n\r"', " "))
@@ -54,6 +55,7 @@ class Shape:
 
 def shape_of(lines: Sequence[str]) -> Shape | None:
     """Return the shape of the rows of numbers that end ``lines``, or None if there are none."""
+    lines = ["" if COMMENT.match(line) else line for line in lines]
     sample = [line for line in lines if line.strip()][-_SAMPLE:]
     separators = SEPARATORS
     # In "1,5 200,5" the blank separates, though "5 200" could be a number.

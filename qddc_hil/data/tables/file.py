@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,9 +11,8 @@ from functools import cached_property
 from qddc_hil.data.tables.cells import tabbed
 from qddc_hil.data.tables.long_table import LongTable, long_header
 from qddc_hil.data.tables.table import MAX_COLUMNS, MAX_ROWS, TRANSITION_COLUMNS, Table, TimedTable
-from qddc_hil.data.tables.terminal import without_prefixes
-from qddc_hil.data.tables.text import MAX_BYTES, Unreadable, decode
-from qddc_hil.data.tables.text_table import PREAMBLE, TextTable
+from qddc_hil.data.tables.text import MAX_BYTES, Unreadable, decode, mostly
+from qddc_hil.data.tables.text_table import PREAMBLE, TextTable, names_columns
 from qddc_hil.errors import InputError
 
 ZIP = b"PK\x03\x04"
@@ -24,6 +24,13 @@ _NOT_TEXT = {
     b"\x89HDF": "an HDF5 file; save it as CSV, .npz or .mat",
     b"PAR1": "a Parquet file, which holds a table and not named arrays",  # given as a model
 }
+_COLOUR = re.compile(r"\x1b\[[\d;?]*[A-Za-z]")
+_STAMP = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T])?\d\d?:\d\d:\d\d(?:[.:]\d+|,\d{3}(?=[\] ]))?Z?"
+_ARROW = re.compile("[>→]")
+# A stamp with no mark after it is a table's first cell, unless a label or a record follows.
+_PREFIX = re.compile(
+    rf"\s*(?:\[({_STAMP})\](?![,;|]) ?|({_STAMP})(?: ?(?:->|>|→) ?|:? +(?={{|[^\W\d][\w ]*[:=])))"
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ class File:
 
     @cached_property
     def _capture(self) -> tuple[str, list[str] | None]:
-        return without_prefixes(self.text, self.wanted)
+        return _without_prefixes(self.text, self.wanted)
 
     def table(self, text: str, place: str = "line", start: int = 1) -> Table:
         """Return the table in ``text``, which begins at the "line" or "row" numbered ``start``."""
@@ -110,3 +117,26 @@ def check_shape(rows: int, columns: int) -> None:
     if rows > MAX_ROWS or columns > MAX_COLUMNS:
         raise InputError(f"has more than the limit of {MAX_ROWS} rows or {MAX_COLUMNS} columns")
     check_size(8 * rows * columns)
+
+
+def _without_prefixes(text: str, wanted: Sequence[str]) -> tuple[str, list[str] | None]:
+    """Return the device's own text, and each line's stamp if a serial terminal wrote them."""
+    if "\x1b" in text:
+        text = _COLOUR.sub("", text)
+    if not mostly(text, _PREFIX.match):
+        return text, None
+    lines = text.split("\n")
+    found = [_PREFIX.match(line) for line in lines]
+    unstamped = [line for line, prefix in zip(lines, found, strict=True) if not prefix]
+    if not mostly(text, _ARROW.search) and names_columns(unstamped, wanted):
+        return text, None  # a header with no stamp names the stamps' column too
+    stamps, days, last = [], 0, ""
+    for row, prefix in enumerate(found):
+        stamp = (prefix[1] or prefix[2]) if prefix else ""
+        if prefix:
+            lines[row] = lines[row][prefix.end() :]
+            if last.startswith("23:") and stamp.startswith(("00:", "0:")):
+                days += 1
+            last = stamp
+        stamps.append(f"{days} days {stamp}" if days and stamp else stamp)
+    return "\n".join(lines), stamps

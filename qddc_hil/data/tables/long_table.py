@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qddc_hil.data.tables.cells import SEPARATORS, split, tabbed
+from qddc_hil.data.tables.cells import SEPARATORS, filled, split, tabbed
 from qddc_hil.data.tables.numerals import missing, values
 from qddc_hil.data.tables.table import NoColumn, matches
 from qddc_hil.data.tables.text_table import TextTable, names_columns
@@ -56,9 +56,8 @@ def long_header(lines: Sequence[str], wanted: Sequence[str]) -> LongHeader | Non
             continue
         for separator in SEPARATORS:
             cells = _keys(split(line, separator))
-            name, value = (
-                [j for word in words for j in matches(cells, word)] for words in (_NAMES, _VALUES)
-            )
+            name = [j for word in _NAMES for j in matches(cells, word)]
+            value = [j for word in _VALUES for j in matches(cells, word)]
             if name and value and sum(map(bool, cells)) > 2 and not names_columns(lines, wanted):
                 return LongHeader(at, separator, name[0], value[0])
     return None
@@ -83,8 +82,7 @@ class LongTable(TextTable):
         lines = text.split("\n")[header.at :]
         first = start + header.at
         names, *rows = (split(line, header.separator) for line in lines)
-        while not names[-1]:
-            names.pop()
+        names = names[: filled(names)]
         others = [j for j in range(len(names)) if j not in (header.name, header.value)]
         channels = _channels(rows, header.name, wanted)
         spread = [[*(names[j] for j in others), *wanted]]

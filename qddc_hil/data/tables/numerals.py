@@ -6,13 +6,14 @@ import math
 import re
 from collections.abc import Collection
 
+from qddc_hil.errors import InputError
 from qddc_hil.options import option
 
 _MISSING = frozenset(
     {"", "-", "--", "—", "?", ".", "na", "n/a", "nan", "-nan", "null", "none", "nat", "ovf"}
     | {"unavailable", "unknown"}
 )
-SWITCH = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
+_SWITCH = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
 SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
 _PLAIN = str.maketrans({"−": "-", "–": "-", "∞": "inf", "\u200b": None, "\u200e": None})
 _INFINITE = re.compile(r"[+-]?inf(inity)?")
@@ -39,8 +40,8 @@ def missing(cell: str) -> bool:
 def values(cell: str, marks: str = ".,") -> set[float]:
     """Return what ``cell`` means under each decimal mark: none, one or two numbers."""
     text = cell.translate(_PLAIN).strip().lower()
-    if text in SWITCH:
-        return {SWITCH[text]}
+    if text in _SWITCH:
+        return {_SWITCH[text]}
     if _INFINITE.fullmatch(text):
         return {float(text)}
     return {float(text.translate(_TO_FLOAT[m])) for m in marks if _FORMS[m].fullmatch(text)}
@@ -75,3 +76,22 @@ def decimal_marks(cells: Collection[str]) -> str:
         if any(mark in cell and values(cell, mark) and not values(cell, other) for cell in cells):
             needed.add(mark)
     return "".join(sorted(needed))
+
+
+def switch_notes(name: str, meanings: dict[str, float]) -> list[str]:
+    """Note a column of words such as on and off. Among other numbers, on could be any."""
+    words = {cell.strip().lower() for cell in meanings} & _SWITCH.keys()
+    others = [value for value in meanings.values() if value not in (0, 1) and not math.isnan(value)]
+    for word in sorted(words):
+        if others and _SWITCH[word]:
+            raise InputError(
+                f"column {name!r} holds both {word!r} and {others[0]:g}; write the number that "
+                f"{word!r} stands for"
+            )
+    if others or not words:
+        return []
+    return [
+        f"column {name!r} is read as 1 for on or true, and 0 for off or false. Drive such an input "
+        f"as a duty cycle: its {option('limits')} are 0:1, and its {option('bits')} are those of "
+        "the duty cycle, not 1"
+    ]

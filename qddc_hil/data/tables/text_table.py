@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.data.tables.cells import (
+    COMMENT,
     MAX_LINE,
     SEPARATORS,
     TOO_LONG,
@@ -23,24 +23,15 @@ from qddc_hil.data.tables.cells import (
     shape_of,
     split,
 )
-from qddc_hil.data.tables.numerals import (
-    SPREADSHEET_ERROR,
-    SWITCH,
-    decimal_marks,
-    missing,
-    number,
-    values,
-)
+from qddc_hil.data.tables.numerals import decimal_marks, missing, number, switch_notes, values
 from qddc_hil.data.tables.table import MAX_COLUMNS, MAX_ROWS, NoColumn, Table, matches, spellings
 from qddc_hil.errors import InputError
-from qddc_hil.options import option
 
 PREAMBLE = 1000
 _SAMPLE = 200
-_COMMENT = re.compile(rf"[ \t]*(?!{SPREADSHEET_ERROR})(?:#|%|//)+")
 # The start of 1e-05, nan or inf that is no number itself: a writer was stopped there.
 _CUT_NUMBER = re.compile(r"[\t;|, ][+-]?(?:[\d.]+[eE][+-]?|n|in?)$")
-_ANY_COMMENT = re.compile("\n" + _COMMENT.pattern)
+_ANY_COMMENT = re.compile("\n" + COMMENT.pattern)
 
 
 class TextTable(Table):
@@ -109,8 +100,7 @@ class TextTable(Table):
         """Call the columns 1, 2, …, if they are wanted so; return where the data start."""
         if not all(name.strip().isdecimal() for name in self._wanted):
             return None
-        rows = ["" if _COMMENT.match(line) else line for line in lines]
-        if (shape := shape_of(rows)) is None:
+        if (shape := shape_of(lines)) is None:
             return None
         # The numbers may be the columns' own names.
         near = [_names(line, shape.separator) for line in lines[: shape.first + 2]]
@@ -137,16 +127,9 @@ class TextTable(Table):
     def _read_headers(self, lines: list[str], at: int, separator: str) -> int:
         """Gather the rows of names and units around line ``at``; return where the data start."""
         self.headers = [_names(lines[at], separator)]
-        first, named_again = at + 1, 0
-        for first in range(at + 1, len(lines) + 1):
-            if first == len(lines) and named_again > 2:
-                raise InputError(
-                    "the names that you gave are in its rows, and not in a header. If each row "
-                    "is one reading, head its columns with time, name and value"
-                )
-            if first == len(lines):
-                raise InputError(f"there are no rows of numbers under the header on line {at + 1}")
-            if not _COMMENT.match(lines[first]) and self._holds_data(lines[first]):
+        named_again = 0
+        for first in range(at + 1, len(lines)):
+            if not COMMENT.match(lines[first]) and self._holds_data(lines[first]):
                 break
             names = _names(lines[first], separator)
             if _score(names, self._wanted) >= _score(self.headers[0], self._wanted):
@@ -154,6 +137,13 @@ class TextTable(Table):
                 named_again += 1
             elif len(self.headers) < 4 and filled(names) > 1:
                 self.headers.append(names)
+        else:
+            if named_again > 2:
+                raise InputError(
+                    "the names that you gave are in its rows, and not in a header. If each row "
+                    "is one reading, head its columns with time, name and value"
+                )
+            raise InputError(f"there are no rows of numbers under the header on line {at + 1}")
         for line in lines[max(0, at - 3) : at]:
             names = _names(line, separator)
             if filled(names) == filled(self.headers[0]) and not any(map(values, names)):
@@ -194,7 +184,7 @@ class TextTable(Table):
         return [cells for _, cells in self._rows[:_SAMPLE]]
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
-        lines = ("" if _COMMENT.match(line) else line for line in self._body)
+        lines = ("" if COMMENT.match(line) else line for line in self._body)
         if self._separator == " ":
             lines = (line.replace("\t", " ").strip() for line in lines)
         reader = csv.reader(
@@ -270,28 +260,8 @@ class TextTable(Table):
                     f"{self.place} {self._rows[cells.index(cell)][0]}, column "
                     f"{self.headers[0][column]!r}: {cell.strip()[:40]!r} {error}"
                 ) from None
-        self._check_switch(column, distinct)
+        self.notes += switch_notes(self.headers[0][column], distinct)
         return [distinct[cell] for cell in cells]
-
-    def _check_switch(self, column: int, meanings: dict[str, float]) -> None:
-        """Note a column of words such as on and off. Among other numbers, on could be any."""
-        words = {cell.strip().lower() for cell in meanings} & SWITCH.keys()
-        name = self.headers[0][column]
-        others = [
-            value for value in meanings.values() if value not in (0, 1) and not math.isnan(value)
-        ]
-        for word in sorted(words):
-            if others and SWITCH[word]:
-                raise InputError(
-                    f"column {name!r} holds both {word!r} and {others[0]:g}; write the number "
-                    f"that {word!r} stands for"
-                )
-        if words and not others:
-            self.notes.append(
-                f"column {name!r} is read as 1 for on or true, and 0 for off or false. Drive such "
-                f"an input as a duty cycle: its {option('limits')} are 0:1, and its "
-                f"{option('bits')} are those of the duty cycle, not 1"
-            )
 
     @cached_property
     def _marks(self) -> str:
@@ -338,7 +308,7 @@ def _no_header(lines: list[str], wanted: Sequence[str]) -> InputError:
 
 def _body_separator(lines: list[str], preferred: str) -> str:
     """The header's separator, unless the rows lack it, as those of numpy.savetxt may."""
-    rows = [line.strip() for line in lines if line.strip() and not _COMMENT.match(line)]
+    rows = [line.strip() for line in lines if line.strip() and not COMMENT.match(line)]
     for separator in preferred + SEPARATORS:
         if 2 * sum(separator in row for row in rows) >= len(rows):
             return separator
@@ -347,7 +317,7 @@ def _body_separator(lines: list[str], preferred: str) -> str:
 
 def _names(line: str, separator: str) -> list[str]:
     """Split a header row, which may be written as a comment."""
-    mark = _COMMENT.match(line)
+    mark = COMMENT.match(line)
     # A lone # before a separator is the name of a column of row numbers.
     if mark and not (separator != " " and line[mark.end() :].lstrip(" ").startswith(separator)):
         line = line[mark.end() :]
