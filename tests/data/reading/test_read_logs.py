@@ -96,6 +96,13 @@ def test_a_change_only_log_gives_the_rows_that_were_not_written(saved, options):
     assert len(read_logs(path, READ | {"change_only": False}).logs[0]) == changes(y, u).sum()
 
 
+def test_a_change_only_log_is_not_advised_to_drop_a_period_that_fits(saved):
+    time, y, u = slow_plant()
+    path = saved("time,y,u", *(column[changes(y, u)] for column in (time, y, u)))
+    (note,) = read_logs(path, READ | {"dt": 10}).notes
+    assert "read as changes only" in note
+
+
 @pytest.mark.parametrize("pole", [0.999, 0.99, 0.9])
 @pytest.mark.parametrize("kept", [0.05, 0.3, 0.8])
 def test_a_log_that_lost_rows_is_not_filled(saved, pole, kept):

@@ -17,6 +17,7 @@ from qddc_hil.data.reading.readers import read_data, read_with_defaults
 from qddc_hil.data.tables import text_table
 from qddc_hil.data.tables.text import MAX_BYTES, read_text
 from qddc_hil.errors import InputError
+from qddc_hil.options import worded_for
 
 TIME = np.arange(8) * 0.5
 X = np.array([[1.5, -2], [1234.25, 0.5], [3, 0.125], [-4.75, 7]] * 2) + np.arange(8)[:, None]
@@ -312,3 +313,11 @@ def test_a_note_says_when_dt_overrides_the_time_column(read):
     assert "the 5 s of `dt`" in data.notes[0]
     assert not read(CLEAN, dt=0.5).notes
     assert not read(timed("sample", range(8)), time="sample", dt=5).notes
+
+
+def test_a_message_names_the_keyword_in_python_and_the_flag_in_a_command(read):
+    with pytest.raises(InputError, match="with `states` and `inputs`"):
+        read(CLEAN, {})
+    command = worded_for(flags=frozenset({"--states", "--inputs"}))
+    with command, pytest.raises(InputError, match="with --states and --inputs"):
+        read(CLEAN, {})
