@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import inspect
 import re
@@ -31,6 +32,8 @@ LAYERS = [
     "cli",
 ]
 FOLDERS = {
+    "data": ["channels", "logs", "tables", "formats", "plants", "reading"],
+    "controllers": ["laws", "certificates", "shown", "board", "guard", "export"],
     "synthesis": [
         "solvers",
         "kernel",
@@ -43,6 +46,7 @@ FOLDERS = {
         "verification",
     ],
     "runtime": ["records", "experiment", "monitor", "learning", "scenario"],
+    "report": ["terminal", "plots", "pages"],
 }
 
 
@@ -96,6 +100,13 @@ def test_every_folder_has_its_place_in_the_flow():
     for package, order in FOLDERS.items():
         folders = (ROOT / "qddc_hil" / package).glob("*/__init__.py")
         assert {path.parent.name for path in folders} == set(order)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside a function, or only for the type checker, count too."""
+    graph = {module_of(path): own_imports(path) for path in SOURCES}
+    assert "qddc_hil.controllers.shown.shown" in graph["qddc_hil.controllers.controller"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_the_kernel_imports_no_search_and_words_no_refusal():

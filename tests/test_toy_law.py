@@ -1,7 +1,7 @@
 """A new kind of law, written outside the package, runs in the loop and into a record and a report.
 
-The toy acts on every second sample, with the mean of the two: u = K·(x₋₁ + x)/2. On x⁺ = a·x + u its
-certificate is the envelope |x| ≤ overshoot·rateᵗ·|x₀|.
+The toy acts on every second sample, with the mean of the two: u = K·(x₋₁ + x)/2. On x⁺ = a·x + u
+its certificate is the envelope |x| ≤ overshoot·rateᵗ·|x₀|.
 """
 
 import math

@@ -118,9 +118,9 @@ def test_a_swap_keeps_the_history_and_the_input(kind, tmp_path, monkeypatch):
 
     class Offering:
         def __init__(self, *_):
-            self.offer = better
+            self.offer, self.watch = better, self
 
-        add_near_moves = advance = close = lambda *_: ""
+        add = advance = close = lambda *_: ""
 
     monkeypatch.setattr(loop, "Learner", Offering)
     learning = qddc.LearningOptions(dwell=55)

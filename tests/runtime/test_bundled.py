@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from qddc_hil.controllers.shown.shortcomings import shortcomings
 from qddc_hil.runtime.collect import collect
 from qddc_hil.runtime.scenario.opening import load_scenario, open_rig
 from qddc_hil.runtime.scenario.scenario import DEMO
@@ -37,7 +36,7 @@ def test_it_certifies_and_the_true_state_keeps_the_promise(path):
             truth.append(rig.plant.x)
             rig.write(law((sample.lo + sample.hi) / 2))
     V, distance = law.V(truth), np.abs(truth - law.setup.setpoint)
-    assert shortcomings(law) == ()
+    assert law.warnings == ()
     assert V[0] <= law.level
     assert (V[1:] <= law.rate * V[:-1] + law.gamma).all()
     assert (law.region >= law.setup.operating_range).all()
@@ -56,4 +55,4 @@ def test_the_certificate_for_a_device_has_no_shortcomings(name):
     with open_rig(scenario) as rig:
         log = collect(rig, scenario.excitation(), seed=scenario.seed)
     law = synthesize(log, **scenario.data_options(), **scenario.design_options())
-    assert shortcomings(law) == ()
+    assert law.warnings == ()

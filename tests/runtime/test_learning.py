@@ -106,7 +106,7 @@ def hang(*_):
 
 @pytest.mark.parametrize(("study", "timeout"), [(crash, 100.0), (hang, 0.3)])
 def test_a_worker_that_fails_leaves_the_loop_as_it_was(study, timeout, monkeypatch):
-    monkeypatch.setattr("qddc_hil.runtime.learning.learner.study", study)
+    monkeypatch.setattr("qddc_hil.runtime.learning.watch.study", study)
     (controller, data), learning = design(), LearningOptions(every=20, timeout=timeout)
     result = run_loop(Bench(), controller, 50, data=data, learning=learning)
     alone = run_loop(Bench(), controller, 50, data=data)
@@ -115,7 +115,7 @@ def test_a_worker_that_fails_leaves_the_loop_as_it_was(study, timeout, monkeypat
 
 
 def test_on_a_running_clock_the_loop_never_waits_for_the_worker(monkeypatch):
-    monkeypatch.setattr("qddc_hil.runtime.learning.learner.study", hang)
+    monkeypatch.setattr("qddc_hil.runtime.learning.watch.study", hang)
     (controller, data), learning = design(), LearningOptions(every=5, timeout=10_000.0)
     result = run_loop(Bench().on_the_clock(0), controller, 6000, data=data, learning=learning)
     assert result.certified and result.steps == 6000

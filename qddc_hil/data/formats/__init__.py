@@ -1,1 +1,34 @@
-"""One file for each format that a table may come in."""
+"""One file for each format that a table may come in, and the list of them."""
+
+from collections.abc import Callable
+
+from qddc_hil.data.formats import (
+    delimited,
+    json_records,
+    labelled,
+    labview,
+    matlab,
+    npz,
+    parquet,
+    stored,
+    workbook,
+)
+from qddc_hil.data.tables.file import File
+from qddc_hil.data.tables.table import Table
+
+# A format returns None for a file that it does not recognise. Otherwise it returns the table, or
+# raises InputError with the cause, to which the caller adds the file's name.
+Format = Callable[[File], Table | None]
+
+# They are tried in order. Binary ones come first, since ``File.text`` refuses a binary file.
+FORMATS: list[Format] = [
+    parquet.read,
+    workbook.read,
+    npz.read,  # any other zip archive
+    matlab.read,
+    stored.read,
+    json_records.read,
+    labelled.read,
+    labview.read,
+    delimited.read,  # any other text
+]

@@ -15,8 +15,10 @@ from qddc_hil.data.channels.sensors import RoundedSensor, Sensor
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.display import Brief, channel_facts
 from qddc_hil.errors import InputError
+from qddc_hil.options import either, option
 
 JITTER = 0.1
+_DEFAULTS = {"stride": 1, "delay": False, "jitter": JITTER}
 
 # An interval that is off by half a period is nearer to none or to two: it is a gap.
 _GAP = 0.5
@@ -27,7 +29,6 @@ _LISTED = 12
 _ROOM = 1.75
 _CROSS_A_GAP = "cross a gap, or time that repeats or runs backwards"
 _INPUT_CHANGES = "have an input that changes within the stride"
-_EVERY_WINDOW = "Give a shorter --stride, or use qddc tune, which allows for a changing input"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -35,7 +36,7 @@ class Located(Transitions):
     """Transitions that know where they stand in their files.
 
     Sample k starts at the line or row ``numbers[k, 0]`` of ``sources[source[k]]``, and ends at
-    ``numbers[k, 1]``. A table holds both on one line, and may give one number for each sample.
+    ``numbers[k, 1]``. A table holds both on one line.
     ``rows`` are the same ends as rows of the log, where one line may stand for several rows.
     """
 
@@ -43,11 +44,6 @@ class Located(Transitions):
     source: NDArray[np.intp]
     numbers: NDArray[np.intp]
     rows: NDArray[np.intp] | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.numbers.ndim == 1:
-            assign(self, numbers=np.column_stack([self.numbers, self.numbers]))
 
     @property
     def positions(self) -> NDArray[np.intp]:
@@ -202,16 +198,8 @@ class Log(Brief):
         lo, hi = np.empty((2, *readings.shape))
         for j, sensor in enumerate(sensors):
             lo[:, j], hi[:, j] = sensor.interval(readings[:, j])
-        return cls(
-            lo,
-            hi,
-            commands,
-            None if time is None else checked("time", time, allow_nan=True),
-            states=channel_names("states", states, "x", n),
-            inputs=channel_names("inputs", inputs, "u", commands.shape[1]),
-            sensors=sensors,
-            dt=dt,
-        )
+        given: dict[str, Any] = {"time": time, "states": states, "inputs": inputs, "dt": dt}
+        return cls(lo, hi, commands, sensors=sensors, **given)
 
     def transitions(
         self, stride: int = 1, delay: bool = False, jitter: float = JITTER
@@ -267,28 +255,26 @@ class Log(Brief):
             | _within(unknown, command, command + stride),
             _INPUT_CHANGES: _within(moved, command, command + stride - 1),
             "start from a saturated reading": np.isinf(self.hi[start] - self.lo[start]).any(axis=1),
-            f"have jitter past the tolerance of {jitter:.0%}": error > jitter + 1e-6,
         }
-        keep, losses = _usable(faults, error)
+        keep, losses = _usable(faults, error, jitter)
         notes = []
         if not keep.any() and stride > 1 and period is not None and self.time is not None:
-            faults[_CROSS_A_GAP] = _loses_rows(self.time, period, command, end, stride, jitter)
-            keep, losses = _usable(faults, error)
+            faults[_CROSS_A_GAP] = _loses_rows(self.time, period, command, end, jitter * stride)
+            keep, losses = _usable(faults, error, jitter)
             notes.append(
                 "every step holds an uneven interval, so those are used in which no row was lost "
                 "and the whole step is within the jitter tolerance"
             )
         if not keep.any():
-            advice = f". {_EVERY_WINDOW}" if faults[_INPUT_CHANGES].any() else ""
+            advice = f". {_stride_advice()}" if faults[_INPUT_CHANGES].any() else ""
             raise InputError(
                 f"none of the log's {len(keep)} steps is usable: {'; '.join(losses)}{advice}"
             )
         notes += self._lost_moves(command[keep], stride)
         if losses:
             notes.append(f"{keep.sum()} of {len(keep)} steps are used: {'; '.join(losses)}")
-        reading: dict[str, Any] = {"stride": stride} if stride > 1 else {}
-        reading |= {"delay": True} if delay else {}
-        reading |= {"jitter": jitter} if jitter != JITTER else {}
+        given = {"stride": stride, "delay": delay, "jitter": jitter}
+        reading = {key: value for key, value in given.items() if value != _DEFAULTS[key]}
         lo, hi = self.lo[start[keep]], self.hi[start[keep]]
         return Located(
             lo / 2 + hi / 2,
@@ -316,7 +302,7 @@ class Log(Brief):
             if stride > 1 and (column[used] == value).all() and (abs(column - value) > 0).any():
                 notes.append(
                     f"{name} moves in the log, but {value:g} is the only value that it keeps for "
-                    f"a whole usable step of {stride} samples. {_EVERY_WINDOW}"
+                    f"a whole usable step of {stride} samples. {_stride_advice()}"
                 )
         return notes
 
@@ -349,21 +335,17 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
             raise InputError(f"data with {one} cannot be combined with data with {other}")
     notes = [note for part in parts for note in part.notes]
     periods = [part.dt for part in parts if part.dt is not None]
-    if periods and max(periods) > min(periods) * (1 + SAME_PERIOD):
-        raise InputError(
-            f"the data have different periods, {min(periods):g} s and {max(periods):g} s, so they "
-            "describe different sampled plants and cannot be combined"
-        )
+    check_periods("data", periods)
     if len(periods) < len(parts) and len({part.reading.get("stride", 1) for part in parts}) > 1:
         raise InputError("data with different strides combine only if each has a known period")
     if periods and (len(periods) < len(parts) or max(periods) > min(periods) * (1 + 1e-4)):
         listed = ", ".join("unknown" if part.dt is None else f"{part.dt:g} s" for part in parts)
         notes.append(f"the periods of the data ({listed}) are all taken to be {periods[0]:g} s")
     channels = zip(*(part.sensors for part in parts if part.sensors), strict=True)
-    x, u, lo, hi, radius = (
-        np.concatenate([getattr(part, name) for part in parts])
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts])
         for name in ("x", "u", "lo", "hi", "radius")
-    )
+    }
     sources: list[str] = []
     source, numbers, rows = [], [], []
     for part in parts:
@@ -373,11 +355,7 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
             rows += part.positions.tolist()
             sources += part.sources
     return Located(
-        x,
-        u,
-        lo,
-        hi,
-        radius=radius,
+        **arrays,
         states=first.states,
         inputs=first.inputs,
         dt=periods[0] if periods else None,
@@ -387,42 +365,54 @@ def combine(parts: Sequence[Transitions]) -> Transitions:
         notes=tuple(dict.fromkeys(notes)),
         sources=tuple(sources),
         source=np.array(source, dtype=np.intp),
-        numbers=np.array(numbers, dtype=np.intp),
+        numbers=np.array(numbers, dtype=np.intp).reshape(-1, 2),
         rows=np.array(rows, dtype=np.intp).reshape(-1, 2),
     )
 
 
+def check_periods(sources: str, periods: Sequence[float]) -> None:
+    """Refuse to combine "data" or "logs" whose ``periods`` differ."""
+    if periods and max(periods) > min(periods) * (1 + SAME_PERIOD):
+        raise InputError(
+            f"the {sources} have different periods, {min(periods):g} s and {max(periods):g} s, so "
+            "they describe different sampled plants and cannot be combined"
+        )
+
+
+def _stride_advice() -> str:
+    tune = either(command="qddc tune", python="qddc.tune")
+    return f"Give a shorter {option('stride')}, or use {tune}, which allows for a changing input"
+
+
 def _usable(
-    faults: dict[str, NDArray[np.bool_]], error: Array
+    faults: dict[str, NDArray[np.bool_]], error: Array, jitter: float
 ) -> tuple[NDArray[np.bool_], list[str]]:
-    """Return the windows that have no fault, and how many are lost to each."""
+    """Return the windows that have no fault and keep time, and how many are lost to each cause."""
     keep, losses = np.ones(len(error), dtype=bool), []
     for fault, hit in faults.items():
         if (lost := hit & keep).any():
-            worst = f", up to {error[lost].max():.0%}" if "jitter" in fault else ""
-            losses.append(f"{lost.sum()} {fault}{worst}")
+            losses.append(f"{lost.sum()} {fault}")
         keep &= ~hit
-    return keep, losses
+    if (late := keep & (error > jitter + 1e-6)).any():
+        worst = f"up to {error[late].max():.0%}"
+        losses.append(f"{late.sum()} have jitter past the tolerance of {jitter:.0%}, {worst}")
+    return keep & ~late, losses
 
 
 def _loses_rows(
-    time: Array,
-    period: float,
-    first: NDArray[np.intp],
-    end: NDArray[np.intp],
-    stride: int,
-    jitter: float,
+    time: Array, period: float, first: NDArray[np.intp], end: NDArray[np.intp], slack: float
 ) -> NDArray[np.bool_]:
     """Return which windows may lack a row, in which the input could have been another.
 
     A row that is merely late loses none: its interval has no room for one, or later rows catch up.
+    A window may be off by ``slack`` periods.
     """
     periods = np.diff(time) / period
     behind = np.abs((time[end] - time[first]) / period - (end - first))
     broken = _within(~(periods > 0), first, end)
     broken |= _within(periods >= _ROOM, first, end) & (behind >= _GAP)
     # With a delay, the command's own step must keep time too.
-    return np.asarray(broken | (behind > jitter * stride + 1e-6))
+    return np.asarray(broken | (behind > slack + 1e-6))
 
 
 def _columns(name: str, value: ArrayLike) -> Array:
@@ -449,7 +439,7 @@ def period_of(intervals: Array) -> float:
             raise InputError("time runs backwards: sort the log with its oldest row first")
         raise InputError(
             "most time stamps repeat or are missing, so the period is unknown. If the rows are "
-            "evenly spaced, leave the time out (--time none)"
+            f"evenly spaced, leave the time out ({option('time', 'none')})"
         )
     median = rising[(len(rising) - 1) // 2]
     return float(f"{rising[np.abs(rising / median - 1) < _GAP].mean():.6g}")

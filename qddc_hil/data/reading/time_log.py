@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array, per_channel
-from qddc_hil.data.formats import stored
 from qddc_hil.data.logs.log import Log, gaps_in, period_of
 from qddc_hil.data.reading.options import Reading, with_infinities
-from qddc_hil.data.reading.samples import Samples
+from qddc_hil.data.reading.plain_log import Samples
 from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 # A row this near the end of a span, as a share of the period, is at that end.
 _ROUNDING = 1e-3
@@ -40,10 +40,14 @@ class TimeLog:
         if "span" in reading:
             spans = with_infinities("span", reading["span"])
             if "before" in reading and spans.min() > 0:
-                raise InputError("--before tells of the log's start, which --span leaves out")
+                raise InputError(
+                    f"{option('before')} tells of the log's start, "
+                    f"which {option('span')} leaves out"
+                )
             found = found._within(spans)
         if "before" in reading:
-            found = found._after_rest(per_channel("before", reading["before"], self._m), rest)
+            inputs = per_channel("before", reading["before"], len(self.log.inputs))
+            found = found._after_rest(inputs, rest)
         return found
 
     def in_seconds(self) -> TimeLog:
@@ -61,16 +65,9 @@ class TimeLog:
             return replace(self, log=replace(log, time=seconds, dt=self.dt), counted=False)
         after = np.flatnonzero(gaps_in(np.diff(time), period)) + 1
         lo, hi, u = (np.insert(each, after, np.nan, axis=0) for each in (log.lo, log.hi, log.u))
-        return replace(
-            self,
-            log=replace(log, lo=lo, hi=hi, u=u, time=None),
-            lines=np.insert(self.lines, after, self.lines[after - 1]),
-            counted=False,
-        )
-
-    @property
-    def _m(self) -> int:
-        return len(self.log.inputs)
+        lines = np.insert(self.lines, after, self.lines[after - 1])
+        log = replace(log, lo=lo, hi=hi, u=u, time=None)
+        return replace(self, log=log, lines=lines, counted=False)
 
     def _clock(self) -> tuple[Array, float]:
         """Return each row's time and the period, in seconds or as a count."""
@@ -83,7 +80,10 @@ class TimeLog:
     def _within(self, spans: Array) -> TimeLog:
         untimed = self.log.time is None and self.log.dt is None
         if untimed or (self.counted and self.dt is None):
-            raise InputError("--span is in seconds, and the log's period is unknown; give --dt")
+            raise InputError(
+                f"{option('span')} is in seconds, and the log's period is unknown; "
+                f"give {option('dt')}"
+            )
         time, period = self._clock()
         seconds_per_unit = self.dt / period if self.counted and self.dt else 1.0
         elapsed = (time - time[np.argmax(~np.isnan(time))]) * seconds_per_unit
@@ -91,8 +91,8 @@ class TimeLog:
         known = np.flatnonzero(~np.isnan(elapsed))
         for row in known[1:][np.diff(elapsed[known]) < -period * seconds_per_unit][:1]:
             raise InputError(
-                f"time runs backwards at {self.place} {self.lines[row]}, so --span could mean "
-                "either part; split the file there"
+                f"time runs backwards at {self.place} {self.lines[row]}, so {option('span')} could "
+                "mean either part; split the file there"
             )
         keep = np.zeros(len(time), dtype=bool)
         for start, end in spans.tolist():
@@ -104,21 +104,16 @@ class TimeLog:
                 )
             keep |= inside
         # The rows that are left out leave a gap in time, so nothing joins the spans.
-        log = self.log
-        return replace(
-            self,
-            log=replace(log, lo=log.lo[keep], hi=log.hi[keep], u=log.u[keep], time=time[keep]),
-            lines=self.lines[keep],
-            notes=(*self.notes, f"--span keeps {keep.sum()} of the log's {len(keep)} rows"),
-        )
+        note = f"{option('span')} keeps {keep.sum()} of the log's {len(keep)} rows"
+        return self._of_rows(np.flatnonzero(keep), self.log.u[keep], time[keep], note)
 
     def _after_rest(self, inputs: Array, count: int) -> TimeLog:
         log = self.log
         time, period = self._clock()
         if not len(log) or not np.isfinite([*log.lo[0], *log.hi[0], time[0]]).all():
             raise InputError(
-                "--before takes the plant to rest at its first readings, but the first row has a "
-                "missing or saturated value"
+                f"{option('before')} takes the plant to rest at its first readings, but the first "
+                "row has a missing or saturated value"
             )
         rows = np.concatenate([np.zeros(count, dtype=np.intp), np.arange(len(log))])
         u = log.u[rows]
@@ -127,12 +122,11 @@ class TimeLog:
         stamps = None if log.time is None else time
         held = ", ".join(f"{name} at {at:g}" for name, at in zip(log.inputs, inputs, strict=True))
         note = f"before the log, the plant is taken to rest at its first readings, with {held}"
-        return replace(
-            self,
-            log=replace(log, lo=log.lo[rows], hi=log.hi[rows], u=u, time=stamps),
-            lines=self.lines[rows],
-            notes=(*self.notes, note),
-        )
+        return self._of_rows(rows, u, stamps, note)
+
+    def _of_rows(self, rows: NDArray[np.intp], u: Array, time: Array | None, note: str) -> TimeLog:
+        log = replace(self.log, lo=self.log.lo[rows], hi=self.log.hi[rows], u=u, time=time)
+        return replace(self, log=log, lines=self.lines[rows], notes=(*self.notes, note))
 
 
 def from_plain(readings: Samples, reading: Reading) -> TimeLog:
@@ -158,15 +152,13 @@ def from_plain(readings: Samples, reading: Reading) -> TimeLog:
     return TimeLog(log, readings.lines, readings.place, counted, reading.get("dt"), tuple(notes))
 
 
-def from_stored(content: Table | Log, heading: Reading | None, reading: Reading) -> TimeLog:
+def from_stored(content: Table | Log, reading: Reading) -> TimeLog:
     """Return a log that states its own intervals: a ``Log``, or a file of ours."""
     if isinstance(content, Log):
         return TimeLog(content, np.arange(1, len(content) + 1), "row")
-    assert heading is not None
-    fields = stored.channels(heading)
-    names = stored.log_columns(fields["states"], fields["inputs"])
+    fields = dict(content.heading.channels)
     n = len(fields["states"])
-    numbers = content.numbers([content.need(name)[0] for name in names])
+    numbers = content.numbers([content.need(name)[0] for name in content.heading.columns])
     time = content.numbers(found)[:, 0] if (found := content.find("time")) else None
     if "dt" in reading:
         fields["dt"] = reading["dt"]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -13,26 +12,26 @@ from itertools import islice, pairwise
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.data.tables.headerless import counts_columns, is_header, shape_of
-from qddc_hil.data.tables.numerals import (
-    SPREADSHEET_ERROR,
-    SWITCH,
-    decimal_marks,
-    missing,
-    number,
-    values,
+from qddc_hil.data.tables.cells import (
+    COMMENT,
+    MAX_LINE,
+    SEPARATORS,
+    TOO_LONG,
+    counts_columns,
+    filled,
+    is_header,
+    shape_of,
+    split,
 )
-from qddc_hil.data.tables.table import MAX_COLUMNS, MAX_ROWS, Table, matches, no_column, spellings
+from qddc_hil.data.tables.numerals import decimal_marks, missing, number, switch_notes, values
+from qddc_hil.data.tables.table import MAX_COLUMNS, MAX_ROWS, NoColumn, Table, matches, spellings
 from qddc_hil.errors import InputError
 
-SEPARATORS = "\t;|, "
 PREAMBLE = 1000
-_MAX_LINE = 100_000
 _SAMPLE = 200
-_COMMENT = re.compile(rf"[ \t]*(?!{SPREADSHEET_ERROR})(?:#|%|//)+")
 # The start of 1e-05, nan or inf that is no number itself: a writer was stopped there.
 _CUT_NUMBER = re.compile(r"[\t;|, ][+-]?(?:[\d.]+[eE][+-]?|n|in?)$")
-_ANY_COMMENT = re.compile("\n" + _COMMENT.pattern)
+_ANY_COMMENT = re.compile("\n" + COMMENT.pattern)
 
 
 class TextTable(Table):
@@ -47,18 +46,13 @@ class TextTable(Table):
     _separator: str
 
     def __init__(
-        self,
-        text: str,
-        wanted: Sequence[str],
-        decimal: str | None = None,
-        place: str = "line",
-        start: int = 1,
+        self, text: str, wanted: Sequence[str], decimal: str | None, place: str, start: int
     ) -> None:
         if text.count("\n") > MAX_ROWS + PREAMBLE:
             raise InputError(f"it has more than the limit of {MAX_ROWS} rows")
         lines = text.rstrip("\n ").split("\n")
-        if max(map(len, lines)) > _MAX_LINE:
-            raise InputError(f"it has a line longer than the limit of {_MAX_LINE} characters")
+        if max(map(len, lines)) > MAX_LINE:
+            raise InputError(TOO_LONG)
         self.place, self.notes, self._decimal, self._wanted = place, [], decimal, wanted
         if len(lines) > 2 and not text.endswith("\n") and _CUT_NUMBER.search(lines[-1]):
             self.notes.append(f"left out line {len(lines)}, which ends in the middle of a number")
@@ -66,10 +60,12 @@ class TextTable(Table):
         if (first := self._number_columns(lines[:PREAMBLE])) is not None:
             named_by = self._separator
         else:
-            at, named_by = _header(lines[:PREAMBLE], wanted)
+            score, at, named_by = _best_header(lines[:PREAMBLE], wanted)
+            if not score:
+                raise _no_header(lines[:PREAMBLE], wanted)
             self._separator = _body_separator(lines[at + 1 : at + _SAMPLE], named_by)
             first = self._read_headers(lines, at, named_by)
-        self._width = _filled(self.headers[0])
+        self._width = filled(self.headers[0])
         if self._width > MAX_COLUMNS:
             raise InputError(f"it has {self._width} columns; the limit is {MAX_COLUMNS}")
         self._body, self._first = lines[first:], first + start
@@ -104,8 +100,7 @@ class TextTable(Table):
         """Call the columns 1, 2, …, if they are wanted so; return where the data start."""
         if not all(name.strip().isdecimal() for name in self._wanted):
             return None
-        rows = ["" if _COMMENT.match(line) else line for line in lines]
-        if (shape := shape_of(rows, SEPARATORS, split)) is None:
+        if (shape := shape_of(lines)) is None:
             return None
         # The numbers may be the columns' own names.
         near = [_names(line, shape.separator) for line in lines[: shape.first + 2]]
@@ -120,7 +115,7 @@ class TextTable(Table):
         self._separator = shape.separator
         self.headers = [[str(j + 1) for j in range(shape.width)]]
         for names in near[max(0, shape.first - 2) : shape.first]:
-            if _filled(names) == shape.width and not any(map(values, names)):
+            if filled(names) == shape.width and not any(map(values, names)):
                 self.headers.append(names)
         for name in self._wanted:
             self.need(name)
@@ -132,26 +127,26 @@ class TextTable(Table):
     def _read_headers(self, lines: list[str], at: int, separator: str) -> int:
         """Gather the rows of names and units around line ``at``; return where the data start."""
         self.headers = [_names(lines[at], separator)]
-        first, named_again = at + 1, 0
-        for first in range(at + 1, len(lines) + 1):
-            if first == len(lines) and named_again > 2:
-                raise InputError(
-                    "the names that you gave are in its rows, and not in a header. If each row "
-                    "is one reading, head its columns with time, name and value"
-                )
-            if first == len(lines):
-                raise InputError(f"there are no rows of numbers under the header on line {at + 1}")
-            if not _COMMENT.match(lines[first]) and self._holds_data(lines[first]):
+        named_again = 0
+        for first in range(at + 1, len(lines)):
+            if not COMMENT.match(lines[first]) and self._holds_data(lines[first]):
                 break
             names = _names(lines[first], separator)
             if _score(names, self._wanted) >= _score(self.headers[0], self._wanted):
                 self.headers, at = [names], first  # the earlier one only listed the channels
                 named_again += 1
-            elif len(self.headers) < 4 and _filled(names) > 1:
+            elif len(self.headers) < 4 and filled(names) > 1:
                 self.headers.append(names)
+        else:
+            if named_again > 2:
+                raise InputError(
+                    "the names that you gave are in its rows, and not in a header. If each row "
+                    "is one reading, head its columns with time, name and value"
+                )
+            raise InputError(f"there are no rows of numbers under the header on line {at + 1}")
         for line in lines[max(0, at - 3) : at]:
             names = _names(line, separator)
-            if _filled(names) == _filled(self.headers[0]) and not any(map(values, names)):
+            if filled(names) == filled(self.headers[0]) and not any(map(values, names)):
                 self.headers.append(names)
         return first
 
@@ -189,7 +184,7 @@ class TextTable(Table):
         return [cells for _, cells in self._rows[:_SAMPLE]]
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
-        lines = ("" if _COMMENT.match(line) else line for line in self._body)
+        lines = ("" if COMMENT.match(line) else line for line in self._body)
         if self._separator == " ":
             lines = (line.replace("\t", " ").strip() for line in lines)
         reader = csv.reader(
@@ -202,7 +197,7 @@ class TextTable(Table):
                     "\n" in cell and cell.count(self._separator) > self._width for cell in cells
                 ):
                     raise csv.Error
-                if self._plain or _filled(cells):
+                if self._plain or filled(cells):
                     yield line, cells
                 line = self._first + reader.line_num
         except csv.Error:
@@ -212,7 +207,7 @@ class TextTable(Table):
     def _rows(self) -> list[tuple[int, list[str]]]:
         """Each row with its line. One that is cut short or holds only words has no cells."""
         rows, used = list(self._records()), self._used()
-        usual = Counter(_filled(cells) for _, cells in rows).most_common(1)[0][0]
+        usual = Counter(filled(cells) for _, cells in rows).most_common(1)[0][0]
         if self._strict and usual != self._width:
             raise InputError(
                 f"the header has {self._width} names, but most rows have {usual} cells"
@@ -222,17 +217,13 @@ class TextTable(Table):
             given = [cells[j] for j in used if j < len(cells)]
             if not any(map(values, given)) and not all(map(missing, given)):
                 self._check_repeat(line, cells)
-            elif len(cells) > self._width and _filled(cells) > self._width:
+            elif len(cells) > self._width and filled(cells) > self._width:
                 raise self._too_many_cells(line, cells, usual)
             elif len(cells) >= min(usual, self._width):
                 continue
             skipped.append(line)
             cells.clear()
-        if skipped:
-            count = "1 line" if len(skipped) == 1 else f"{len(skipped)} lines"
-            self.notes.append(
-                f"skipped {count} with too few cells or no numbers, from line {skipped[0]}"
-            )
+        self.note_skipped(skipped, "too few cells or no numbers")
         return rows
 
     def _too_many_cells(self, line: int, cells: list[str], usual: int) -> InputError:
@@ -241,7 +232,7 @@ class TextTable(Table):
             causes.append("a column has no name, so add one to the header")
         if self._separator == "," and not any("." in cell and values(cell) for cell in cells):
             causes.append("decimal commas need another separator")
-        counts = f"{self.place} {line} has {_filled(cells)} cells, but the header has {self._width}"
+        counts = f"{self.place} {line} has {filled(cells)} cells, but the header has {self._width}"
         return InputError(f"{counts}: {'; or '.join(causes)}" if causes else counts)
 
     def _check_repeat(self, line: int, cells: list[str]) -> None:
@@ -269,49 +260,24 @@ class TextTable(Table):
                     f"{self.place} {self._rows[cells.index(cell)][0]}, column "
                     f"{self.headers[0][column]!r}: {cell.strip()[:40]!r} {error}"
                 ) from None
-        self._check_switch(column, distinct)
+        self.notes += switch_notes(self.headers[0][column], distinct)
         return [distinct[cell] for cell in cells]
-
-    def _check_switch(self, column: int, meanings: dict[str, float]) -> None:
-        """Note a column of words such as on and off. Among other numbers, on could be any."""
-        words = {cell.strip().lower() for cell in meanings} & SWITCH.keys()
-        name = self.headers[0][column]
-        others = [
-            value for value in meanings.values() if value not in (0, 1) and not math.isnan(value)
-        ]
-        for word in sorted(words):
-            if others and SWITCH[word]:
-                raise InputError(
-                    f"column {name!r} holds both {word!r} and {others[0]:g}; write the number "
-                    f"that {word!r} stands for"
-                )
-        if words and not others:
-            self.notes.append(
-                f"column {name!r} is read as 1 for on or true, and 0 for off or false. Drive such "
-                "an input as a duty cycle: its --limits are 0:1, and its --bits are those of the "
-                "duty cycle, not 1"
-            )
 
     @cached_property
     def _marks(self) -> str:
         """The decimal marks that the file uses, for a column that does not show its own."""
-        return decimal_marks(cell for cells in self._head for cell in cells)
+        return decimal_marks([cell for cells in self._head for cell in cells])
 
 
 def names_columns(lines: Sequence[str], wanted: Sequence[str]) -> bool:
     """Return whether one of the first ``lines`` names all of ``wanted``."""
-    hints = [spellings(name)[2] for name in wanted]
-    return any(
-        _score(_names(line, separator), wanted) == len(wanted)
-        for line in lines[:PREAMBLE]
-        if len(line) <= _MAX_LINE and all(hint in spellings(line)[2] for hint in hints)
-        for separator in SEPARATORS
-    )
+    short = [line for line in lines[:PREAMBLE] if len(line) <= MAX_LINE]
+    return _best_header(short, wanted)[0] == len(wanted)
 
 
-def _header(lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:
-    """Return the first line that names the most of ``wanted``, and the separator that it uses."""
-    best, found = 0, (0, "")
+def _best_header(lines: list[str], wanted: Sequence[str]) -> tuple[int, int, str]:
+    """Return the most of ``wanted`` that a line names, the first such line, and its separator."""
+    best, at, named_by = 0, 0, ""
     hints = [spellings(name)[2] for name in wanted]
     for index, line in enumerate(lines):
         folded = spellings(line)[2]
@@ -319,11 +285,13 @@ def _header(lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:
             continue
         for separator in SEPARATORS:
             if (score := _score(_names(line, separator), wanted)) > best:
-                best, found = score, (index, separator)
+                best, at, named_by = score, index, separator
         if best == len(wanted):
             break
-    if best:
-        return found
+    return best, at, named_by
+
+
+def _no_header(lines: list[str], wanted: Sequence[str]) -> InputError:
     worded = [
         names
         for line in islice(filter(str.strip, lines), 20)
@@ -331,35 +299,25 @@ def _header(lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:
         if separator in line and (separator != " " or not set(line) & set(SEPARATORS[:-1]))
         if not any(map(values, names := _names(line, separator)))
     ]
+    if not any(map(str.strip, lines)):
+        return InputError("it is empty")
     if not worded:
-        blank = not any(map(str.strip, lines))
-        unnamed = "it has no header row that names its columns; give them by number, from 1"
-        raise InputError("it is empty" if blank else unnamed)
-    raise no_column(wanted[0], max(worded, key=_filled))
+        return NoColumn("it has no header row that names its columns; give them by number, from 1")
+    return NoColumn.among(wanted[0], max(worded, key=filled))
 
 
 def _body_separator(lines: list[str], preferred: str) -> str:
     """The header's separator, unless the rows lack it, as those of numpy.savetxt may."""
-    rows = [line.strip() for line in lines if line.strip() and not _COMMENT.match(line)]
+    rows = [line.strip() for line in lines if line.strip() and not COMMENT.match(line)]
     for separator in preferred + SEPARATORS:
         if 2 * sum(separator in row for row in rows) >= len(rows):
             return separator
     return preferred
 
 
-def split(line: str, separator: str) -> list[str]:
-    """Return the cells of one line."""
-    if len(line) > _MAX_LINE:
-        raise InputError(f"it has a line longer than the limit of {_MAX_LINE} characters")
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
-
-
 def _names(line: str, separator: str) -> list[str]:
     """Split a header row, which may be written as a comment."""
-    mark = _COMMENT.match(line)
+    mark = COMMENT.match(line)
     # A lone # before a separator is the name of a column of row numbers.
     if mark and not (separator != " " and line[mark.end() :].lstrip(" ").startswith(separator)):
         line = line[mark.end() :]
@@ -375,11 +333,3 @@ def _names(line: str, separator: str) -> list[str]:
 def _score(names: Sequence[str], wanted: Sequence[str]) -> int:
     forms = {form for name in names for form in spellings(name)[2:]}
     return sum(spellings(name)[2] in forms for name in wanted)
-
-
-def _filled(cells: Sequence[str]) -> int:
-    """The number of cells, without the empty ones at the end."""
-    count = len(cells)
-    while count and not cells[count - 1].strip():
-        count -= 1
-    return count

@@ -1,17 +1,47 @@
-"""Where the rows start, and what separates their cells, in a table that may have no header."""
+"""Lines of text as cells, and where the rows start in a table that may have no header."""
 
 from __future__ import annotations
 
+import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from qddc_hil.data.tables.numerals import missing, values
+from qddc_hil.data.tables.numerals import SPREADSHEET_ERROR, missing, values
+from qddc_hil.errors import InputError
 
-Split = Callable[[str, str], list[str]]
+SEPARATORS = "\t;|, "
+MAX_LINE = 100_000
+TOO_LONG = f"it has a line longer than the limit of {MAX_LINE} characters"
+COMMENT = re.compile(rf"[ \t]*(?!{SPREADSHEET_ERROR})(?:#|%|//)+")
 
 _SAMPLE = 100
+_LAYOUT = str.maketrans(dict.fromkeys('\t\n\r"', " "))
+
+
+def split(line: str, separator: str) -> list[str]:
+    """Return the cells of one line."""
+    if len(line) > MAX_LINE:
+        raise InputError(TOO_LONG)
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def filled(cells: Sequence[str]) -> int:
+    """Return the number of cells, without the empty ones at the end."""
+    count = len(cells)
+    while count and not cells[count - 1].strip():
+        count -= 1
+    return count
+
+
+def tabbed(rows: Iterable[Iterable[str]]) -> str:
+    """Return ``rows`` as tab-separated text, so that one reader settles names and numbers."""
+    lines = ("\t".join(cell.translate(_LAYOUT) for cell in row) for row in rows)
+    return "\n".join(line if line.strip() else "" for line in lines) + "\n"
 
 
 @dataclass(frozen=True)
@@ -23,22 +53,24 @@ class Shape:
     width: int
 
 
-def shape_of(lines: Sequence[str], separators: str, split: Split) -> Shape | None:
+def shape_of(lines: Sequence[str]) -> Shape | None:
     """Return the shape of the rows of numbers that end ``lines``, or None if there are none."""
+    lines = ["" if COMMENT.match(line) else line for line in lines]
     sample = [line for line in lines if line.strip()][-_SAMPLE:]
+    separators = SEPARATORS
     # In "1,5 200,5" the blank separates, though "5 200" could be a number.
     if sum(bool(re.fullmatch(r"\s*[-\d,]*\d +[-\d][-\d, ]*", line)) for line in sample) > 1:
         separators = " " + separators
     best, shape = 0.0, None
     for separator in separators:
-        rows = [_trimmed(split(line, separator)) for line in sample]
+        rows = [_cells(line, separator) for line in sample]
         widths = Counter(len(row) for row in rows if len(row) > 1 and _numeric(row))
         if not widths or 2 * widths.total() < len(rows):
             continue
         width = widths.most_common(1)[0][0]
         share = sum(bool(values(cell)) for row in rows for cell in row) / sum(map(len, rows))
         if share > best:
-            cells = (_trimmed(split(line, separator)) for line in lines)
+            cells = (_cells(line, separator) for line in lines)
             first = next(k for k, row in enumerate(cells) if len(row) == width and _numeric(row))
             best, shape = share, Shape(first, separator, width)
     return shape
@@ -65,7 +97,6 @@ def _numeric(row: Sequence[str]) -> bool:
     return 2 * sum(bool(values(cell)) for cell in row) >= max(len(row), 3)
 
 
-def _trimmed(row: list[str]) -> list[str]:
-    while row and not row[-1]:
-        row.pop()
-    return row
+def _cells(line: str, separator: str) -> list[str]:
+    cells = split(line, separator)
+    return cells[: filled(cells)]

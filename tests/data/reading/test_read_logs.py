@@ -5,9 +5,10 @@ import json
 import numpy as np
 import pytest
 
+from qddc_hil.data.formats.stored import save_log, save_transitions
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.windows import separate_steps
-from qddc_hil.data.reading.readers import read_data, read_logs, save_log, save_transitions
+from qddc_hil.data.reading.readers import read_data, read_logs
 from qddc_hil.data.reading.resolution import resolution_of
 from qddc_hil.errors import InputError
 
@@ -95,6 +96,13 @@ def test_a_change_only_log_gives_the_rows_that_were_not_written(saved, options):
     assert len(read_logs(path, READ | {"change_only": False}).logs[0]) == changes(y, u).sum()
 
 
+def test_a_change_only_log_is_not_advised_to_drop_a_period_that_fits(saved):
+    time, y, u = slow_plant()
+    path = saved("time,y,u", *(column[changes(y, u)] for column in (time, y, u)))
+    (note,) = read_logs(path, READ | {"dt": 10}).notes
+    assert "read as changes only" in note
+
+
 @pytest.mark.parametrize("pole", [0.999, 0.99, 0.9])
 @pytest.mark.parametrize("kept", [0.05, 0.3, 0.8])
 def test_a_log_that_lost_rows_is_not_filled(saved, pole, kept):
@@ -124,8 +132,8 @@ def test_spans_leave_a_stretch_out_and_join_nothing(saved):
     for options, cause in (
         ({"span": (5, 6)}, "runs from 0 s to 0.9 s"),
         ({"span": (2, 1)}, "must end after"),
-        ({"span": (0, 1), "time": "none"}, "give --dt"),
-        ({"span": (0.2, 1), "before": 0}, "which --span leaves out"),
+        ({"span": (0, 1), "time": "none"}, "give `dt`"),
+        ({"span": (0.2, 1), "before": 0}, "span=.* leaves out"),
     ):
         with pytest.raises(InputError, match=cause):
             read_data(path, **READ, **options)
@@ -153,7 +161,7 @@ def test_a_late_row_averages_out_in_a_long_stride_and_a_lost_one_does_not():
 
 
 def test_an_input_that_changes_within_every_stride_points_to_tune():
-    with pytest.raises(InputError, match="qddc tune"):
+    with pytest.raises(InputError, match=r"qddc\.tune"):
         Log.from_readings(range(9), range(9), resolution=0).transitions(2)
     data = Log.from_readings(range(9), [0, 0, 0, 0, 1, 2, 3, 4, 5], resolution=0).transitions(2)
     assert "u1 moves in the log" in data.notes[0]
