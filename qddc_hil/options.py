@@ -59,16 +59,13 @@ OPTIONS = {
     "firmware": Spelling("export_firmware(board={})", command="export"),
     "baud": Spelling("SerialLink(baud={})", command="probe"),
 }
+_READ_BY_TUNE = "inputs time dt decimal date_order change_only span before delay saturation"
 # What differs for a controller with integral action. ``tune`` reads its logs itself.
 WHEN_TUNING = {
     name: Spelling(f"{keyword}={{}}", table, "tune")
     for name, keyword, table in (
+        *((name, name, "") for name in _READ_BY_TUNE.split()),
         ("states", "outputs", ""),
-        ("dt", "dt", ""),
-        ("span", "span", ""),
-        ("before", "before", ""),
-        ("delay", "delay", ""),
-        ("saturation", "saturation", ""),
         ("resolution", "resolution", "[[output]]"),
         ("stride", "stride", "[tune]"),
         ("orders", "orders", "[tune]"),
@@ -135,23 +132,39 @@ def option(name: str, value: Any = None, digits: int = 6) -> str:
     A list has a value for each channel, and a tuple is a pair (low, high). A flag of another
     command than the running one comes with that command.
     """
-    who = reader()
-    spelling = (OPTIONS | WHEN_TUNING if who.tuning else OPTIONS)[name]
-    if who.flags is not None and _flag(name, spelling) in who.flags:
-        return _as_flag(_flag(name, spelling), value, digits)
+    who, spelling = reader(), _spelling(name)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if takes_flag(name):
+        return _as_flag(_flag(name), value, digits)
     if who.scenario and spelling.table:
         setting = "" if value is None else f" = {_literal(value, digits, json.dumps)}"
         return f"{name}{setting} under {spelling.table}"
     if who.flags is not None:
-        return f"`qddc {spelling.command} {_as_flag(_flag(name, spelling), value, digits)}`"
+        return f"`qddc {spelling.command} {_as_flag(_flag(name), value, digits)}`"
     if who.scenario and spelling.command == "tune" and "(" not in spelling.python:
         return _as_python(f"tune({spelling.python})", value, digits)
     return _as_python(spelling.python, value, digits)
 
 
-def _flag(name: str, spelling: Spelling) -> str:
+def option_or_key(name: str, pattern: str, value: Any = None, digits: int = 6) -> str:
+    """Name an option. A flag goes into ``pattern``, which points to a scenario's key as well."""
+    named = option(name, value, digits)
+    return pattern.format(named) if takes_flag(name) else named
+
+
+def takes_flag(name: str) -> bool:
+    """Say whether the reader is running a command that would accept this option's flag."""
+    return _flag(name) in (reader().flags or ())
+
+
+def _spelling(name: str) -> Spelling:
+    return WHEN_TUNING[name] if reader().tuning and name in WHEN_TUNING else OPTIONS[name]
+
+
+def _flag(name: str) -> str:
     # `qddc verify` calls the columns states, whichever kind of controller it is given.
-    if name == "states" and spelling.command == "tune" and "--states" not in (reader().flags or ()):
+    if name == "states" and reader().tuning and "--states" not in (reader().flags or ()):
         return "--outputs"
     return "--range" if name == "operating_range" else f"--{name.replace('_', '-')}"
 
@@ -179,7 +192,8 @@ def _as_python(template: str, value: Any, digits: int) -> str:
     if value is None:
         return template.format("...", "...", "...")
     ends = value if isinstance(value, tuple) else ()
-    return template.format(*(_literal(each, digits, repr) for each in (value, *ends)))
+    literals = [_literal(each, digits, repr) for each in (value, *ends)]
+    return template.format(*literals, "...", "...")
 
 
 def _literal(value: Any, digits: int, otherwise: Callable[[Any], str]) -> str:
@@ -187,6 +201,8 @@ def _literal(value: Any, digits: int, otherwise: Callable[[Any], str]) -> str:
     if isinstance(value, list | tuple):
         listed = ", ".join(_literal(each, digits, otherwise) for each in value)
         return f"({listed})" if isinstance(value, tuple) and otherwise is repr else f"[{listed}]"
+    if isinstance(value, float) and math.isinf(value) and otherwise is repr:
+        return "math.inf" if value > 0 else "-math.inf"
     if isinstance(value, float):
-        return f"{value:.{digits}g}" if math.isfinite(value) else "None"
-    return f'"{value}"' if isinstance(value, str) else otherwise(value)
+        return f"{value:.{digits}g}"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else otherwise(value)

@@ -18,10 +18,13 @@ from qddc_hil.cli.signals import signals_as_ctrl_c
 from qddc_hil.cli.solving import ControllerOutput, TimeLimitOption, check_destination, show_doing
 from qddc_hil.cli.tuned import NO_TUNING, tuning_outcome
 from qddc_hil.errors import InputError, Refusal
+from qddc_hil.options import worded_for
 
 if TYPE_CHECKING:
     from qddc_hil.runtime.scenario.scenario import Scenario
 
+# A scenario in place of the logs leaves only these flags of the design open.
+_BESIDE_A_RIG = frozenset(("--stride", "--orders", "--noise", "--rho"))
 _Text = str | None
 _CHANGED = {
     **dict.fromkeys(("model", "offset", "prior", "jitter", "operating_input")),
@@ -121,7 +124,8 @@ def _tune(
             "a scenario describes its rig and its setpoint itself, so change them there. To tune "
             "from logs for its rig, give it as --scenario"
         )
-    return _on_rig(qddc.load_scenario(paths[0]), asked, fresh, target)
+    with worded_for(flags=_BESIDE_A_RIG, scenario=True):
+        return _on_rig(qddc.load_scenario(paths[0]), asked, fresh, target)
 
 
 tune = with_data_options(_tune, _CHANGED)

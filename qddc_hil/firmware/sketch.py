@@ -14,6 +14,7 @@ from qddc_hil.firmware.wiring.drives import Relay
 from qddc_hil.firmware.wiring.sensors import Hook
 from qddc_hil.firmware.wiring.source import fingerprint, wiring_source
 from qddc_hil.firmware.wiring.wiring import Wiring
+from qddc_hil.options import option
 
 BAUD = 115200
 
@@ -146,7 +147,7 @@ def _wiring_files(board: Board, wiring: Wiring) -> dict[str, str]:
     if board is ESP32:
         raise InputError(
             "the esp32 sketch has only plain channels, on pins of its own. For these, use "
-            "--firmware portable, over the serial port"
+            f"{option('firmware', 'portable')}, over the serial port"
         )
     wiring.check_boot()
     if board is UNO:

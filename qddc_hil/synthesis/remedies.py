@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from qddc_hil.data.logs.windows import NO_SAMPLE, successors
 from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.digits import at_most
 from qddc_hil.errors import InputError, Refusal
+from qddc_hil.options import option, option_or_key
 from qddc_hil.synthesis.design.certify import certify, late_share
 from qddc_hil.synthesis.design.operating_point import budget_for
 from qddc_hil.synthesis.kernel.one_step.error_budget import Budget
@@ -40,12 +42,16 @@ _FACTOR = 4
 
 @dataclass(frozen=True)
 class _Trial:
-    """A change by ``name``, the ``advice`` if it certifies, and the loop that it makes."""
+    """A change by ``name``, and the loop that it makes.
+
+    If that certifies, the advice is the ``claim``, then the rate, and then the ``rest``.
+    """
 
     name: str
-    advice: str
+    claim: str
     budget: Callable[[], Budget]
     request: Request
+    rest: str = "."
 
 
 def diagnosed(
@@ -67,7 +73,7 @@ def diagnosed(
                 if not (isinstance(error, Refusal) and error.kind == "time-limit"):
                     failed.append(trial.name)
                 continue
-            found.append(trial.advice.replace("RATE", at_most(controller.rate), 1))
+            found.append(f"{trial.claim}, at the rate {at_most(controller.rate)}{trial.rest}")
             if (worked := worked + 1) == _ENOUGH:
                 break
     if failed:
@@ -101,44 +107,38 @@ def _trials(refusal: Refusal, budget: Budget, request: Request) -> Iterator[_Tri
     given = plants.assumptions
     data = data if data is not None and data.digest == given.digest else None
     # Other plants rest on another input, unless the loop is at rest at zero.
-    loose = setup
-    if given.offset or setup.setpoint.any():
-        loose = replace(setup, operating_input=np.full(plants.m, np.nan))
+    free = replace(setup, operating_input=np.full(plants.m, np.nan))
+    loose = free if given.offset or setup.setpoint.any() else setup
 
     def rebuilt(premises: Premises, samples: Transitions) -> Callable[[], Budget]:
-        free = replace(setup, operating_input=np.full(plants.m, np.nan))
         loop = loose if premises.offset == given.offset else free
         return lambda: budget_for(plants_under(premises, samples), budget.rho, loop)
 
     if data is not None and not given.offset and needs_offset(data):
-        advice = (
-            "The plant does not rest at zero: with --offset (offset = true under [controller]) "
-            "these data certify, at the rate RATE."
-        )
-        yield _Trial(
-            "--offset", advice, rebuilt(replace(given.premises, offset=True), data), request
-        )
+        how = option_or_key("offset", "{} (offset = true under [controller])", True)
+        claim = f"The plant does not rest at zero: with {how} these data certify"
+        premises = replace(given.premises, offset=True)
+        yield _Trial(option("offset", True), claim, rebuilt(premises, data), request)
     if refusal.kind != "no-gain":
         yield from _of_hardware(budget, request)
     if request.mode in ("ss", "ess") and request.method == "exact":
-        advice = "With --mode auto these data certify, at the rate RATE."
-        yield _Trial("--mode auto", advice, lambda: budget, replace(request, mode="auto"))
+        name, auto = option("mode", "auto"), replace(request, mode="auto")
+        yield _Trial(name, f"With {name} these data certify", lambda: budget, auto)
     if request.mode != "response":
-        advice = (
-            "Mode response certifies these data, at the rate RATE: it proves that the loop "
-            "settles over many steps, and not in every one (--mode response)."
-        )
-        yield _Trial("--mode response", advice, lambda: budget, Request("response", request.rate))
+        name, claim = option("mode", "response"), "Mode response certifies these data"
+        rest = f": it proves that the loop settles over many steps, and not in every one ({name})."
+        yield _Trial(name, claim, lambda: budget, Request("response", request.rate), rest)
     if (budget.rho < 0.9).any():
-        advice = "With --rho 0.95 (rho under [controller]) these data certify, at the rate RATE."
+        how = option_or_key("rho", "{} (rho under [controller])", 0.95)
+        name, claim = option("rho", 0.95), f"With {how} these data certify"
         finer = np.maximum(budget.rho, 0.95)
-        yield _Trial("--rho 0.95", advice, lambda: budget_for(plants, finer, setup), request)
+        yield _Trial(name, claim, lambda: budget_for(plants, finer, setup), request)
     if data is None:
         return
     if given.noise_estimated and not given.priors and (longer := _longer(data)) is not None:
-        option = f"--stride {longer.reading['stride']}"
-        advice = f"With {option} these data certify, at the rate RATE (on a rig, {_FACTOR} × dt)."
-        yield _Trial(option, advice, rebuilt(given.premises, longer), request)
+        name = option("stride", longer.reading["stride"])
+        claim, rest = f"With {name} these data certify", f" (on a rig, {_FACTOR} × dt)."
+        yield _Trial(name, claim, rebuilt(given.premises, longer), request, rest)
     pole = float(np.abs(np.linalg.eigvals(plants.center[:, : plants.n])).max())
     experiment = thin_band(data, -1 / math.log(pole) if 0 < pole < 1 else 0.0) or (
         "Log for longer, with larger random steps of each input, and give both logs."
@@ -146,10 +146,10 @@ def _trials(refusal: Refusal, budget: Budget, request: Request) -> Iterator[_Tri
     known = replace(plants, rows=tuple(map(Polytope.point, plants.center)), data=None)
     yield _Trial(
         "exact knowledge of the plant",
-        "The central plant alone certifies, at the rate RATE, so the data leave too much open. "
-        + experiment,
+        "The central plant alone certifies",
         lambda: budget_for(known, budget.rho, loose),
         request,
+        f", so the data leave too much open. {experiment}",
     )
 
 
@@ -158,8 +158,8 @@ def _of_hardware(budget: Budget, request: Request) -> Iterator[_Trial]:
 
     def trial(name: str, how: str, **changes: object) -> _Trial:
         loop = replace(setup, **changes)  # type: ignore[arg-type]
-        advice = f"With {name} it certifies, at the rate RATE ({how})."
-        return _Trial(name, advice, lambda: budget_for(budget.plants, budget.rho, loop), request)
+        changed = partial(budget_for, budget.plants, budget.rho, loop)
+        return _Trial(name, f"With {name} it certifies", changed, request, f" ({how}).")
 
     if late_share(budget) > 0.5:
         sensors = tuple(replace(s, error=s.error / _FACTOR) for s in setup.sensors)  # type: ignore[type-var]
@@ -173,14 +173,15 @@ def _of_hardware(budget: Budget, request: Request) -> Iterator[_Trial]:
         yield trial("sensors that are four times finer", how, sensors=sensors)
     if setup.operating_range.any() and np.isfinite(np.r_[budget.reach, budget.room]).any():
         half = setup.operating_range / 2
-        how = f"--range {','.join(f'{x:.4g}' for x in half)}, or operating_range under [[state]]"
+        how = option_or_key("operating_range", "{}, or operating_range under [[state]]", half, 4)
         yield trial("half the range", how, operating_range=half)
     if any(each.levels or each.dead_zone or (each.bits or 16) < 8 for each in setup.actuators):
         actuators = tuple(
             replace(each, levels=None, dead_zone=0.0, bits=each.bits and max(each.bits, 12))
             for each in setup.actuators
         )
-        how = "--bits, --levels and --dead-zone, or those keys under [[input]]"
+        last = option_or_key("dead_zone", "{}, or those keys under [[input]]")
+        how = f"{option('bits')}, {option('levels')} and {last}"
         yield trial("12-bit inputs, all levels and no dead zone", how, actuators=actuators)
 
 

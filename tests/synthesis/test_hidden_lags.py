@@ -8,6 +8,7 @@ import pytest
 
 import qddc_hil as qddc
 from benchmarks import hidden_lags
+from qddc_hil.options import worded_for
 from qddc_hil.runtime.deployment import Recipe, proven_on
 from qddc_hil.runtime.learning.lesson import Knowledge, study
 from qddc_hil.runtime.run_options import LearningOptions
@@ -45,12 +46,16 @@ def test_a_lag_is_named_with_the_command_that_models_it(plant, cause, mode):
     refusal = refused(qddc.synthesize, heater(**plant), 0.8, mode=mode, setup=setup, **AUTO)
     assert refusal.kind == "contradictory"
     assert cause in str(refusal)
+    assert "`tune(LOG, outputs='y', inputs='u', limits=[(0, 100)])`" in str(refusal)
+    with worded_for(flags=frozenset()):
+        refusal = refused(qddc.synthesize, heater(**plant), 0.8, mode=mode, setup=setup, **AUTO)
     assert "`qddc tune LOG --outputs y --inputs u --limits 0:100`" in str(refusal)
 
 
 def test_the_stride_and_delay_that_are_advised_certify():
     log = heater(dead=3)
-    assert "--stride 3 --delay" in str(refused(qddc.synthesize, log, 0.8, **AUTO))
+    with worded_for(flags=frozenset(("--stride", "--delay"))):
+        assert "--stride 3 --delay" in str(refused(qddc.synthesize, log, 0.8, **AUTO))
     assert qddc.synthesize(log.transitions(3, delay=True), 0.8, mode="ess", **AUTO).rate < 1
 
 

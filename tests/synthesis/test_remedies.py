@@ -24,17 +24,17 @@ def _unhurried(monkeypatch):
 
 def test_a_missing_offset_is_found_under_a_stated_bound():
     log = heater(scatter=0, noise=0)
-    assert "--offset" in str(refused(qddc.plant_set, log, noise=0.01))
+    assert "(offset=True)" in str(refused(qddc.plant_set, log, noise=0.01))
     assert qddc.plant_set(log, noise=0.01, offset=True).center[0, 2] == pytest.approx(2, abs=0.05)
     noisy = str(refused(qddc.plant_set, heater(scatter=0, noise=0.2), noise=0.01, offset=True))
-    assert "--offset" not in noisy
+    assert "offset=True" not in noisy
     assert "No offset, stop, dead time or unmeasured state" in noisy
 
 
 def test_a_missing_offset_is_found_under_an_estimate():
     setup = qddc.Setup(actuators=[qddc.Actuator(0, 100)], setpoint=70, state_limits=[(69, 71)])
     refusal = refused(qddc.synthesize, heater(), 0.8, noise="auto", mode="ess", setup=setup)
-    assert "with --offset (offset = true under [controller]) these data certify" in str(refusal)
+    assert "with offset=True these data certify" in str(refusal)
 
 
 def test_latency_is_blamed_and_not_the_bits():
@@ -55,9 +55,9 @@ def test_a_coarse_quantizer_is_blamed_where_it_is_the_cause():
     plant = ([[2.0]], [[1.0]])
     message = str(refused(qddc.synthesize, plant, 0.2, mode="ss"))
     # At the density 0.95 the sector is 1/39, and the best rate twice that.
-    rate = re.search(r"With --rho 0.95 .*? at the rate (0\.\d+)", message)[1]
+    rate = re.search(r"With rho=0.95 .*? at the rate (0\.\d+)", message)[1]
     assert float(rate) == pytest.approx(2 / 39, abs=2e-3)
-    assert "not enough alone: --mode auto; --mode response" in message
+    assert 'not enough alone: mode="auto"; mode="response"' in message
 
 
 def test_a_stop_is_named_with_the_saturation_that_leaves_it_out():
@@ -69,7 +69,7 @@ def test_a_stop_is_named_with_the_saturation_that_leaves_it_out():
         log = qddc.Log.from_readings(y.round(2), u, resolution=0.01, **options)
         return qddc.plant_set(log, noise=0.01, offset=True)
 
-    assert "--saturation :75 " in str(refused(plants))
+    assert "read_data(saturation=[(-math.inf, 75)]) " in str(refused(plants))
     assert plants(saturation=(-np.inf, 75)).center[0, 0] == pytest.approx(0.9, abs=0.01)
 
 

@@ -12,6 +12,7 @@ from qddc_hil.data.channels.sensors import Sensor, UniformSensor
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.drives import PWM_BITS, Bridge, DriveWire, Pwm
 from qddc_hil.firmware.wiring.sensors import ADC_BITS, Analog, Curve, Encoder, Hook, Pin, SensorWire
+from qddc_hil.options import option
 
 ENABLE = 8
 _LED = 13
@@ -116,7 +117,7 @@ class Wiring:
             if pin not in pins:
                 raise InputError(
                     f"{name} is on pin {pin}, but the uno sketch {rule}. Move it, or for another "
-                    "board use --firmware portable"
+                    f"board use {option('firmware', 'portable')}"
                 )
         if self.enable != ENABLE:
             raise InputError(f"the uno sketch has its enable on pin {ENABLE}, not {self.enable}")

@@ -12,6 +12,7 @@ from qddc_hil.data.logs.series import common_period
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.plants.model import Model
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 from qddc_hil.runtime.deployment import SAME_PERIOD
 from qddc_hil.runtime.scenario.scenario import Scenario
 
@@ -28,7 +29,7 @@ def fitted(source: Transitions | Model, scenario: Scenario) -> Transitions | Mod
         if stride != 1:
             raise InputError(
                 f"the scenario has a period of {scenario.dt:g} s, and the data do not show whether "
-                f"{stride} samples take that long. Give their sample period with --dt"
+                f"{stride} samples take that long. Give their sample period with {option('dt')}"
             )
         return replace(source, dt=scenario.dt)
     if math.isclose(source.dt, scenario.dt, rel_tol=SAME_PERIOD):
@@ -39,7 +40,7 @@ def fitted(source: Transitions | Model, scenario: Scenario) -> Transitions | Mod
         subject, remedy = "the data have", "Collect data with this scenario"
         samples = scenario.dt / (source.dt / stride)
         if math.isfinite(samples) and math.isclose(samples, round(samples), rel_tol=SAME_PERIOD):
-            remedy = f"Read a log of these samples with --stride {round(samples)}"
+            remedy = f"Read a log of these samples with {option('stride', round(samples))}"
     raise InputError(
         f"the scenario has a period of {scenario.dt:g} s, but {subject} {source.dt:g} s. {remedy}, "
         f"or set dt = {source.dt:g} in the scenario, with a noise bound and priors for that period"

@@ -25,6 +25,7 @@ from qddc_hil.synthesis.design.tracking_setup import (
     near_the_data,
     out_of_reach,
     usual_span,
+    where_to_set,
 )
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.hull.proof import Unseen, covered
@@ -105,7 +106,7 @@ class Certifier:
                 f"the log does not show that the setpoint {listed(setup.setpoint)} is within "
                 "reach. The best fit would hold it, but many other plants that the log allows take "
                 "an input past its limit. Log the rig nearer that setpoint, or choose another "
-                "(--setpoint, or setpoint in the scenario).",
+                f"({where_to_set('setpoint')}).",
             )
         raise out_of_reach(setup, self.evidence.series.inputs, resting)
 
@@ -209,7 +210,7 @@ class Certifier:
             "region",
             f"the setpoint {listed(setup.setpoint)} leaves the inputs too little room: some "
             "plants that the log allows do not get there, or do not stay. Choose one nearer "
-            "the middle of the log (--setpoint, or setpoint in the scenario).",
+            f"the middle of the log ({where_to_set('setpoint')}).",
         )
 
     def check_range(self, reach: Array) -> None:
@@ -225,8 +226,8 @@ class Certifier:
                 "region",
                 f"the range ±{listed(setup.operating_range)} around {listed(setup.setpoint)} is "
                 f"out of reach: within the limits, the rig gets to {ends}. The same data certify "
-                f"±{listed(offered)}, so ask for that (--range, or operating_range in the "
-                "scenario), or leave the range out.",
+                f"±{listed(offered)}, so ask for that ({where_to_set('operating_range')}), or "
+                "leave the range out.",
             )
 
     def _range(self, proven: Proven, reach: Array) -> Array:

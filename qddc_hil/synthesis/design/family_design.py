@@ -16,6 +16,7 @@ from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup, limits_of
 from qddc_hil.digits import duration
 from qddc_hil.errors import Refusal
+from qddc_hil.options import option
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate, Proven
 from qddc_hil.synthesis.design.feedback_design import FeedbackDesigner, answer_time
@@ -153,7 +154,7 @@ class FamilyDesigner:
                     "accuracy",
                     f"the input's steps are too coarse: {name} moves by {least:.3g} or more, so it "
                     "would always be at a limit. An input that is only on or off can be driven as "
-                    "a duty cycle; give --bits for that, or leave it out.",
+                    f"a duty cycle; give {option('bits')} for that, or leave it out.",
                 )
 
     def _unproven(self, design: Design) -> Refusal:
@@ -162,7 +163,8 @@ class FamilyDesigner:
         evidence, found = certifier.evidence, certifier.found
         if certifier.rho.min() < 0.8 and self._works(evidence, np.maximum(certifier.rho, 0.8)):
             return Refusal(
-                "accuracy", "the levels are too coarse for this plant: --rho 0.8 certifies."
+                "accuracy",
+                f"the levels are too coarse for this plant: {option('rho', 0.8)} certifies.",
             )
         free = replace(evidence, premises=replace(premises, stride=None, orders=None))
         if (
@@ -173,7 +175,7 @@ class FamilyDesigner:
             return Refusal(
                 "no-gain",
                 "no law with the stride and the orders that you gave holds this plant. The same "
-                "data certify without them (--stride, --orders).",
+                f"data certify without them ({option('stride')}, {option('orders')}).",
             )
         best = certifier.plants(design.shape.stride).some([0])
         if not fine_loops(best, design.K, design.shape.orders).stable.all():
@@ -188,8 +190,8 @@ class FamilyDesigner:
             return Refusal(
                 "no-gain",
                 f"no law was found that holds even the best fit{how}. A shorter period, or a "
-                "sensor or an actuator with less delay, would help. With --orders and --noise, "
-                "laws of any shape are searched.",
+                "sensor or an actuator with less delay, would help. "
+                f"With {option('orders')} and {option('noise')}, laws of any shape are searched.",
             )
         return Refusal(
             "unexciting",

@@ -11,6 +11,7 @@ from qddc_hil.arrays import Array
 from qddc_hil.controllers.setup import Setup, SizedSetup
 from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.errors import InputError, Refusal
+from qddc_hil.options import option
 from qddc_hil.synthesis.kernel.one_step.error_budget import Budget
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 
@@ -41,7 +42,7 @@ def settle(plants: PlantSet, setup: SizedSetup) -> SizedSetup:
                 "region",
                 f"{names[k]} is only on or off, and the law needs levels on both sides of the "
                 "input that holds the setpoint. Drive it as a duty cycle, on for a share of each "
-                "control step, and give the bits of that share, such as --bits 8.",
+                f"control step, and give the bits of that share, such as {option('bits', 8)}.",
             )
         limits = f"its limits [{actuator.low:g}, {actuator.high:g}]"
         past = f" past its dead zone of {actuator.dead_zone:g} and" if room > 0 else ""

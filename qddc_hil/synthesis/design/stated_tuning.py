@@ -15,8 +15,9 @@ from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup, limits_of
 from qddc_hil.data.plants.assumptions import Structure
 from qddc_hil.errors import Refusal
+from qddc_hil.options import option
 from qddc_hil.synthesis.design.stated_design import StatedDesigner, Unproven
-from qddc_hil.synthesis.design.tracking_setup import listed, middle_of, out_of_reach
+from qddc_hil.synthesis.design.tracking_setup import listed, middle_of, out_of_reach, where_to_set
 from qddc_hil.synthesis.history.evidence import Evidence, HistoryModel
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.process.findings import plants_in
@@ -74,8 +75,8 @@ def stated_controller(designer: StatedDesigner) -> Controller:
     raise Refusal(
         "no-gain",
         f"no gain was proven for every plant that the stated orders and bound allow ({outcome}). A "
-        "smaller bound, lower orders or another stride may help, or leave --noise out to have it "
-        f"estimated. {lacking(series)} {KEEP}",
+        "smaller bound, lower orders or another stride may help, or leave "
+        f"{option('noise')} out to have it estimated. {lacking(series)} {KEEP}",
     )
 
 
@@ -107,8 +108,8 @@ def _too_wide(designer: StatedDesigner) -> str:
     if asked.any() and (found := _retried(replace(designer, setup=free))):
         return (
             f"no design covers the range ±{listed(asked)} within the limits. The same data certify "
-            f"±{listed(found.region)}, to within ±{listed(found.accuracy)}: ask for that (--range, "
-            "or operating_range in the scenario), or leave the range out."
+            f"±{listed(found.region)}, to within ±{listed(found.accuracy)}: ask for that "
+            f"({where_to_set('operating_range')}), or leave the range out."
         )
     middle = np.nanmedian(series.y, axis=0)
     low, high = limits_of(free).T
@@ -117,8 +118,8 @@ def _too_wide(designer: StatedDesigner) -> str:
     if far and ((low < middle) & (middle < high)).all() and (found := _retried(moved)):
         return (
             f"the setpoint {listed(free.setpoint)} is too near a limit, or too far from the "
-            f"data. The same data certify the setpoint {listed(middle)} (--setpoint), with a "
-            f"range of ±{listed(found.region)}. A log around yours would settle it."
+            f"data. The same data certify the setpoint {listed(middle)} ({option('setpoint')}), "
+            f"with a range of ±{listed(found.region)}. A log around yours would settle it."
         )
     return ""
 
@@ -127,7 +128,9 @@ def _too_coarse(designer: StatedDesigner) -> str:
     """Try an input with finer levels, and then one with finer codes."""
     setup, rho = designer.setup, designer.rho
     if rho.min() < 0.8 and (found := _retried(replace(designer, rho=0 * rho + 0.9))):
-        return f"the levels are too coarse: --rho 0.9 certifies ±{listed(found.accuracy)}."
+        return (
+            f"the levels are too coarse: {option('rho', 0.9)} certifies ±{listed(found.accuracy)}."
+        )
     if not any(actuator.dead_zone or (actuator.bits or 99) < 10 for actuator in setup.actuators):
         return ""
     finer = tuple(replace(each, bits=12, dead_zone=0.0) for each in setup.actuators)
@@ -135,6 +138,6 @@ def _too_coarse(designer: StatedDesigner) -> str:
         return (
             "the input's steps are too coarse: with 12 bits and no dead zone, the same data "
             f"certify ±{listed(found.accuracy)}. An input that is only on or off can be driven as "
-            "a duty cycle; give --bits for that, or leave it out."
+            f"a duty cycle; give {option('bits')} for that, or leave it out."
         )
     return ""

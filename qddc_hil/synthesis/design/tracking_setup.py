@@ -9,6 +9,7 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.setup import Setup, SizedSetup
 from qddc_hil.errors import InputError, Refusal
+from qddc_hil.options import option_or_key
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.plants.stops import stop_notes
 
@@ -70,8 +71,13 @@ def out_of_reach(setup: SizedSetup, inputs: tuple[str, ...], resting: Array) -> 
         "region",
         f"the setpoint {listed(setup.setpoint)} is out of reach: holding it takes {inputs[k]} at "
         f"about {resting[k]:.3g}, and the limits are {actuator.low:g} to {actuator.high:g}. Choose "
-        "another setpoint (--setpoint, or setpoint in the scenario).",
+        f"another setpoint ({where_to_set('setpoint')}).",
     )
+
+
+def where_to_set(name: str) -> str:
+    """Name an option of the loop, which a scenario has as a key too."""
+    return option_or_key(name, f"{{}}, or {name} in the scenario")
 
 
 def listed(values: Array) -> str:

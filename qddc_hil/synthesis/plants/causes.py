@@ -10,6 +10,7 @@ import numpy as np
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.logs.log import Located, Log
 from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.options import either, option, reader, takes_flag
 from qddc_hil.synthesis.kernel.sets.sample_bounds import regressors
 from qddc_hil.synthesis.plants.lag import Lag, Trace, lags_of
 from qddc_hil.synthesis.plants.past import Past
@@ -48,17 +49,23 @@ def trace_text(data: Transitions, trace: Trace) -> str:
 
 
 def tune_advice(data: Transitions, actuators: Sequence[Actuator] = ()) -> str:
-    """Point to ``qddc tune``, with as much of the command as is known."""
+    """Point to ``tune``, with as much of the command or the call as is known."""
     sources = data.sources if isinstance(data, Located) else ()
     files = [name.rpartition(", ")[0] for name in dict.fromkeys(sources)]
-    limits = "LOW:HIGH"
-    if actuators and all(np.isfinite(each.high - each.low) for each in actuators):
-        limits = ",".join(f"{each.low:g}:{each.high:g}" for each in actuators)
-    outputs = data.states[: len(data.inputs)]
-    words = [*(files if files and all(files) else ["LOG"]), "--outputs", ",".join(outputs)]
-    words += ["--inputs", ",".join(data.inputs), "--limits", limits]
+    if not all(files):
+        files = []
+    limits = [(f"{each.low:g}", f"{each.high:g}") for each in actuators]
+    if not (actuators and all(np.isfinite(each.high - each.low) for each in actuators)):
+        limits = [("LOW", "HIGH")]
+    outputs, inputs = ",".join(data.states[: len(data.inputs)]), ",".join(data.inputs)
+    call = either(
+        command=f"qddc tune {shlex.join(files or ['LOG'])} --outputs {shlex.quote(outputs)} "
+        f"--inputs {shlex.quote(inputs)} --limits {','.join(map(':'.join, limits))}",
+        python=f"tune({files or 'LOG'}, outputs={outputs!r}, inputs={inputs!r}, "
+        f"limits=[{', '.join(f'({low}, {high})' for low, high in limits)}])",
+    )
     which = "" if len(data.states) == len(data.inputs) else ", with one output for each input"
-    return f"Tune models lags and dead time{which}: `qddc tune {shlex.join(words)}`."
+    return f"Tune models lags and dead time{which}: `{call}`."
 
 
 def lag_remedies(data: Transitions, trace: Trace, actuators: Sequence[Actuator] = ()) -> str:
@@ -66,9 +73,11 @@ def lag_remedies(data: Transitions, trace: Trace, actuators: Sequence[Actuator] 
     lag, other = trace.lag, "Or log the missing state too."
     if lag is not None and lag.dead:
         rows = lag.steps * Past.of(data).stride
-        other = "Or take a --stride that is many times as long as the dead time."
+        other = f"Or take a {option('stride')} that is many times as long as the dead time."
         if rows >= 1 and not data.delay:
-            other = f"Or make the dead time one control step: --stride {round(rows)} --delay."
+            joint = " " if takes_flag("stride") else " and "
+            both = joint.join([option("stride", round(rows)), option("delay", True)])
+            other = f"Or make the dead time one control step: {both}."
     return f"{tune_advice(data, actuators)} {other}"
 
 
@@ -81,6 +90,12 @@ def lag_cause(data: Transitions, actuators: Sequence[Actuator] = ()) -> str | No
 
 def stop_cause(data: Transitions) -> str | None:
     """Name a stop that a state runs into, and the options that leave it out."""
+    note = stop_note(data)
+    return note and f"{note[0].upper()}{note[1:]}."
+
+
+def stop_note(data: Transitions) -> str | None:
+    """Return ``stop_cause`` as a note, which has no capital and no full stop."""
     stops = stops_of([Log(data.x, data.x, data.u)])
     if not np.isfinite(stops).any():
         return None
@@ -92,19 +107,19 @@ def stop_cause(data: Transitions) -> str | None:
     there = ((data.x == stops[:, 0]) | (data.x == stops[:, 1])).any(axis=1)
     ways = []
     if ((stops[:, 0] <= data.x) & (data.x <= stops[:, 1])).all():
-        ends = [[f"{end:.10g}" if np.isfinite(end) else "" for end in pair] for pair in stops]
-        ways.append(f"--saturation {','.join(':'.join(pair) for pair in ends)}")
-    past, span = Past.of(data), "FROM:TO"
+        ways.append(option("saturation", list(map(tuple, stops.tolist())), digits=10))
+    past = Past.of(data)
+    span: object = None if reader().flags is None else "FROM:TO"
     stays = np.flatnonzero(there[:-1] & there[1:])
     if data.dt and len(stays) and not past.first.any() and "span" not in data.reading:
         # The longest stretch between two stays there.
         rows = np.r_[-1, past.start[np.union1d(stays, stays + 1)], past.start[-1] + 1]
         k, period = int(np.diff(rows).argmax()), data.dt / past.stride
-        span = f"{(rows[k] + 1) * period:g}:{(rows[k + 1] - 1) * period:g}"
-    ways.append(f"--span {span}")
+        span = (rows[k] + 1) * period, (rows[k + 1] - 1) * period
+    ways.append(option("span", span))
     return (
-        f"In {there.mean():.0%} of the samples {', and '.join(met)}, which no linear plant does. "
-        f"Leave those out with {' or '.join(ways)}; on a rig, lower amplitude under [collect]."
+        f"in {there.mean():.0%} of the samples {', and '.join(met)}, which no linear plant does. "
+        f"Leave those out with {' or '.join(ways)}; on a rig, lower amplitude under [collect]"
     )
 
 

@@ -12,6 +12,7 @@ from qddc_hil.data.logs.log import locate
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.digits import round_up
 from qddc_hil.errors import Refusal
+from qddc_hil.options import option, option_or_key
 from qddc_hil.synthesis.kernel.sets.sample_bounds import Row, regressors
 from qddc_hil.synthesis.plants.causes import lag_cause, stop_cause
 from qddc_hil.synthesis.plants.glitches import describe, find_glitches
@@ -48,7 +49,8 @@ def _causes(data: Transitions, row: Row, noise: float, least: float, offset: boo
     """Name each change of the assumptions that makes the row fit, or halves its least bound."""
     changes, causes = {}, []
     if not offset:
-        changes["With an offset (--offset, or offset = true under [controller])"] = replace(
+        how = option_or_key("offset", "{}, or offset = true under [controller]", True)
+        changes[f"With an offset ({how})"] = replace(
             row,
             regressors=regressors(data, True),
             lower=np.append(row.lower, -np.inf),
@@ -66,7 +68,8 @@ def _causes(data: Transitions, row: Row, noise: float, least: float, offset: boo
         elif needed < least / 2:
             causes.append(f"{change}, it is {needed:g}.")
     if not row.radius.any() and (row.lo == row.hi).all():
-        causes.append("The readings were taken as exact, for want of a resolution (--resolution).")
+        how = option("resolution")
+        causes.append(f"The readings were taken as exact, for want of a resolution ({how}).")
     if stop_cause(data):  # the caller names it
         return causes
     if lag := lag_cause(data):

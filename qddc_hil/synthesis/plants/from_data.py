@@ -23,6 +23,7 @@ from qddc_hil.synthesis.kernel.sets.row_polytope import row_polytope, rows_of, s
 from qddc_hil.synthesis.kernel.sets.sample_bounds import Row
 from qddc_hil.synthesis.plants.causes import (
     stop_cause,
+    stop_note,
     thin_band,
     trace_text,
 )
@@ -116,8 +117,8 @@ def _from_samples(premises: Premises, data: Transitions) -> PlantSet:
         estimate = estimate_noise(data, rows, offset)
         bounds, exceedance = checked("noise", estimate.bounds), estimate.exceedance
         notes += estimate.notes
-        if stop := stop_cause(data):
-            notes += (f"i{stop[1:-1]}",)
+        if stop := stop_note(data):
+            notes += (stop,)
         elif (trace := lags_of(data).trace) is not None:
             notes += (f"{trace_text(data, trace)}, so no gain is certified on this estimate",)
     polytopes = []

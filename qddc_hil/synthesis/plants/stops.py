@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.series import earlier, readings_of
+from qddc_hil.options import option
 
 # A visit is this many equal readings or more, and the model that judges it has as many lags.
 _ROWS = 4
@@ -52,7 +53,7 @@ def stops_of(logs: Sequence[Log]) -> Array:
 def flat_tops(logs: Sequence[Log]) -> Array:
     """Return, in the same form, each extreme at which a sensor that scatters stood quite still.
 
-    Some rows at the very start do not count, since ``--before`` makes such rows up.
+    Some rows at the very start do not count, since the option ``before`` makes such rows up.
     """
     y = np.vstack([readings_of(log) for log in logs])
     stops = np.tile([-np.inf, np.inf], (y.shape[1], 1))
@@ -119,7 +120,7 @@ def stop_notes(names: Sequence[str], stops: Array) -> list[str]:
     """Name each stop."""
     return [
         f"{name} runs into a stop or saturates at {value:.6g}: the rows there are set aside, and "
-        "no setpoint goes near it. If the stop is gone, leave those rows out with --span"
+        f"no setpoint goes near it. If the stop is gone, leave those rows out with {option('span')}"
         for name, pair in zip(names, stops.tolist(), strict=True)
         for value in pair
         if np.isfinite(value)

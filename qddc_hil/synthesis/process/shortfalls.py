@@ -12,6 +12,7 @@ from qddc_hil.data.plants.process_model import Process
 from qddc_hil.digits import duration
 from qddc_hil.errors import Refusal
 from qddc_hil.filters import moving_mean
+from qddc_hil.options import option
 from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.feedback import Feedback, restless
 from qddc_hil.synthesis.process.fit import Fit
@@ -51,8 +52,8 @@ def check_moves(series: Series) -> None:
             raise Refusal(
                 "unexciting",
                 f"{name} never moves, so nothing shows what it does. If it had another value "
-                f"before the log began, say which with --before. Otherwise {experiment(series)} "
-                f"{KEEP}",
+                f"before the log began, say which with {option('before')}. "
+                f"Otherwise {experiment(series)} {KEEP}",
             )
     for name, (low, high) in zip(series.outputs, series.logged, strict=True):
         if low == high:
@@ -126,7 +127,8 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
                 f"{inputs} explains little of {name}: the best model follows {max(share, 0):.0%} "
                 f"of its motion, and misses it by {residual.simulated.error:.2g} in the mean. "
                 "Check that these are the right columns, and leave out any part in which the rig "
-                "saturated or was disturbed (--span, --saturation). Larger steps would help too.",
+                f"saturated or was disturbed ({option('span')}, {option('saturation')}). "
+                "Larger steps would help too.",
             )
     _check_brief(found)
     _check_direction(found, feedback)
@@ -155,7 +157,8 @@ def _check_growth(found: Identified, j: int) -> None:
             f"{name} seems to be unstable, with a doubling time of about "
             f"{duration(doubling, series.dt, 2)}, in a way that no model here follows. A longer "
             "log, or one with a shorter period, may show it better. If you know the plant's "
-            "orders and a bound on its noise, state them with --orders and --noise.",
+            "orders and a bound on its noise, state them with "
+            f"{option('orders')} and {option('noise')}.",
         )
 
 
