@@ -80,7 +80,7 @@ class Master:
     def _linear(self, cases: Cases) -> Array:
         rows, n = self.rows, self.rows.n
         check_time()
-        a, b = cases.theta[:, :n], cases.theta[:, n:] * (1 + rows.delta * cases.gamma)
+        a, b = cases.theta[:, :n], cases.theta[:, n:] * (1 + rows.delta * cases.kappa)
         if self.fixed_K is not None:
             a, b = a + b @ self.fixed_K, b[:, :0]
         on_v = cases.alpha * (a @ rows.inverse) * self.shape

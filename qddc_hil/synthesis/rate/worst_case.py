@@ -14,7 +14,7 @@ def hard_cases(candidate: Candidate, known: Cases | None, rng: np.random.Generat
     """Return the worst cases found with no LP, from ``known`` ones and from random signs."""
     cases = scattered(candidate, 2 * _KEPT, rng)
     if known is not None:
-        cases += candidate.worsen(known.row, known.theta, known.gamma)
+        cases += candidate.worsen(known.row, known.theta, known.kappa)
     cases = candidate.worst(cases, 2 * _KEPT)
     return candidate.worst(cases + _ascend(candidate, cases, exact=False), _KEPT)
 
@@ -36,10 +36,10 @@ def harder_cases(
 
 def _ascend(candidate: Candidate, cases: Cases, *, exact: bool) -> Cases:
     """Move each θ as far as it goes for its signs, by LP if ``exact``; then choose signs."""
-    aims = candidate.directions(cases.alpha, cases.gamma)
+    aims = candidate.directions(cases.alpha, cases.kappa)
     rows = candidate.rows
     theta = rows.supports(cases.row, aims)[1] if exact else rows.guesses(cases.row, aims)
-    return candidate.worsen(cases.row, theta, cases.gamma)
+    return candidate.worsen(cases.row, theta, cases.kappa)
 
 
 def _shaken(candidate: Candidate, cases: Cases, rng: np.random.Generator) -> Cases:
@@ -52,10 +52,10 @@ def _shaken(candidate: Candidate, cases: Cases, rng: np.random.Generator) -> Cas
     radius = radius[:, :n] @ candidate.X**2 + radius[:, n:] @ candidate.S**2
     lean = radius / np.sqrt(radius.sum(axis=1, keepdims=True) + 1e-300)
     lean *= rng.exponential(size=lean.shape)
-    alpha = np.copysign(1.0, candidate.entries(cases.theta, cases.gamma) - cases.alpha * lean)
-    gamma = np.copysign(1.0, cases.theta[:, n:] * (alpha @ candidate.S.T))
+    alpha = np.copysign(1.0, candidate.entries(cases.theta, cases.kappa) - cases.alpha * lean)
+    kappa = np.copysign(1.0, cases.theta[:, n:] * (alpha @ candidate.S.T))
     moved = (alpha != cases.alpha).any(axis=1)
-    return Cases(cases.row, cases.theta, alpha, gamma, candidate.directions(alpha, gamma))[moved]
+    return Cases(cases.row, cases.theta, alpha, kappa, candidate.directions(alpha, kappa))[moved]
 
 
 def scattered(candidate: Candidate, count: int, rng: np.random.Generator) -> Cases:
@@ -63,6 +63,6 @@ def scattered(candidate: Candidate, count: int, rng: np.random.Generator) -> Cas
     rows = candidate.rows
     row = np.repeat(np.arange(rows.n), count)
     shake = rows.radius[row] * rng.standard_normal((len(row), rows.n + rows.m))
-    gamma = np.copysign(1.0, rng.standard_normal((len(row), rows.m)))
-    signs = candidate.worsen(row, rows.center[row] + shake, gamma)
-    return candidate.worsen(row, rows.guesses(row, signs.aim), signs.gamma)
+    kappa = np.copysign(1.0, rng.standard_normal((len(row), rows.m)))
+    signs = candidate.worsen(row, rows.center[row] + shake, kappa)
+    return candidate.worsen(row, rows.guesses(row, signs.aim), signs.kappa)

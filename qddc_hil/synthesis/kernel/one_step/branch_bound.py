@@ -1,9 +1,7 @@
-"""Branch and bound on the signs α and γ: a proven bound on one gain's rate.
+"""Branch and bound on the signs α and κ: a proven bound on one gain's rate.
 
 A node fixes some signs of one row, and 0 marks those left open. The nodes kept always cover
 every sign pattern, so the largest of their bounds is valid whenever the work stops.
-
-γ and ``gamma`` are the quantizer's corner signs, as in ``cases``, and not the error term.
 """
 
 from __future__ import annotations
@@ -44,7 +42,7 @@ _LAST_STAGE = 2e-3
 
 @dataclass(frozen=True, eq=False)
 class _Nodes:
-    """``signs`` holds α and then γ; ``bound`` is a proven rate for all that a node covers."""
+    """``signs`` holds α and then κ; ``bound`` is a proven rate for all that a node covers."""
 
     row: Indices
     signs: NDArray[np.int8]
@@ -165,7 +163,7 @@ class Proof:
 
     def _narrow_ranges(self) -> None:
         """Replace the box's range of each closed-loop entry by the LPs', where its sign is open."""
-        # |Σₖ δₖγₖbₖSₖⱼ| ≤ swing, so an entry that is farther from zero has a known sign.
+        # |Σₖ δₖκₖbₖSₖⱼ| ≤ swing, so an entry that is farther from zero has a known sign.
         swing = (self.rows.delta * self.rows.size[:, self.rows.n :]) @ np.abs(self.candidate.S)
         row, entry = np.nonzero((self._low < swing) & (self._high > -swing))
         aims = self._nominal.T[entry]
@@ -176,19 +174,19 @@ class Proof:
     def _relax(self, nodes: _Nodes) -> tuple[Array, Array, Array, Array]:
         """Bound each node by θ·direction + constant; also return the entries' chords."""
         n, delta, S, row = self.rows.n, self.rows.delta, self.candidate.S, nodes.row
-        alpha, gamma = nodes.signs[:, :n], nodes.signs[:, n:]
-        b, undecided = self._b[row], gamma == 0
-        # Entry j is its nominal value plus Σₖ δₖγₖbₖSₖⱼ.
-        shift = (delta * gamma * b) @ S
+        alpha, kappa = nodes.signs[:, :n], nodes.signs[:, n:]
+        b, undecided = self._b[row], kappa == 0
+        # Entry j is its nominal value plus Σₖ δₖκₖbₖSₖⱼ.
+        shift = (delta * kappa * b) @ S
         swing = (delta * (self._b_radius[row] + undecided * np.abs(b))) @ np.abs(S)
         slope, lift = chord(self._low[row] + shift - swing, self._high[row] + shift + swing)
         # αⱼeⱼ ≤ |eⱼ| ≤ sⱼeⱼ + tⱼ where αⱼ is open; where it is fixed, sⱼ = αⱼ and tⱼ = 0.
         slope, lift = np.where(alpha == 0, slope, alpha), np.where(alpha == 0, lift, 0.0)
-        # So α·e ≤ a·Xs + Σₖ (1 + δₖγₖ)bₖ(Ss)ₖ + Σⱼ tⱼ.
-        # An open γₖ adds at most δₖ|(Ss)ₖ|·|bₖ|, and |bₖ| has a chord of its own.
+        # So α·e ≤ a·Xs + Σₖ (1 + δₖκₖ)bₖ(Ss)ₖ + Σⱼ tⱼ.
+        # An open κₖ adds at most δₖ|(Ss)ₖ|·|bₖ|, and |bₖ| has a chord of its own.
         push = slope @ S.T
         loose = undecided * delta * np.abs(push)
-        inputs = (1 + delta * gamma) * push + loose * self._b_slope[row]
+        inputs = (1 + delta * kappa) * push + loose * self._b_slope[row]
         constant = lift.sum(axis=1) + (loose * self._b_lift[row]).sum(axis=1)
         return np.hstack([slope @ self.candidate.X.T, inputs]), constant, slope, lift
 
@@ -225,16 +223,16 @@ class Proof:
         slope, lift = slope[above], lift[above]
         S, b = self.candidate.S, theta[:, n:]
         push = slope @ S.T
-        gamma = np.where(signs[:, n:] == 0, np.copysign(1.0, b * push), signs[:, n:])
-        self._witness(self.candidate.worsen(row, theta, gamma), target)
+        kappa = np.where(signs[:, n:] == 0, np.copysign(1.0, b * push), signs[:, n:])
+        self._witness(self.candidate.worsen(row, theta, kappa), target)
 
         # Split the sign whose relaxation gives away the most. Any choice is sound: the weights 0.5
         # and 1.5 only add half of a chord's height to what it loses at this θ.
-        entries = self.candidate.entries(theta, gamma)
+        entries = self.candidate.entries(theta, kappa)
         of_alpha = (lift > 0) * (slope * entries + lift - np.abs(entries) + 0.5 * lift)
-        of_gamma = np.abs(push) * (self._b_slope[row] * b + 1.5 * self._b_lift[row] - np.abs(b))
-        of_gamma += np.abs(b) * ((1 - slope**2) @ np.abs(S).T)
-        loss = np.hstack([of_alpha, rows.delta * of_gamma]) * (signs == 0)
+        of_kappa = np.abs(push) * (self._b_slope[row] * b + 1.5 * self._b_lift[row] - np.abs(b))
+        of_kappa += np.abs(b) * ((1 - slope**2) @ np.abs(S).T)
+        loss = np.hstack([of_alpha, rows.delta * of_kappa]) * (signs == 0)
         choice = loss.argmax(axis=1)
         # With nothing left to split, the bound is as tight as rounding allows.
         splits = (loss.max(axis=1) > 0) & ~exact[above]

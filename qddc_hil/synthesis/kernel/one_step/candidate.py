@@ -1,7 +1,6 @@
 """One gain on a plant set, and the rate that a given case demands of it.
 
-``gamma`` holds the quantizer's corner signs, as in ``cases``, and is not the error term. Upper
-bounds rest only on X and S. The cases give lower bounds, and steer the proof.
+Upper bounds rest only on X and S. The cases give lower bounds, and steer the proof.
 """
 
 from __future__ import annotations
@@ -24,29 +23,29 @@ class Candidate:
         self.X = rows.inverse * v
         self.S = K @ self.X
 
-    def directions(self, alpha: Array, gamma: Array) -> Array:
+    def directions(self, alpha: Array, kappa: Array) -> Array:
         """Return (Xα, β∘(Sα)) for each pair."""
-        return np.hstack([alpha @ self.X.T, (1 + self.rows.delta * gamma) * (alpha @ self.S.T)])
+        return np.hstack([alpha @ self.X.T, (1 + self.rows.delta * kappa) * (alpha @ self.S.T)])
 
-    def entries(self, theta: Array, gamma: Array) -> Array:
+    def entries(self, theta: Array, kappa: Array) -> Array:
         """Return the closed loop's row aX + (β∘b)S for each pair."""
         n = self.rows.n
         return np.asarray(
-            theta[:, :n] @ self.X + (theta[:, n:] * (1 + self.rows.delta * gamma)) @ self.S
+            theta[:, :n] @ self.X + (theta[:, n:] * (1 + self.rows.delta * kappa)) @ self.S
         )
 
     def rates(self, cases: Cases) -> Array:
         """Return the rate that each case alone demands."""
-        reach = np.einsum("bj,bj->b", self.entries(cases.theta, cases.gamma), cases.alpha)
+        reach = np.einsum("bj,bj->b", self.entries(cases.theta, cases.kappa), cases.alpha)
         return np.asarray(reach / self.v[cases.row])
 
-    def worsen(self, row: Indices, theta: Array, gamma: Array) -> Cases:
-        """Return the cases with these θ, choosing α and γ by turns, from ``gamma`` on."""
+    def worsen(self, row: Indices, theta: Array, kappa: Array) -> Cases:
+        """Return the cases with these θ, choosing α and κ by turns, from ``kappa`` on."""
         # Each choice is the best given the other, so the rate never falls. Any count is sound.
         for _ in range(2):
-            alpha = np.copysign(1.0, self.entries(theta, gamma))
-            gamma = np.copysign(1.0, theta[:, self.rows.n :] * (alpha @ self.S.T))
-        return Cases(row, theta, alpha, gamma, self.directions(alpha, gamma))
+            alpha = np.copysign(1.0, self.entries(theta, kappa))
+            kappa = np.copysign(1.0, theta[:, self.rows.n :] * (alpha @ self.S.T))
+        return Cases(row, theta, alpha, kappa, self.directions(alpha, kappa))
 
     def worst(self, cases: Cases, count: int) -> Cases:
         """Return each row's ``count`` worst cases, without repeats."""

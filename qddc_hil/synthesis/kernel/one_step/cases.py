@@ -4,11 +4,8 @@ With X = T⁻¹diag(v) and S = KX, row r contracts at rate λ when
 
     θ·(Xα, β∘(Sα)) ≤ λvᵣ
 
-for each θ = (a, b) in Σᵢ TᵣᵢPᵢ, all signs α, and all corners β = 1 + δ∘γ with signs γ.
+for each θ = (a, b) in Σᵢ TᵣᵢPᵢ, all signs α, and all corners β = 1 + δ∘κ with signs κ.
 The left side is linear in α and in β, so over the two boxes it is largest at their corners.
-
-Here, in ``candidate`` and in ``branch_bound``, γ and ``gamma`` are always these corner signs, one
-per input. They have nothing to do with the certificate's error term, which is also called γ.
 """
 
 from __future__ import annotations
@@ -30,12 +27,12 @@ from qddc_hil.synthesis.solvers.highs import Indices
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """Triples (θ, α, γ), each of one ``row``. ``aim`` is a direction in which θ lies far out."""
+    """Triples (θ, α, κ), each of one ``row``. ``aim`` is a direction in which θ lies far out."""
 
     row: Indices
     theta: Array
     alpha: Array
-    gamma: Array
+    kappa: Array
     aim: Array
 
     def __len__(self) -> int:
@@ -114,7 +111,7 @@ class Rows:
                     stale[which] = ~polytope.holds(cases.theta[which])
         theta = cases.theta.copy()
         theta[stale] = self.supports(cases.row[stale], cases.aim[stale])[1]
-        return Cases(cases.row, theta, cases.alpha, cases.gamma, cases.aim)
+        return Cases(cases.row, theta, cases.alpha, cases.kappa, cases.aim)
 
 
 def _inverse(T: Array) -> Array:

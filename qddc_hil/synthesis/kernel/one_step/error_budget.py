@@ -8,8 +8,8 @@ The proof bounds the first term by rate·V(x). This module bounds the second by 
 largest level at which every quantizer stays in its sector and no sensor saturates. Its functions
 take W = T/v, and work on stacks of candidates too, so the design search uses the same formulas.
 
-Here γ is the error term, and not the corner signs of ``cases``. A term 4·EPS or 8·EPS covers, with
-room to spare, the few roundings of a difference that may cancel. ``bound`` pads the rest.
+A term 4·EPS or 8·EPS covers, with room to spare, the few roundings of a difference that may cancel.
+``bound`` pads the rest.
 """
 
 from __future__ import annotations
