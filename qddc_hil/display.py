@@ -35,7 +35,7 @@ def channel_facts(source: Any) -> dict[str, object]:
 
 def html_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Return a table with every cell escaped. The first cell of each row is its heading."""
-    lines = ["".join(f'<th scope="col">{escape(cell)}</th>' for cell in head)] * bool(head)
+    lines = ["".join(f'<th scope="col">{escape(cell)}</th>' for cell in head)] if head else []
     for first, *rest in rows:
         cells = "".join(f"<td>{escape(cell)}</td>" for cell in rest)
         lines.append(f'<th scope="row">{escape(first)}</th>{cells}')

@@ -42,6 +42,11 @@ def with_roots(roots: NDArray[Any]) -> Array:
     return np.array([each.real for each in coefficients])
 
 
+def runs_of(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Return the first index, and the one after the last, of each run of set flags."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
 def moving_mean(values: Array, count: int) -> Array:
     """Return the mean of the latest ``count`` values. Before the first, they are all like it."""
     sums = np.cumsum(np.concatenate([np.zeros(count), values - values[0]]))

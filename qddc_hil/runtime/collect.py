@@ -152,10 +152,10 @@ class CommandWatch:
             self._faults.popleft()
         if len(self._faults) >= self._limit:
             fullest = max((fault for _, fault in self._faults), key=len)
+            when = " on time" if fullest == _LATE else ""
             raise DeviceError(
                 f"the collection stopped, since {len(self._faults)} of the last "
-                f"{min(self._count, self._window)} commands did not act"
-                f"{' on time' * (fullest == _LATE)}: {fullest}"
+                f"{min(self._count, self._window)} commands did not act{when}: {fullest}"
             )
 
     def reset(self) -> None:

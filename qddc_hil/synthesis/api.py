@@ -190,9 +190,7 @@ def fastest(
     budget = budget_for(plants, rho, ideal)
     if method != "exact":
         return _by_paper(budget, mode, method, stop or Stop(), decide)
-    return Designer(budget, stop or Stop(), Memory() if memory is None else memory).fastest(
-        mode, decide
-    )
+    return Designer(budget, stop or Stop(), memory or Memory()).fastest(mode, decide)
 
 
 def improve(
@@ -205,11 +203,11 @@ def improve(
     """Return a controller for ``plants``, searched for near ``controller`` and at its setpoint."""
     budget = budget_for(plants, controller.rho, controller.setup)
     check_no_lag(budget)
+    stop = stopping(1e-4, time_limit)
     if controller.mode == "response":
-        rate, stop = (controller.request or Request()).rate, stopping(1e-4, time_limit)
+        rate = (controller.request or Request()).rate
         return response_design(budget, rate, _trades(budget), stop, [controller.K])
-    designer = Designer(budget, stopping(1e-4, time_limit), Memory() if memory is None else memory)
-    return designer.better_than(controller, _trades(budget))
+    return Designer(budget, stop, memory or Memory()).better_than(controller, _trades(budget))
 
 
 def proven_again(found: Controller, plants: PlantSet) -> Controller:

@@ -49,6 +49,16 @@ class Stop:
         left = max(_JOB_ENDS.get() - time.monotonic(), 1e-3)
         return replace(self, time_limit=left) if left < (self.time_limit or math.inf) else self
 
+    @contextmanager
+    def ending_early(self) -> Iterator[None]:
+        """Leave the block, and raise nothing, when time runs out or on Ctrl-C, which is noted."""
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            self.interrupts.append(interrupt)
+        except OutOfTime:
+            pass
+
     def gap_at(self, rate: float) -> float:
         """Return the gap, or the least one that floating point can close near ``rate``."""
         return max(self.gap, 1e-6 * max(rate, 1.0))

@@ -19,7 +19,13 @@ from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.tracking import Hardware, TrackingProof
 from qddc_hil.synthesis.loop.frequency import Loops
-from qddc_hil.synthesis.loop.reach import cold_start, holdable, near_data, rehearsed_reach
+from qddc_hil.synthesis.loop.reach import (
+    cold_start,
+    holdable,
+    near_data,
+    rehearsed_reach,
+    with_range,
+)
 from qddc_hil.synthesis.loop.rehearsal import Stage
 from qddc_hil.synthesis.loop.stack import PlantStack
 from qddc_hil.synthesis.process.identified import Identified
@@ -165,17 +171,13 @@ class StatedPlants(Plants):
             shares = (best.resting_inputs(y) - low) / (high - low)
             return np.asarray(np.minimum(shares, 1 - shares).min(axis=1))
 
-        def with_range(box: Array) -> Array:
-            ends = np.hstack([box, setup.setpoint[:, None] + c.region[:, None] * [-1, 1]])
-            return np.column_stack([ends.min(axis=1), ends.max(axis=1)])
-
         limits = limits_of(setup)
-        box = with_range(near_data(self.evidence.series.logged)).clip(limits[:, :1], limits[:, 1:])
+        box = with_range(near_data(self.evidence.series.logged), setup.setpoint, c.region)
+        box = box.clip(limits[:, :1], limits[:, 1:])
         cold = cold_start(stage, best, setup.setpoint, box)
         held = holdable(headroom, setup.setpoint, box)
-        return with_range(
-            rehearsed_reach(stage, self.stack, c.K, c.shaping, setup.setpoint, cold, held, limits)
-        )
+        box = rehearsed_reach(stage, self.stack, c.K, c.shaping, setup.setpoint, cold, held, limits)
+        return with_range(box, setup.setpoint, c.region)
 
     def doubt(self, controller: Controller, loops: Loops) -> float:
         c = controller

@@ -26,6 +26,7 @@ from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, magnification, margins_of
 from qddc_hil.synthesis.loop.rehearsal import Runs, Stage, usual_move
 from qddc_hil.synthesis.process.findings import PlantRefused, plants_in
+from qddc_hil.synthesis.process.identified import unheard
 from qddc_hil.synthesis.stop import Stop
 from qddc_hil.tuning.central_plant import PlantFacts, as_system
 from qddc_hil.tuning.expectation import expected_error
@@ -199,7 +200,7 @@ def tuned(
 ) -> Tuning:
     """Return a tuning that has a controller, or raise ``TuningRefused``."""
     sized, density = sized_for(evidence, setup), densities(rho, len(evidence.sensors))
-    deadline, say = stop.deadline(0.8), progress or (lambda doing: None)
+    deadline, say = stop.deadline(0.8), progress or unheard
     tuning = Tuning(None, evidence, None, sized.operating_range, files)
     try:
         if evidence.stated:

@@ -22,16 +22,22 @@ _FEWEST_BITS, _MOST_RELAY_BITS = 2, 10
 _SERVO_STEP = 7.5
 
 
-@dataclass(frozen=True)
-class Pwm:
-    """A duty from none at the low limit to full at the high one."""
+class _AsCoded:
+    """A drive whose pins give just what its actuator's code stands for."""
 
-    pin: Pin
     actuator: Actuator
 
     def applied(self, code: int) -> float:
         """Return the mean input."""
         return self.actuator.value(code)
+
+
+@dataclass(frozen=True)
+class Pwm(_AsCoded):
+    """A duty from none at the low limit to full at the high one."""
+
+    pin: Pin
+    actuator: Actuator
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,7 @@ class Bridge:
 
 
 @dataclass(frozen=True)
-class Relay:
+class Relay(_AsCoded):
     """A relay that is on for the first part of each ``window``, which is the period, in seconds."""
 
     pin: Pin
@@ -122,13 +128,9 @@ class Relay:
             )
         return cls(pin, active_low, window, Actuator(low, high, bits))
 
-    def applied(self, code: int) -> float:
-        """Return the mean input."""
-        return self.actuator.value(code)
-
 
 @dataclass(frozen=True)
-class HobbyServo:
+class HobbyServo(_AsCoded):
     """A servo, with the ``pulses`` in µs that its first and last codes give."""
 
     pin: Pin
@@ -145,10 +147,6 @@ class HobbyServo:
         actuator, slope = _with_zero(low, high, bits), (last - first) / (high - low)
         ends = first + slope * (actuator.low - low), first + slope * (actuator.high - low)
         return cls(pin, ends, actuator)
-
-    def applied(self, code: int) -> float:
-        """Return the input that the pulse asks for."""
-        return self.actuator.value(code)
 
 
 DriveWire = Pwm | Bridge | Relay | HobbyServo

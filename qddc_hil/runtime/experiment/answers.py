@@ -60,7 +60,8 @@ class Answers:
         """Take a sample. ``inputs`` has a row for each of the watch's readings."""
         watch, sight = self._watch, self._sight
         sight.answer = max(2 * watch.blur, _SMALLEST * self._band)
-        self._idle += inputs[-1][self._k] == self._budget.rest
+        if inputs[-1][self._k] == self._budget.rest:
+            self._idle += 1
         way = self._way
         if abs(watch.y - self._mark) >= sight.answer:
             self._moved(watch.y)

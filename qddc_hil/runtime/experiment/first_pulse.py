@@ -61,9 +61,10 @@ def first_pulse(
     if watch.blur > room / 2:
         yield from _hear_ripple(watch, start)
     drift, doubt = watch.trend(0)
-    drift = (
-        0.0 if abs(drift) < 4 * doubt else (yield from _steady(watch, start, 0, 2 * LISTEN)) or 0.0
-    )
+    if abs(drift) < 4 * doubt:
+        drift = 0.0
+    else:
+        drift = (yield from _steady(watch, start, 0, 2 * LISTEN)) or 0.0
     reach = max(actuator.high - start, actuator.low - start, key=abs)
     ramp, level = _QUICK_RAMP if quick else _SLOW_RAMP, 0.0
     growth = 1 + dt / (_RISING_SHARE * budget.seconds)

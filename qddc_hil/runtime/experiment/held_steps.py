@@ -42,8 +42,11 @@ def held_steps(
             y = watch.readings[-1]
             wanted = start + P * (target - y) + integral - D * (y - before) / dt
             u, before = min(max(wanted, actuator.low), actuator.high), y
-            integral += I * (target - y) * dt * (u == wanted)
-            samples, clamped = samples + 1, clamped + (u != wanted)
+            samples += 1
+            if u == wanted:
+                integral += I * (target - y) * dt
+            else:
+                clamped += 1
             farthest = max(farthest, abs(y - centre))
             if end == _LONGEST and abs(y - origin) >= abs(target - origin) / 2:
                 end = min(samples * rng.uniform(1.5, 5), _LONGEST - 1)

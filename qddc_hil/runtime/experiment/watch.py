@@ -46,7 +46,8 @@ class Watch:
             self.passed_over = 0
         self.readings.append(reading)
         if len(self.readings) == LISTEN:
-            self._measure_scatter()
+            # A drift does not reach the second differences.
+            self.scatter = float(np.diff(self.readings, 2).std() / math.sqrt(6))
         latest = self.readings[-3:]
         value = sorted(latest)[len(latest) // 2] if self.memory > 1 else reading
         change = 0.0 if math.isnan(self.y) else (value - self.y) / self.memory
@@ -65,10 +66,6 @@ class Watch:
             return False
         usual = np.abs(np.diff(self.readings[-_LATEST:])).max(initial=0.0)
         return bool(abs(reading - self.readings[-1]) > _WILD_JUMP * max(usual, self.resolution))
-
-    def _measure_scatter(self) -> None:
-        """Estimate the scatter from second differences, which a drift does not reach."""
-        self.scatter = float(np.diff(self.readings, 2).std() / math.sqrt(6))
 
     @property
     def jumped(self) -> bool:

@@ -96,13 +96,8 @@ class PlantSection(Dynamics):
         )
 
     def _transfer(self, start: Array, m: int, dt: float, seen: dict[str, Any]) -> Plant:
-        others = self.model_fields_set & {
-            *Dynamics.model_fields,
-            "noise",
-            "change",
-            "C",
-            "measured",
-        }
+        of_a_state_model = {*Dynamics.model_fields, "noise", "change", "C", "measured"}
+        others = self.model_fields_set & of_a_state_model
         if not (self.numerator and self.denominator) or others or (len(start), m) != (1, 1):
             raise InputError(
                 "plant: a transfer model has one output and one input, and takes a numerator and a "

@@ -129,8 +129,8 @@ def open_device_rig(
     section: DeviceSection,
     info: RigInfo,
     plant_factory: Callable[[], Plant],
-    state_limits: ArrayLike | None = None,
-    wiring: Wiring | None = None,
+    state_limits: ArrayLike,
+    wiring: Wiring | None,
 ) -> DeviceRig:
     """Return the rig, for a ``with`` block. Only a virtual device calls ``plant_factory``."""
     options: dict[str, Any] = {

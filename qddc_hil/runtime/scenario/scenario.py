@@ -126,7 +126,9 @@ class Scenario(Section):
             Exciter(info, excitation, self.seed)
         if self.controller.noise != "auto":
             per_channel("controller.noise", self.controller.noise, n)
-        columns = (*info.states, *info.inputs, *["offset"] * self.controller.offset)
+        columns = (*info.states, *info.inputs)
+        if self.controller.offset:
+            columns += ("offset",)
         for prior in self.controller.priors:
             if prior.row not in (*info.states, "*") or prior.column not in columns:
                 raise InputError(

@@ -21,6 +21,7 @@ from qddc_hil.runtime.scenario.channel_sections import (
     CurveSection,
     EncoderSection,
     HookSection,
+    Pair,
     Pin,
     RelaySection,
     ServoSection,
@@ -67,7 +68,7 @@ class StateSection(Section):
 
     name: Name
     unit: str = ""
-    range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    range: Pair | None = None
     bits: int | None = None
     edges: list[float] | None = None
     resolution: Size | None = None
@@ -111,7 +112,7 @@ class StateSection(Section):
         if self.channel is None and self.pin is None:
             return None
         scaled = self.hook is not None or self.pin is not None
-        for key in ("edges", "resolution", *["bits"] * (not scaled)):
+        for key in ("edges", "resolution") if scaled else ("edges", "resolution", "bits"):
             if getattr(self, key) is not None:
                 raise InputError(f"the sensor's codes follow from its wiring, so it takes no {key}")
         ends = (min(self.range), max(self.range)) if self.range else beyond(*self.limits)

@@ -9,11 +9,13 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.synthesis.design.objectives import Goal
+from qddc_hil.synthesis.design.response_surrogate import regulators
 from qddc_hil.synthesis.design.surrogate import invert
 
 Design = tuple[Array, Array]
@@ -116,7 +118,8 @@ def _place_poles(goal: Goal, deadline: float, pairs: int) -> Design:
         K = mixes.swapaxes(1, 2) @ W
         return _weighted(goal, W, inverse, K, slack[:, 0]), K
 
-    bounds = [(0.05, 1.15)] * size + [(-1.0, 1.0)] * (pairs + size * m * (m > 1)) + [(1e-3, 0.9)]
+    shares = size * m if m > 1 else 0  # a single input needs no mix
+    bounds = [(0.05, 1.15)] * size + [(-1.0, 1.0)] * (pairs + shares) + [(1e-3, 0.9)]
 
     def merits(columns: Array) -> Array:
         """Rate a population in parts. What is left at the deadline counts as useless."""
@@ -162,23 +165,14 @@ def _weighted(goal: Goal, W: Array, inverse: Array, K: Array, slack: Array) -> A
 
 def _regulators(goal: Goal) -> list[Design]:
     """Modal coordinates of a few LQR loops, which also suit uncontrollable poles."""
-    from scipy.linalg import solve_discrete_are
-
     estimator = goal.estimator
     scale = estimator.scale
     A, B = estimator.A * scale / scale[:, None], estimator.B / scale[:, None]
     strength = np.linalg.norm(B, axis=0)
     strength[strength == 0] = 1.0
-    B = B / strength
     found = []
-    for price in (1e-2, 1.0, 1e1, 1e2, 1e3, 1e4):
-        R = price * np.eye(B.shape[1])
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                P = solve_discrete_are(A, B, np.eye(len(A)), R)
-            K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) / strength[:, None] / scale
-        except (np.linalg.LinAlgError, ValueError):
-            continue
+    for gain in regulators(A, B / strength, np.eye(len(A)), (1e-2, 1.0, 1e1, 1e2, 1e3, 1e4)):
+        K = gain / strength[:, None] / scale
         W = modal(estimator.A + estimator.B @ K, scale)[None]
         with np.errstate(all="ignore"):
             found.append((_weighted(goal, W, invert(W), K[None], np.array([0.2]))[0], K))
@@ -219,7 +213,7 @@ def _descend(goal: Goal, design: Design, mode: str, deadline: float, fix_gain: b
             raise StopIteration
 
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        try:
+        with suppress(StopIteration):
             result = minimize(
                 lambda point: value(point)[0],
                 np.concatenate([np.zeros(count), extra]),
@@ -235,8 +229,6 @@ def _descend(goal: Goal, design: Design, mode: str, deadline: float, fix_gain: b
                 options={"maxiter": 40, "ftol": 1e-4},
             )
             visited.append(result.x[:count])
-        except StopIteration:
-            pass
         stack, gains = designs(np.array(visited))
     best = int(np.argmin(goal.merit(stack, gains)))
     return stack[best], gains[best]

@@ -192,14 +192,10 @@ class Designer:
 
     def _explore(self, goal: Goal, seeds: list[Design]) -> Design | None:
         deadline = self._deadline()
-        try:
+        with self.stop.ending_early():
             design = None if self.expired else explore(goal, deadline, seeds)
             return None if design is None else refine(goal, design, "transformed", deadline)
-        except KeyboardInterrupt as interrupt:
-            self.stop.interrupts.append(interrupt)
-            return None
-        except OutOfTime:
-            return None
+        return None
 
     def _estimate(self, goal: Goal, design: Design) -> float:
         return float(goal.estimator.figures(design[0][None], design[1][None]).rate[0])

@@ -21,19 +21,26 @@ from qddc_hil.synthesis.design.between_steps import room_for_means
 from qddc_hil.synthesis.design.family_proof import Candidate, Proven, Terms, from_stated
 from qddc_hil.synthesis.design.response_surrogate import least_rate
 from qddc_hil.synthesis.design.tracking_setup import (
+    headrooms,
     listed,
     near_the_data,
     out_of_reach,
     usual_span,
     where_to_set,
 )
-from qddc_hil.synthesis.history.evidence import Evidence
+from qddc_hil.synthesis.history.evidence import Evidence, check_bound
 from qddc_hil.synthesis.kernel.hull.proof import Unseen, covered
 from qddc_hil.synthesis.kernel.one_step.bound import PADDING
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.kernel.response.tracking import Hardware, tracking_arithmetic
 from qddc_hil.synthesis.loop.frequency import Grid, Loops
-from qddc_hil.synthesis.loop.reach import cold_start, holdable, near_data, rehearsed_reach
+from qddc_hil.synthesis.loop.reach import (
+    cold_start,
+    holdable,
+    near_data,
+    rehearsed_reach,
+    with_range,
+)
 from qddc_hil.synthesis.loop.rehearsal import Stage
 from qddc_hil.synthesis.loop.stack import PlantStack
 from qddc_hil.synthesis.process.identified import Identified
@@ -82,12 +89,9 @@ class Certifier:
         limits = np.c_[
             np.minimum(limits[:, 0], setup.setpoint), np.maximum(limits[:, 1], setup.setpoint)
         ]
-        asked = setup.setpoint[:, None] + setup.operating_range[:, None] * [-1, 1]
-        ends = np.hstack([near_data(self.evidence.series.logged), asked])
-        box = np.column_stack([ends.min(axis=1), ends.max(axis=1)]).clip(
-            limits[:, :1], limits[:, 1:]
-        )
-        return self.holdable_within(box)
+        logged = self.evidence.series.logged
+        box = with_range(near_data(logged), setup.setpoint, setup.operating_range)
+        return self.holdable_within(box.clip(limits[:, :1], limits[:, 1:]))
 
     def holdable_within(self, box: Array) -> Array:
         """Return the part of ``box`` that the inputs can hold."""
@@ -100,7 +104,7 @@ class Certifier:
         if headroom(self.found, setup.actuators, setup.setpoint[None])[0] > 0:
             return
         resting = self.family.resting_input(setup.setpoint)
-        if all(it.headroom(u) > 0 for it, u in zip(setup.actuators, resting, strict=True)):
+        if (headrooms(setup, resting) > 0).all():
             raise Refusal(
                 "region",
                 f"the log does not show that the setpoint {listed(setup.setpoint)} is within "
@@ -257,11 +261,5 @@ class Certifier:
             self.evidence.series.outputs, residuals, stated, strict=True
         ):
             largest, rounding = residual.in_one_step(stride)
-            # A fit's largest residual is seldom half as large again as the true plant's.
-            if largest > 1.5 * (bound + rounding):
-                raise Refusal(
-                    "contradictory",
-                    f"the noise bound {bound:g} is too small for {name}: the best fit misses by up "
-                    f"to {largest:.3g}. State a larger one, or leave it out.",
-                )
+            check_bound(name, bound, largest, bound + rounding)
         return from_stated(self.family, stated, stride, pace), radii

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -23,12 +22,17 @@ from qddc_hil.synthesis.design.feedback_design import FeedbackDesigner, answer_t
 from qddc_hil.synthesis.design.margin_search import SPEEDS, Design, Task, tightened
 from qddc_hil.synthesis.design.pid_shape import ORDERS
 from qddc_hil.synthesis.design.setpoint_path import Path, paths_for
-from qddc_hil.synthesis.design.tracking_setup import input_spans, middle_of
+from qddc_hil.synthesis.design.tracking_setup import (
+    check_deadline,
+    headrooms,
+    input_spans,
+    middle_of,
+)
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.loop.frequency import Grid, fine_loops
 from qddc_hil.synthesis.loop.rehearsal import usual_move
-from qddc_hil.synthesis.process.identified import Identified
+from qddc_hil.synthesis.process.identified import Identified, unheard
 from qddc_hil.synthesis.process.operating import default_setpoint
 from qddc_hil.synthesis.process.shortfalls import KEEP, lacking
 
@@ -52,17 +56,13 @@ class FamilyDesigner:
         rho: Array,
         setup: SizedSetup,
         request: Request,
-        deadline: float = math.inf,
+        deadline: float,
     ) -> None:
         series, premises, self.request = evidence.series, evidence.premises, request
         usual = middle_of(evidence, setup)
         setpoint = default_setpoint(found, setup.setpoint, usual, limits_of(setup), setup.actuators)
         self.setup = setup = replace(setup, setpoint=checked("setpoint", setpoint))
         self.certifier = certifier = Certifier(evidence, found, rho, setup)
-        resting = certifier.family.resting_input(setpoint)
-        headroom = np.array(
-            [it.headroom(u) for it, u in zip(setup.actuators, resting, strict=True)]
-        )
         certifier.check_setpoint()
         self._check_steps()
         certifier.check_range(certifier.holdable)
@@ -75,7 +75,7 @@ class FamilyDesigner:
                 for it, at in zip(found.residuals, quick, strict=True)
             ],
             spans=input_spans(setup),
-            headroom=headroom,
+            headroom=headrooms(setup, certifier.family.resting_input(setpoint)),
             scales=np.ptp(series.logged, axis=1),
             unstable=found.unstable,
             deadline=deadline,
@@ -84,7 +84,7 @@ class FamilyDesigner:
         stride = premises.stride or (None if premises.estimated else 1)
         self.feedback = FeedbackDesigner(certifier, task, premises.orders or ORDERS, stride)
 
-    def controller(self, progress: Callable[[str], None]) -> Controller:
+    def controller(self, progress: Callable[[str], None] = unheard) -> Controller:
         """Return the best design that can be proven."""
         progress("designing for the margins")
         with np.errstate(all="ignore"):
@@ -95,20 +95,15 @@ class FamilyDesigner:
         with np.errstate(all="ignore"):
             design = self.feedback.design()
             old = self.feedback.search(design.shape, float(design.crossover.min())).cost_of(K)
-            return (
-                self._finished(design, lambda doing: None) if design.cost < old - margin else None
-            )
+            return self._finished(design) if design.cost < old - margin else None
 
-    def _finished(self, design: Design, progress: Callable[[str], None]) -> Controller:
+    def _finished(self, design: Design, progress: Callable[[str], None] = unheard) -> Controller:
         """Prove ``design``, or else a more cautious one."""
         for _ in range(_RETREATS + 1):
             progress("proving the design")
             with suppress(NoProof):
                 return self.certifier.controller(self._proven(design), self.request)
-            if time.monotonic() > self.feedback.task.deadline:
-                raise Refusal(
-                    "time-limit", "time ran out before any design was proven. Allow more of it."
-                )
+            check_deadline(self.feedback.task.deadline)
             design = self.feedback.again(design, tightened(self.feedback.task.limits))
         raise self._unproven(design)
 
@@ -167,11 +162,8 @@ class FamilyDesigner:
                 f"the levels are too coarse for this plant: {option('rho', 0.8)} certifies.",
             )
         free = replace(evidence, premises=replace(premises, stride=None, orders=None))
-        if (
-            (premises.stride or premises.orders)
-            and premises.estimated
-            and self._works(free, certifier.rho)
-        ):
+        constrained = premises.stride or premises.orders
+        if constrained and premises.estimated and self._works(free, certifier.rho):
             return Refusal(
                 "no-gain",
                 "no law with the stride and the orders that you gave holds this plant. The same "
@@ -205,7 +197,7 @@ class FamilyDesigner:
             evidence, self.certifier.found, rho, self.setup, self.request, deadline
         )
         try:
-            other.controller(lambda doing: None)
+            other.controller()
         except Refusal:
             return False
         return True

@@ -36,6 +36,7 @@ class FeedbackDesigner:
         self, certifier: Certifier, task: Task, orders: tuple[int, int], stride: int | None
     ) -> None:
         self.family, self.plants = certifier.family, certifier.plants
+        self._poles = np.concatenate([row.poles for row in self.family.best])
         self.samples = len(certifier.evidence.series)
         self.delta = certifier.hardware.delta
         self.task, self.orders, self.stride = task, orders, stride
@@ -53,7 +54,7 @@ class FeedbackDesigner:
 
     def _notched(self, plain: Design) -> list[Design]:
         """Return designs whose whole history is free, for a plant that rings too much for a PID."""
-        poles = np.concatenate([row.poles for row in self.family.best])
+        poles = self._poles
         if not (poles.imag * _RINGS > np.abs(poles.real)).any() or self.orders[0] < 3:
             return []
         # The history must span about a period of the ringing.
@@ -132,8 +133,7 @@ class FeedbackDesigner:
 
     @property
     def _longest(self) -> int:
-        poles = np.concatenate([row.poles for row in self.family.best])
-        quickest = ringing(poles, 2).max(initial=1e-300)
+        quickest = ringing(self._poles, 2).max(initial=1e-300)
         return max(int(min(_OF_RINGING / quickest, self.samples / 30)), 1)
 
     def _at(self, stride: int, like: Design, iterations: int) -> Design:

@@ -87,13 +87,12 @@ class Task:
 @dataclass(frozen=True, eq=False)
 class Design:
     """A ``point`` of ``shape``. ``cost`` is the logarithm of its error after a load, with a price
-    on whatever ``excess`` it has over the limits. Each loop's ``crossover`` is per sample.
+    on any excess over the limits. Each loop's ``crossover`` is per sample.
     """
 
     shape: PidShape
     point: Array
     cost: float
-    excess: float
     crossover: Array
 
     @property
@@ -153,12 +152,11 @@ class MarginSearch:
     def best_of(self, points: Array) -> Design:
         """Return the design at the cheapest of ``points``."""
         errors, excesses = self.rated(points)
-        excess = np.maximum(excesses.max(axis=1), 0.0)
-        costs = errors + self._price * excess
+        costs = errors + self._price * np.maximum(excesses.max(axis=1), 0.0)
         best = int(np.argmin(costs))
         loops = Loops(self._all.some([0]), self.shape.gains(points[[best]]), self.shape.orders)
         crossover = loops.crossover / self.shape.stride
-        return Design(self.shape, points[best], float(costs[best]), float(excess[best]), crossover)
+        return Design(self.shape, points[best], float(costs[best]), crossover)
 
     def improved(self, point: Array, iterations: int) -> Design:
         """Return the best design near ``point``, on all the plants."""

@@ -66,7 +66,7 @@ def _complete(plants: PlantSet, given: Array) -> Array:
     close to the data.
     """
     free = np.isnan(given)
-    point = np.append(np.where(free, 0.0, given), [1.0] * plants.assumptions.offset)
+    point = plants.regressor(*np.split(np.where(free, 0.0, given), [plants.n]))
     if not free.any() or not point.any():
         return point[: len(given)]
     blocks, axes = [], np.eye(len(point))

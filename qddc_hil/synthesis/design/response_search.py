@@ -126,7 +126,7 @@ class ResponseSearch:
             def merit(points: Array, K: Array = K, steps: Array = steps) -> Array:
                 return self._in_parts(K + np.tensordot(points, steps, 1), rate, trade, deadline)
 
-            K = K + np.tensordot(descend(merit, len(steps), _ITERATIONS, deadline)[0], steps, 1)
+            K = K + np.tensordot(descend(merit, len(steps), _ITERATIONS, deadline), steps, 1)
         return K
 
     def _in_parts(self, K: Array, rate: float | None, trade: bool, deadline: float) -> Array:

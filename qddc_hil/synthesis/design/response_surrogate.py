@@ -133,9 +133,7 @@ def gain_steps(loop: OpenLoop, K: Array, input_scale: Array) -> Array:
     return np.kron(np.diag(input_scale), rows).reshape(-1, *K.shape)
 
 
-def descend(
-    merit: Callable[[Array], Array], count: int, iterations: int, deadline: float
-) -> tuple[Array, float]:
+def descend(merit: Callable[[Array], Array], count: int, iterations: int, deadline: float) -> Array:
     """Minimize ``merit``, which rates a stack of points, from zero. Return the best point met."""
     from scipy.optimize import minimize
 
@@ -154,7 +152,7 @@ def descend(
     options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-5, "maxcor": 20}
     with np.errstate(all="ignore"), suppress(StopIteration):
         minimize(value_and_slope, np.zeros(count), jac=True, method="L-BFGS-B", options=options)
-    return best_point, best_value
+    return best_point
 
 
 def regulators(A: Array, B: Array, Q: Array, prices: Sequence[float]) -> Array:

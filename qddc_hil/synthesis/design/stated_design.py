@@ -108,11 +108,13 @@ class StatedDesigner:
         except NoProof:
             raise Unproven("too slow to prove") from None
         given = self.evidence.assumptions(self.model)
+        if self.fine is not None:
+            given = replace(given, notes=(*given.notes, BETWEEN))
         return Controller(
             K=K,
             rho=self.rho,
             setup=replace(setup, operating_input=proofs[0].resting, operating_range=span),
-            assumptions=replace(given, notes=given.notes + (BETWEEN,) * (self.fine is not None)),
+            assumptions=given,
             certificate=certificate,
             request=self.request,
             shaping=shaping,

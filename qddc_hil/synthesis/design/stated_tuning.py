@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -17,7 +16,14 @@ from qddc_hil.data.plants.assumptions import Structure
 from qddc_hil.errors import Refusal
 from qddc_hil.options import option
 from qddc_hil.synthesis.design.stated_design import StatedDesigner, Unproven
-from qddc_hil.synthesis.design.tracking_setup import listed, middle_of, out_of_reach, where_to_set
+from qddc_hil.synthesis.design.tracking_setup import (
+    check_deadline,
+    headrooms,
+    listed,
+    middle_of,
+    out_of_reach,
+    where_to_set,
+)
 from qddc_hil.synthesis.history.evidence import Evidence, HistoryModel
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.process.findings import plants_in
@@ -60,13 +66,11 @@ def stated_controller(designer: StatedDesigner) -> Controller:
         return designer.controller()
     except Unproven as unproven:
         outcome = str(unproven)
-    if time.monotonic() > designer.deadline:
-        raise Refusal("time-limit", "time ran out before any design was proven. Allow more of it.")
+    check_deadline(designer.deadline)
     series, setup = designer.evidence.series, designer.setup
     with suppress(NoProof):
         resting, doubt = designer.model.sets[0].resting_input(setup.setpoint)
-        rooms = np.array([it.headroom(u) for it, u in zip(setup.actuators, resting, strict=True)])
-        if (rooms < -doubt / 2).any():
+        if (headrooms(setup, resting) < -doubt / 2).any():
             raise out_of_reach(setup, series.inputs, resting)
     if cause := _too_wide(designer):
         raise Refusal("region", cause)

@@ -46,11 +46,10 @@ _PRICES = (1e-2, 1e-1, 1.0, 1e1, 1e2, 1e3, 1e4)
 
 @dataclass(frozen=True, eq=False)
 class TrackingDesign:
-    """A gain and the shaping of its setpoint, with its ``merit``: lower is better."""
+    """A gain and the shaping of its setpoint."""
 
     K: Array
     shaping: float
-    merit: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +83,11 @@ class TrackingSearch:
         inputs = hardware.headroom(*self.plants.resting_input(hardware.setup.setpoint))
         # A rest that may be past the limits leaves no room, but the search needs a slope.
         inputs = np.maximum(inputs, 1e-6 * self._input_scale)
-        self.hardware, self._room = (
-            hardware,
-            np.concatenate([hardware.reach, hardware.room, inputs]),
-        )
+        self.hardware = hardware
+        self._room = np.concatenate([hardware.reach, hardware.room, inputs])
 
     def merit(self, K: Array, shaping: Array) -> Array:
-        """Rate a stack of designs by one number each, with a penalty for what cannot be proven."""
+        """Rate a stack of designs, with a penalty for what cannot be proven. Lower is better."""
         aim, hardware, plants, loop = self.aim, self.hardware, self.plants, self._direct
         unshaped = self._still.closed(K)
         closed = unshaped + shaping[:, None, None] * (loop.closed(K) - unshaped)
@@ -112,10 +109,8 @@ class TrackingSearch:
 
     def _slowness(self, loop: OpenLoop, taps: Array) -> Array:
         scale, stride = self.aim.scale, self.plants.structure.stride
-        y, weights = (
-            taps[:, len(loop.regressors) :][:, loop.outputs["y"]],
-            lag_weights(taps.shape[2]),
-        )
+        y = taps[:, len(loop.regressors) :][:, loop.outputs["y"]]
+        weights = lag_weights(taps.shape[2])
         relative = scale / scale[:, None]
         errors = np.cumsum(y[..., loop.columns["setpoint"]], axis=2) - np.eye(len(scale))[:, None]
         # A late error counts more, since ringing is what delays settling.
@@ -150,11 +145,8 @@ class TrackingSearch:
         regulated = regulators(A, B, np.diag(np.arange(size) < count).astype(np.float64), prices)
         # All that a quantizer leaves undone is carried over, unless its levels are very coarse.
         carry = np.diag(np.minimum(1, 0.2 / (self.hardware.delta + 1e-9)))
-        carried = [
-            np.hstack([gain * self._input_scale[:, None] / units, carry, 0 * carry])
-            for gain in regulated
-        ]
-        gains = np.array(carried)
+        unscaled = regulated * self._input_scale[:, None] / units
+        gains = np.array([np.hstack([gain, carry, 0 * carry]) for gain in unscaled])
         if not len(gains):
             return None
         shapings = np.repeat([0.999, 0.15] if self.aim.firm else [0.999], len(gains))
@@ -162,7 +154,7 @@ class TrackingSearch:
         with np.errstate(all="ignore"):
             merits = self.merit(gains, shapings)
         best = int(np.argmin(merits))
-        return TrackingDesign(gains[best], float(shapings[best]), float(merits[best]))
+        return TrackingDesign(gains[best], float(shapings[best]))
 
     def look_further(self, design: TrackingDesign) -> None:
         """Follow the responses for as long as those of ``design`` last."""
@@ -177,11 +169,9 @@ class TrackingSearch:
             shaping = np.exp(-np.abs(math.log(design.shaping) + points[:, -1]))
             return design.K + np.tensordot(points[:, :-1], steps, 1), shaping
 
-        point, merit = descend(
-            lambda at: self.merit(*designs(at)), len(steps) + 1, iterations, deadline
-        )
+        point = descend(lambda at: self.merit(*designs(at)), len(steps) + 1, iterations, deadline)
         K, shaping = designs(point[None])
-        return TrackingDesign(K[0], float(shaping[0]), merit)
+        return TrackingDesign(K[0], float(shaping[0]))
 
 
 def _past(used: Array) -> Array:

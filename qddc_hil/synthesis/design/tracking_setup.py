@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -60,12 +61,20 @@ def input_spans(setup: SizedSetup) -> Array:
     return np.array([each.high - each.low for each in setup.actuators])
 
 
+def headrooms(setup: SizedSetup, resting: Array) -> Array:
+    """Return the distance from each ``resting`` input to its nearer limit."""
+    return np.array([it.headroom(u) for it, u in zip(setup.actuators, resting, strict=True)])
+
+
+def check_deadline(deadline: float) -> None:
+    """Refuse if the time for a design has passed."""
+    if time.monotonic() > deadline:
+        raise Refusal("time-limit", "time ran out before any design was proven. Allow more of it.")
+
+
 def out_of_reach(setup: SizedSetup, inputs: tuple[str, ...], resting: Array) -> Refusal:
     """Return the refusal of a setpoint that takes the ``resting`` inputs."""
-    rooms = [
-        it.headroom(u) / (it.high - it.low) for it, u in zip(setup.actuators, resting, strict=True)
-    ]
-    k = int(np.argmin(rooms))
+    k = int(np.argmin(headrooms(setup, resting) / input_spans(setup)))
     actuator = setup.actuators[k]
     return Refusal(
         "region",

@@ -20,7 +20,7 @@ def unaided_accuracy(plants: PlantSet, setup: SizedSetup, rate: float) -> Array 
     None means that feedback helps anyway: those plants are unstable, or far slower than ``rate``.
     """
     n = plants.n
-    point = np.r_[setup.setpoint, setup.operating_input, [1.0] * plants.assumptions.offset]
+    point = plants.regressor(setup.setpoint, setup.operating_input)
     directions = np.vstack([np.eye(n, len(point)), point])
     directions = np.vstack([directions, -directions])
     members = np.stack([row.guesses(directions) for row in plants.rows], axis=1)

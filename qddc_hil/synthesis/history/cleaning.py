@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.log import Log
-from qddc_hil.data.logs.series import earlier, readings_of
+from qddc_hil.data.logs.series import readings_of
 from qddc_hil.data.logs.windows import NO_SAMPLE
+from qddc_hil.filters import runs_of
 from qddc_hil.synthesis.plants.robust_fit import robust_fit
+from qddc_hil.synthesis.plants.stops import past_columns
 
 _OUTPUT_LAGS, _INPUT_LAGS = 4, 6
 # More bad readings in a row than this are a stretch in which the plant behaved differently.
@@ -49,10 +51,8 @@ def cleaned(log: Log, keen: bool) -> tuple[Log, NDArray[np.intp]]:
     if not len(rows) or len(rows) > _MOST_MENDED * len(log) + _LONGEST_BURST:
         return log, rows[:0]
     half = np.where(shift != 0, log.hi - log.lo, 0.0) / 2
-    lo, hi = (
-        np.where(shift != 0, mended - half, log.lo),
-        np.where(shift != 0, mended + half, log.hi),
-    )
+    lo = np.where(shift != 0, mended - half, log.lo)
+    hi = np.where(shift != 0, mended + half, log.hi)
     return replace(log, lo=lo, hi=hi), rows
 
 
@@ -61,8 +61,7 @@ def _restore_smooth(mended: Array, read: Array) -> None:
 
     Where an input jumps only once, the model has not learned the answer, and takes it for a glitch.
     """
-    changed = np.nan_to_num(mended - read) != 0
-    for start, stop in np.flatnonzero(np.diff(changed, prepend=False, append=False)).reshape(-1, 2):
+    for start, stop in runs_of(np.nan_to_num(mended - read) != 0):
         near = slice(max(start - 2, 0), stop + 2)
         before, after = (np.nansum(np.abs(np.diff(each[near], 2))) for each in (read, mended))
         if after > _SMOOTHER * before:
@@ -71,9 +70,7 @@ def _restore_smooth(mended: Array, read: Array) -> None:
 
 def _mend(y: Array, u: Array, radius: float, keen: bool) -> bool:
     """Mend the bad readings of one output in place, and say whether there were any."""
-    parts = [earlier(y[:, None], lag + 1) for lag in range(_OUTPUT_LAGS)]
-    parts += [earlier(u, lag + 1) for lag in range(_INPUT_LAGS)]
-    columns = np.hstack([*parts, np.ones((len(y), 1))])
+    columns = past_columns(y, u, _OUTPUT_LAGS, _INPUT_LAGS)
     # Before the log began the inputs are unknown, and their first values stand in for them.
     early = columns[:_INPUT_LAGS, _OUTPUT_LAGS:-1]
     early[:] = np.where(np.isnan(early), np.tile(u[0], _INPUT_LAGS), early)
@@ -92,10 +89,8 @@ def _mend(y: Array, u: Array, radius: float, keen: bool) -> bool:
     fit = robust_fit(columns[rows], radii, targets - width, targets + width, following, len(rows))
     if fit is None:
         return False
-    residuals, limit = (
-        np.zeros(len(y) + _OUTPUT_LAGS + _LONGEST_BURST),
-        float(np.median(fit.limits[~doubted])),
-    )
+    residuals = np.zeros(len(y) + _OUTPUT_LAGS + _LONGEST_BURST)
+    limit = float(np.median(fit.limits[~doubted]))
     known = np.zeros(len(residuals), dtype=bool)
     residuals[rows], known[rows] = y[rows] - columns[rows] @ fit.theta[0], True
     # An error in one reading shows in its own residual and the next few, by these factors.
@@ -141,10 +136,8 @@ def _burst(
             effects, seen = effects[known[near]], residuals[near][known[near]]
             errors = np.asarray(np.linalg.lstsq(effects, seen)[0], dtype=np.float64)
             left = np.abs(seen - effects @ errors)
-            if (
-                left.max() < max(limit, 0.02 * np.abs(seen).max())
-                and np.abs(errors).min() > limit / 2
-            ):
+            explained = left.max() < max(limit, 0.02 * np.abs(seen).max())
+            if explained and np.abs(errors).min() > limit / 2:
                 accounts.append((float(left @ left), first, errors))
         if accounts:
             return min(accounts, key=lambda account: account[0])[1:]

@@ -135,19 +135,11 @@ class Evidence:
             ]
         else:
             bounds = [noise + blur for blur in blurs]
-            self._check_bound(fits[0], noise, bounds[0])
+            largest = np.nanmax(np.abs(fits[0].residuals), axis=(0, 1))
+            for each in zip(self.series.outputs, noise, largest, bounds[0], strict=True):
+                check_bound(*each)
         sets = (replace(fit.plants, noise=bound) for fit, bound in zip(fits, bounds, strict=True))
         return HistoryModel(tuple(sets), fits[0])
-
-    def _check_bound(self, fit: Estimate, noise: Array, allowed: Array) -> None:
-        """Least squares' largest residual is seldom half as large again as the true plant's."""
-        largest = np.nanmax(np.abs(fit.residuals), axis=(0, 1))
-        for j in np.flatnonzero(largest > 1.5 * allowed):
-            raise Refusal(
-                "contradictory",
-                f"the noise bound {noise[j]:g} is too small for {self.series.outputs[j]}: the best "
-                f"fit misses by up to {largest[j]:.3g}. State a larger one, or leave it out.",
-            )
 
     def assumptions(self, model: HistoryModel) -> Assumptions:
         """Return what a certificate on ``model`` rests on."""
@@ -182,6 +174,17 @@ class Evidence:
             logged=series.logged,
             exceedance=exceedance if estimated else None,
             structure=structure,
+        )
+
+
+def check_bound(output: str, noise: float, largest: float, allowed: float) -> None:
+    """Refuse a stated bound, which with rounding has ``allowed`` far less than a fit leaves."""
+    # A fit's largest residual is seldom half as large again as the true plant's.
+    if largest > 1.5 * allowed:
+        raise Refusal(
+            "contradictory",
+            f"the noise bound {noise:g} is too small for {output}: the best fit misses by up to "
+            f"{largest:.3g}. State a larger one, or leave it out.",
         )
 
 

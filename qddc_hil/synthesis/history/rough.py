@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.series import readings_of
+from qddc_hil.filters import runs_of
 
 # A stretch is rough if most of so many readings in a row are wild.
 _WINDOW = 11
@@ -29,7 +30,7 @@ def rough_stretches(log: Log) -> NDArray[np.intp]:
             rough |= _rough(y, log.u, log.sensors[j].radius if log.sensors else 0.0)
     if rough.mean() > _MOST_SHARE:
         rough[:] = False
-    return np.asarray(_runs(rough) - [0, 1], np.intp)
+    return np.asarray(runs_of(rough) - [0, 1], np.intp)
 
 
 def without_rows(log: Log, stretches: NDArray[np.intp]) -> Log:
@@ -48,7 +49,7 @@ def _rough(y: Array, u: Array, radius: float) -> NDArray[np.bool_]:
     rough = np.convolve(np.convolve(wild, near, "same") > _WINDOW / 2, near, "same") > 0
     moves = np.nan_to_num(np.abs(np.diff(u, axis=0, prepend=u[:1])))
     usual = np.percentile(moves, 75, axis=0)
-    for first, stop in _runs(rough).tolist():
+    for first, stop in runs_of(rough).tolist():
         inside = first + np.flatnonzero(wild[first:stop])
         own = changes[inside[0] : inside[-1] + 2]
         # An input that jumps about as well would explain it.
@@ -56,8 +57,3 @@ def _rough(y: Array, u: Array, radius: float) -> NDArray[np.bool_]:
         if driven or np.mean(own[1:] * own[:-1] < 0) < _TURNS:
             rough[first:stop] = False
     return rough
-
-
-def _runs(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """Return the first index, and the one after the last, of each run of set flags."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

@@ -33,6 +33,12 @@ def near_data(logged: Array) -> Array:
     return np.asarray(np.where(logged[:, :1] >= 0, np.maximum(wider, 0.0), wider))
 
 
+def with_range(box: Array, setpoint: Array, span: Array) -> Array:
+    """Return ``box``, widened to hold all that is within ``span`` of ``setpoint``."""
+    ends = np.hstack([box, setpoint[:, None] + span[:, None] * [-1, 1]])
+    return np.column_stack([ends.min(axis=1), ends.max(axis=1)])
+
+
 def corners_of(box: Array) -> Array:
     """Return corners of a box that has one (low, high) for each output, as rows."""
     count = len(box)
@@ -93,9 +99,8 @@ def rehearsed_reach(
             cold,
             np.repeat(targets, len(plants), axis=0),
         )
-        safe = (
-            _arrives(stage, runs, limits, np.ptp(box, axis=1)).reshape(len(targets), -1).all(axis=1)
-        )
+        arrived = _arrives(stage, runs, limits, np.ptp(box, axis=1))
+        safe = arrived.reshape(len(targets), -1).all(axis=1)
         # One output has two ends of its own. Several share their corners.
         passed = left & (safe if len(box) == 1 else safe.all())
         shares[passed], left = share, left & ~passed

@@ -50,12 +50,12 @@ def plants_as_assumed(
         _check_period(stated, found.dt, found.reading.get("stride"))
         return _labelled(stated, plants)
     source = data_or_model(source)
+    bound = stated.noise if noise is None else noise
     if isinstance(source, Model):
         n, m = source.B.shape
         check_channels(stated, _numbered("x", n), _numbered("u", m))
         _check_period(stated, source.dt, None)
         # The stated offset and priors narrow down an unknown plant, so a model takes neither.
-        bound = stated.noise if noise is None else noise
         plants = plant_set(source, noise=bound, offset=bool(offset), priors=priors or ())
         return _labelled(stated, plants)
     own = source.digest == stated.digest
@@ -66,7 +66,6 @@ def plants_as_assumed(
     priors = stated.priors if priors is None else priors
     if noise is None and stated.noise_estimated and not own:
         return _labelled(stated, _with_larger_estimate(stated, source, offset, priors))
-    bound = stated.noise if noise is None else noise
     return _labelled(stated, plant_set(source, noise=bound, offset=offset, priors=priors))
 
 

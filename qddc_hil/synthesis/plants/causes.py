@@ -48,7 +48,7 @@ def trace_text(data: Transitions, trace: Trace) -> str:
     )
 
 
-def tune_advice(data: Transitions, actuators: Sequence[Actuator] = ()) -> str:
+def tune_advice(data: Transitions, actuators: Sequence[Actuator]) -> str:
     """Point to ``tune``, with as much of the command or the call as is known."""
     sources = data.sources if isinstance(data, Located) else ()
     files = [name.rpartition(", ")[0] for name in dict.fromkeys(sources)]
@@ -68,7 +68,7 @@ def tune_advice(data: Transitions, actuators: Sequence[Actuator] = ()) -> str:
     return f"Tune models lags and dead time{which}: `{call}`."
 
 
-def lag_remedies(data: Transitions, trace: Trace, actuators: Sequence[Actuator] = ()) -> str:
+def lag_remedies(data: Transitions, trace: Trace, actuators: Sequence[Actuator]) -> str:
     """Say what to do about a lag that the log shows."""
     lag, other = trace.lag, "Or log the missing state too."
     if lag is not None and lag.dead:

@@ -83,17 +83,16 @@ def plant_set(
 
 def plants_under(premises: Premises, source: Any) -> PlantSet:
     """Return the plants that ``source`` allows, or ``source`` itself if it is such a set."""
-    noise, offset, priors = premises.noise, premises.offset, premises.priors
-    estimated = premises.estimated
+    needs_data = premises.estimated or premises.offset or premises.priors
     if isinstance(source, PlantSet):
-        if estimated or np.any(noise) or offset or priors:
+        if needs_data or np.any(premises.noise):
             raise InputError("a PlantSet has its noise, offset and priors: give them to plant_set")
         return source
     data = data_or_model(source)
     if isinstance(data, Model):
-        if estimated or offset or priors:
+        if needs_data:
             raise InputError("an offset, priors and noise auto need data, not a known plant")
-        return _known(data, noise)
+        return _known(data, premises.noise)
     _check_size(data)
     try:
         return _from_samples(premises, data)
@@ -109,7 +108,7 @@ def _from_samples(premises: Premises, data: Transitions) -> PlantSet:
     estimated = premises.estimated
     n, notes = len(data.states), data.notes
     bounds = np.zeros(n) if estimated else _noise_bounds(noise, n)
-    names = (*data.states, *data.inputs, *["offset"] * offset)
+    names = (*data.states, *data.inputs, "offset") if offset else (*data.states, *data.inputs)
     rows = rows_of(data, offset, *_prior_bounds(priors, data.states, names))
     check_inputs(data, rows)
     exceedance = None

@@ -115,14 +115,10 @@ class _Fits:
         self.earlier = _centred(
             np.hstack([past.readings(samples, rows) for rows in (1, 1 + past.stride)])
         )
-        bands = [(self.delays[1],) * 2] * (past.stride > 1) + [
-            (1, 1),
-            (2, 2),
-            (3, 4),
-            (5, 8),
-            (9, 16),
-        ]
-        inside = [(low <= self.delays) & (self.delays <= high) for low, high in [*bands, (17, 32)]]
+        bands = [(1, 1), (2, 2), (3, 4), (5, 8), (9, 16), (17, 32)]
+        if past.stride > 1:
+            bands.insert(0, (self.delays[1], self.delays[1]))
+        inside = [(low <= self.delays) & (self.delays <= high) for low, high in bands]
         means = [self.u[:, band].mean(axis=1) for band in inside if band.any()]
         before = np.hstack([self.earlier, *means])
         # Under feedback the input holds the reading's error. Only the rest of it is an instrument.

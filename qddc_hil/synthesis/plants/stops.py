@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.series import earlier, readings_of
+from qddc_hil.filters import runs_of
 from qddc_hil.options import option
 
 # A visit is this many equal readings or more, and the model that judges it has as many lags.
@@ -88,20 +89,24 @@ def _piled_up(y: Array, u: Array, extreme: float) -> bool:
 
 def _visits(y: Array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Return the first row of each visit, and the row after its last."""
-    same = np.diff(y) == 0
-    starts, ends = np.flatnonzero(np.diff(same, prepend=False, append=False)).reshape(-1, 2).T
+    starts, ends = runs_of(np.diff(y) == 0).T
     kept = (ends + 1 - starts >= _ROWS) & (starts >= _ROWS)
     return starts[kept], ends[kept] + 1
 
 
+def past_columns(y: Array, u: Array, output_lags: int, input_lags: int) -> Array:
+    """Return what each reading of one output is predicted from: its past, the inputs' and 1."""
+    past = [earlier(y[:, None], lag + 1) for lag in range(output_lags)]
+    past += [earlier(u, lag + 1) for lag in range(input_lags)]
+    return np.hstack([*past, np.ones((len(y), 1))])
+
+
 def _held_back(y: Array, u: Array, value: float, suspect: NDArray[np.bool_], step: float) -> bool:
     """Say whether a model of the rows that are not ``suspect`` has y move on from ``value``."""
-    past = [earlier(y[:, None], lag + 1) for lag in range(_ROWS)]
-    past += [earlier(u, lag + 1) for lag in range(2 * _ROWS)]
-    columns = np.hstack([*past, np.ones((len(y), 1))])
+    columns = past_columns(y, u, _ROWS, 2 * _ROWS)
     known = np.isfinite(columns.sum(axis=1) + y)
     free = known & (np.convolve(suspect, np.ones(_ROWS + 1))[: len(y)] == 0)
-    resting = known & (y == value) & (past[0][:, 0] == value) & (past[1][:, 0] == value)
+    resting = known & (y == value) & (columns[:, :2] == value).all(axis=1)
     if free.sum() < 3 * columns.shape[1] or not resting.any():
         return False
     residuals = np.abs(y - columns @ np.linalg.lstsq(columns[free], y[free])[0])

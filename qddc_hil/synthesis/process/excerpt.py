@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.series import Series
+from qddc_hil.filters import runs_of
 from qddc_hil.synthesis.process.periodic import PERIODIC, fundamental, period_of
 
 # The noise model predicts a residual from its sums between these lags. The long ones follow drift.
@@ -147,8 +148,7 @@ class Excerpt:
 
 def unbroken(series: Series, shortest: int = SHORTEST_PIECE) -> list[range]:
     """Return each unbroken span of the series that has at least so many samples."""
-    known = np.isfinite(series.y[:, 0])
-    edges = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2)
+    edges = runs_of(np.isfinite(series.y[:, 0]))
     return [range(start, stop) for start, stop in edges.tolist() if stop - start >= shortest]
 
 

@@ -11,7 +11,7 @@ from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.feedback import Feedback, feedback_in
-from qddc_hil.synthesis.process.identified import Identified, identified
+from qddc_hil.synthesis.process.identified import Identified, identified, unheard
 from qddc_hil.synthesis.process.shortfalls import (
     check_feedback,
     check_fit,
@@ -37,7 +37,7 @@ class PlantRefused(Refusal):
         return refused
 
 
-def plants_in(evidence: Evidence, progress: Callable[[str], None] | None = None) -> Identified:
+def plants_in(evidence: Evidence, progress: Callable[[str], None] = unheard) -> Identified:
     """Return what the evidence says of its plant, or raise ``Refusal``."""
     series = evidence.series
     check_moves(series)
@@ -47,7 +47,7 @@ def plants_in(evidence: Evidence, progress: Callable[[str], None] | None = None)
     check_feedback(series, feedback)
     with np.errstate(all="ignore"):
         radii = [sensor.radius for sensor in evidence.sensors]
-        found = identified(series, radii, feedback, progress or (lambda doing: None))
+        found = identified(series, radii, feedback, progress)
         try:
             check_fit(found, feedback)
         except Refusal as refusal:

@@ -185,6 +185,11 @@ class Fit:
         count = len(self.parameters) + len(self.problem.paths)
         return self.deviance + 2 * count * math.log(self.problem.data.count)
 
+    @property
+    def plain_score(self) -> float:
+        """Ranks plain simulations, whose errors are far from independent: each parameter costs."""
+        return float(self.variance * 1.3 ** len(self.parameters))
+
     @cached_property
     def poles(self) -> NDArray[Any]:
         """Per row of the data."""

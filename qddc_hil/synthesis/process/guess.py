@@ -171,7 +171,7 @@ def richer(fit: Fit, kind: Kind) -> Sequence[Start]:
     """Return starts for ``kind``, which has a zero or a pole more than ``fit``."""
     if kind.order == fit.kind.order:
         return _with_zero(fit)
-    lead = fit.kind.timing(fit.parameters)[0][:1].tolist() * kind.zero
+    lead = fit.kind.timing(fit.parameters)[0][:1].tolist() if kind.zero else []
     return [[*start, *lead] for start in _one_more_pole(fit)]
 
 

@@ -38,12 +38,11 @@ _TRANSFORMED = 0.7
 @dataclass(frozen=True, eq=False)
 class Identified:
     """``members`` has each output's family with its best fit first, and ``fits`` each output's best
-    model of every kind. Their inputs are those of ``acting``: the logged ones, through ``shapes``.
+    model of every kind. Their inputs are the logged ones, through ``shapes``.
     ``sines`` has the period of each unbroken span if the input is a sine, and is otherwise empty.
     """
 
     series: Series
-    acting: Series
     shapes: tuple[InputShape, ...]
     fits: tuple[tuple[Fit, ...], ...]
     members: tuple[tuple[Process, ...], ...]
@@ -59,6 +58,10 @@ class Identified:
     def unstable(self) -> bool:
         """Whether any best fit is."""
         return any((row.poles.real > 0).any() for row in self.best)
+
+
+def unheard(doing: str) -> None:
+    """Take a report of progress that nobody asked for."""
 
 
 def identified(
@@ -93,7 +96,7 @@ def identified(
         Residual(row[0], acting, j, radius, max(kinds[0].problem.data.averaged // _FINER, 1))
         for j, (row, kinds, radius) in enumerate(zip(members, fits, radii, strict=True))
     )
-    return Identified(series, acting, tuple(shapes), tuple(fits), tuple(members), residuals, sines)
+    return Identified(series, tuple(shapes), tuple(fits), tuple(members), residuals, sines)
 
 
 def _at_its_own_rate(series: Series, output: int, radius: float, steered: bool) -> KindSearch:

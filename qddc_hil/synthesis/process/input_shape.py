@@ -171,7 +171,8 @@ class ShapeSearch:
         slowest = float(np.abs(self.fit.poles).min())
         turns = self._y.min() < -0.1 * np.ptp(self._y) and self._y.max() > 0.1 * np.ptp(self._y)
         position = slowest * data.longest < 20 or self.fit.kind.runs_away or self._u.min() < 0
-        return [0] * bool(turns) + [each * data.averaged for each in _SMOOTHINGS if position]
+        smoothings = [each * data.averaged for each in _SMOOTHINGS] if position else []
+        return [0, *smoothings] if turns else smoothings
 
     def _sized(self, shape: InputShape, effect: Effect) -> Trial | None:
         """Find an effect's size. What it takes from a large move is in proportion to that."""

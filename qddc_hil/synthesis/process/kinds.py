@@ -93,7 +93,8 @@ class Kind:
         rates += [(slowest, _FASTEST_PAIR), (_LEAST_DAMPING, _MOST_DAMPING)] * self.pairs
         rates += [(slowest, _FASTEST)] * self.lags
         times = [(0.0, _LONGEST_DELAY * data.longest)] * inputs
-        times += [(-data.longest, data.longest)] * inputs * self.zero
+        if self.zero:
+            times += [(-data.longest, data.longest)] * inputs
         low, high = np.vstack([np.log(rates).reshape(-1, 2), times]).T
         return low, high
 

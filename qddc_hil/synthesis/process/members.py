@@ -58,9 +58,7 @@ def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]
     if not best.kind.runs_away:
         unwhitened = replace(best.problem, whitened=False)
         own = fitted(unwhitened, best.kind, best.parameters)
-        plain = min(
-            plain, polished(own, 4), key=lambda fit: fit.variance * 1.3 ** len(fit.parameters)
-        )
+        plain = min(plain, polished(own, 4), key=lambda fit: fit.plain_score)
         if plain.followed > (_FOLLOWS_UNDER_FEEDBACK if feedback else _FOLLOWS):
             far_better = plain.followed > own.followed + _FAR_BETTER
             members.insert(0 if far_better else len(members), plain.process())

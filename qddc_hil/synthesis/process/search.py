@@ -57,10 +57,8 @@ class KindSearch:
 
     @property
     def plain(self) -> Fit:
-        """The best fit of the plain simulation. Its errors are far from independent, so a further
-        parameter must cut them by a good share.
-        """
-        return min(self._plain.values(), key=lambda fit: fit.variance * 1.3 ** len(fit.parameters))
+        """The best fit of the plain simulation."""
+        return min(self._plain.values(), key=lambda fit: fit.plain_score)
 
     def doubtful(self) -> list[Fit]:
         """Return fits that cannot lead, but may have to be allowed for.
@@ -190,9 +188,9 @@ class KindSearch:
         if ringing(best.poles, 3).size or best.kind.runs_away:
             return
         base, unwhitened = self._whitened[simpler], replace(self.problem, whitened=False)
-        seen = self._tried(unwhitened, kind, guess.seen_ringing(base), None)
+        seen = _tried(unwhitened, kind, guess.seen_ringing(base))
         starts = sorted(seen, key=_deviance)[:2]
-        other = min(self._tried(unwhitened, kind, guess.any_ringing(base), None), key=_deviance)
+        other = min(_tried(unwhitened, kind, guess.any_ringing(base)), key=_deviance)
         if other.variance < fitted(unwhitened, simpler, base.parameters).variance:
             starts.append(other)
         for start in starts:
@@ -210,7 +208,7 @@ class KindSearch:
         if not several and (self.fits[0].followed > _GOOD or self.fits[0].kind.runs_away):
             return
         unwhitened = replace(self.problem, whitened=False)
-        tried = self._tried(unwhitened, kind, guess.slow_mode(self._whitened[simpler]), None)
+        tried = _tried(unwhitened, kind, guess.slow_mode(self._whitened[simpler]))
         if several:
             tried = (fitted(unwhitened, kind, guess.with_one_lead(start)) for start in tried)
         start = min((polished(each, 3) for each in tried), key=_deviance)
@@ -221,7 +219,7 @@ class KindSearch:
             self._whitened[kind] = polished(fit)
 
     def _fit_plain(self, kind: Kind, starts: Sequence[Start]) -> None:
-        tried = self._tried(replace(self.problem, whitened=False), kind, starts, None)
+        tried = _tried(replace(self.problem, whitened=False), kind, starts)
         ranked = sorted(tried, key=_deviance)
         found = [polished(ranked[0], _PLAIN_STEPS)]
         if self._period is not None:
@@ -236,8 +234,7 @@ class KindSearch:
 
     def _fit_whitened(self, kind: Kind, starts: Sequence[Start], again: bool = False) -> None:
         """Polish the best of ``starts``, and the plain fit of this kind, and keep the better."""
-        like = self.fits[0] if self._whitened else None
-        tried = self._tried(self.problem, kind, starts, like)
+        tried = _tried(self.problem, kind, starts, self.fits[0] if self._whitened else None)
         if kind is kinds.TWO_ZERO and self._period is not None:
             # Under one frequency, a start is only as good as its phase happens to be there.
             tried = (polished(fit, 3) for fit in tried)
@@ -254,16 +251,14 @@ class KindSearch:
         if found:
             self._whitened[kind] = polished(min(found, key=_deviance))
 
-    @staticmethod
-    def _tried(
-        problem: Problem, kind: Kind, starts: Iterable[Start], like: Fit | None
-    ) -> Iterable[Fit]:
-        """Each start gives one dead time, and one lead, for all the inputs."""
-        for start in starts:
-            parameters = np.r_[
-                start[: kind.order], np.repeat(start[kind.order :], len(problem.data.u))
-            ]
-            yield fitted(problem, kind, parameters, like.whitening if like else None)
+
+def _tried(
+    problem: Problem, kind: Kind, starts: Iterable[Start], like: Fit | None = None
+) -> Iterable[Fit]:
+    """Each start gives one dead time, and one lead, for all the inputs."""
+    for start in starts:
+        parameters = np.r_[start[: kind.order], np.repeat(start[kind.order :], len(problem.data.u))]
+        yield fitted(problem, kind, parameters, like.whitening if like else None)
 
 
 def _grows_slowly(fit: Fit) -> bool:

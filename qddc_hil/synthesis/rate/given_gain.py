@@ -16,7 +16,6 @@ from qddc_hil.synthesis.kernel.one_step.cases import Rows
 from qddc_hil.synthesis.kernel.one_step.gain import Gain
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 from qddc_hil.synthesis.rate.worst_case import hard_cases
-from qddc_hil.synthesis.solvers.clock import OutOfTime
 from qddc_hil.synthesis.stop import Stop
 
 
@@ -49,13 +48,9 @@ def prove_rate(
         def target() -> float:
             return proof.lower + 0.7 * stop.gap_at(proof.lower) if claim is None else claim
 
-        try:
+        with stop.ending_early():
             for _ in proof.stages(target, deadline):
                 stop.report(proof.lower, proof.rate)
-        except KeyboardInterrupt as interrupt:
-            stop.interrupts.append(interrupt)
-        except OutOfTime:
-            pass
         gain = proof.gain(proof.lower)
     if claim is not None and proof.upper <= claim < gain.rate:
         return replace(gain, rate=claim, rate_lower=min(gain.rate_lower, claim))

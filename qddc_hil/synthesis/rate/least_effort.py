@@ -62,13 +62,9 @@ def least_effort(
         )
     anchor = Candidate(rows, quick.K, quick.v * (floor / quick.v).max())
     margin = min(stop.gap_at(rate), (rate - quick.rate) / 2)
-    try:
+    proof = None
+    with stop.ending_early():
         proof = _gentlest(search.master, anchor, rate, margin, floor, scale, stop, deadline)
-    except KeyboardInterrupt as interrupt:
-        stop.interrupts.append(interrupt)
-        proof = None
-    except OutOfTime:
-        proof = None
     if proof is not None:
         return proof.gain(proof.lower)
     # Scaling v by a power of two is exact, so the proof still holds for it.

@@ -65,8 +65,6 @@ class _Answer:
 
 def check_size(method: str, n: int, m: int) -> None:
     """Refuse a program with more than ``MAX_INEQUALITIES`` robust inequalities."""
-    if method not in _PROGRAMS:
-        raise InputError(f"the paper's methods are sign and aarc; got {method!r}")
     count = n * 2 ** (n + m) if method == "sign" else n + n**2 * 2 ** (m + 1)
     if count > MAX_INEQUALITIES:
         raise InputError(
@@ -77,13 +75,7 @@ def check_size(method: str, n: int, m: int) -> None:
 
 
 def solve_paper_lp(
-    plants: PlantSet,
-    rho: ArrayLike,
-    method: str,
-    *,
-    free_v: bool,
-    stop: Stop | None = None,
-    decide: float | None = None,
+    plants: PlantSet, rho: ArrayLike, method: str, *, free_v: bool, stop: Stop, decide: float | None
 ) -> Gain:
     """Return the fastest gain that the program ``method``, "sign" or "aarc", finds.
 
@@ -95,7 +87,6 @@ def solve_paper_lp(
     """
     check_size(method, plants.n, plants.m)
     rho = densities(rho, plants.m)
-    stop = stop or Stop()
     deadline = stop.deadline()
     rows = [_pruned(row) for row in plants.rows]
     corners = np.unique(1 + _signs(plants.m) * sector(rho), axis=0)

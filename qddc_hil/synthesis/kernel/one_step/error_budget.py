@@ -156,9 +156,7 @@ def level_caps(fixed: Array, slope: Array) -> Array:
 
 def drift(plants: PlantSet, setup: SizedSetup) -> tuple[Array, Array]:
     """Return the centre and radius of proven bounds on Ax* + Bu* + c − x* over the set."""
-    point = np.concatenate(
-        [setup.setpoint, setup.operating_input, [1.0] * plants.assumptions.offset]
-    )
+    point = plants.regressor(setup.setpoint, setup.operating_input)
     if not point.any():
         return np.zeros(plants.n), np.zeros(plants.n)
     # Entry i is θᵢ·point − x*ᵢ, and −h(−point) ≤ θᵢ·point ≤ h(point) for the support h.

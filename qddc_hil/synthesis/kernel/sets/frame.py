@@ -46,8 +46,7 @@ class Unbounded(Exception):
 class Frame:
     """Every member is ``center + axes @ φ`` for a φ with ``faces @ φ ≤ 1 + error·‖φ‖₂``.
 
-    That holds in exact arithmetic, as does ‖φ‖₂ ≤ ``radius``. ``slack`` is what each widened
-    face leaves at the centre.
+    That holds in exact arithmetic, as does ‖φ‖₂ ≤ ``radius``.
     """
 
     center: Array
@@ -55,7 +54,6 @@ class Frame:
     faces: Array
     error: Array
     radius: float
-    slack: Array
 
 
 def rounding(terms: int) -> float:
@@ -103,7 +101,7 @@ def round_frame(faces: Array, limits: Array, sizes: Array, units: Array, start: 
         if margin > _LEAST_MARGIN and (room > 0).all() and dikin.diagonal().all():
             # 2.02 is that 2 with 1% to spare.
             radius = float(2.02 * count / margin)
-            return Frame(center, dikin, round_faces, error, radius, slack * lengths)
+            return Frame(center, dikin, round_faces, error, radius)
     raise Unbounded(axes @ _recession(faces @ axes))
 
 

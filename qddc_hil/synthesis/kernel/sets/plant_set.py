@@ -52,6 +52,10 @@ class PlantSet(Brief):
         """One plant well inside the set, as [A B] or [A B c]."""
         return np.array([row.center for row in self.rows])
 
+    def regressor(self, x: Array, u: Array) -> Array:
+        """Return what a row multiplies: x and u, followed by 1 if there is an offset."""
+        return np.concatenate([x, u, [1.0]] if self.assumptions.offset else [x, u])
+
     def delayed(self, steps: int = 1) -> PlantSet:
         """Return the set in which a command acts ``steps`` late, and waits in the state till then.
 

@@ -140,11 +140,6 @@ class Polytope:
         return bounds, self._origin + points @ self._axes.T
 
     @property
-    def known(self) -> bool:
-        """Whether every entry is pinned."""
-        return self._support is None
-
-    @property
     def points(self) -> Array:
         """The vertices met lately, one a row."""
         if self._support is None:
