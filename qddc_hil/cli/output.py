@@ -12,8 +12,8 @@ import typer
 
 from qddc_hil.plain import plain
 
-# What a shell reports for SIGINT and SIGPIPE.
-INTERRUPTED, BROKEN_PIPE = 130, 141
+INTERRUPTED = 130  # what a shell reports for SIGINT
+BROKEN_PIPE = 141  # what a shell reports for SIGPIPE
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 

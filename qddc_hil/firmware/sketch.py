@@ -18,10 +18,11 @@ from qddc_hil.options import option
 
 BAUD = 115200
 
-# An Uno divides this by a whole number for its baud rate, and may miss it by this share.
-_FASTEST_BAUD, _BAUD_ERROR = 2_000_000, 0.03
+_FASTEST_BAUD = 2_000_000  # an Uno divides this by a whole number for its baud rate
+_BAUD_ERROR = 0.03  # the share by which it may miss that rate
 # At BAUD, a sample and its command take about 7 ms, which leaves a shorter period no time for USB.
-_QUICK_PERIOD, _QUICK_BAUD = 0.02, 250_000
+_QUICK_PERIOD = 0.02
+_QUICK_BAUD = 250_000  # the baud rate for such a period
 WATCHDOG = "qddc_watchdog.h"
 # The boards whose watchdog that header knows.
 WATCHED = "AVR, megaAVR, SAMD, Due, Uno R4, mbed, RP2040, nRF52, STM32, Teensy 3 and 4, and ESP32"

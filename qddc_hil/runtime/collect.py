@@ -23,9 +23,10 @@ MAX_STEPS = 1_000_000
 
 # A collection stops when this share of the latest ticks did not get their commands.
 _MISSED_SHARE = 0.75
-# Those ticks are enough that chance losses cannot reach the share, and last long enough that one
-# stall of the host cannot: by default, a device queues half a second of samples at most.
-_WATCHED_TICKS, _WATCHED_SECONDS = 40, 2.0
+_WATCHED_TICKS = 40  # enough of them that chance losses cannot reach the share
+# One stall of the host cannot reach it: by default, a device queues half a second of samples at
+# most.
+_WATCHED_SECONDS = 2.0
 _FEWEST_MISSED = 5  # in however short a collection
 
 

@@ -33,9 +33,10 @@ from qddc_hil.synthesis.stop import Stop
 
 Design = Callable[[Budget, Request, Stop], Controller]
 
-# Designs are tried on up to this many states, for this long in all. Each may take that share of
-# the time that is left, and the trials end once that many have worked.
-_STATES, _SECONDS, _SHARE, _ENOUGH = 10, 3.0, 0.5, 2
+_STATES = 10  # remedies are tried on up to this many states
+_SECONDS = 3.0  # for this long in all
+_SHARE = 0.5  # each may take this share of the time that is left
+_ENOUGH = 2  # the trials end once this many have worked
 # A trial makes a sensor's error this many times smaller, or the control step as many times longer.
 _FACTOR = 4
 

@@ -15,8 +15,8 @@ from qddc_hil.data.plants.process_model import Process
 from qddc_hil.synthesis.loop.stack import PlantStack
 from qddc_hil.synthesis.process.identified import Identified
 
-# A pole counts if it carries this share of the step response, and outlasts a third of a step.
-_CARRIES, _QUICKEST = 0.03, 0.05
+_CARRIES = 0.03  # a pole counts if it carries this share of the step response
+_QUICKEST = 0.05  # and if it outlasts a third of a step, which leaves this share
 # Per sample, a faster pole of a fit is told as dead time.
 _UNTOLD = 2.5
 

@@ -18,9 +18,8 @@ from qddc_hil.synthesis.process.residuals import Spectrum
 
 # The largest error of a long run is about this many deviations.
 _PEAK = 3.5
-# A loop hunts by about this share of what a load the size of its input's slack would do. Through
-# play it keeps hunting, and so it does wherever the plant is unstable.
-_HUNTING, _RESTLESS = 0.2, 0.55
+_HUNTING = 0.2  # a loop hunts by about this share of what a load the size of its slack would do
+_RESTLESS = 0.55  # through play it keeps hunting, and so it does wherever the plant is unstable
 
 
 def expected_error(

@@ -32,8 +32,9 @@ from qddc_hil.tuning.central_plant import PlantFacts, as_system
 from qddc_hil.tuning.expectation import expected_error
 from qddc_hil.tuning.plants import FittedPlants, Plants, StatedPlants
 
-# A step is rehearsed for this many radians of the crossover, and for longer until it has settled.
-_REHEARSED, _FEWEST_STEPS, _MOST_STEPS = 16.0, 40, 20_000
+_REHEARSED = 16.0  # a step is rehearsed for this many radians of the crossover at first
+_FEWEST_STEPS = 40  # in that rehearsal, however quick the loop is
+_MOST_STEPS = 20_000  # it is made longer until the step has settled, or past this many steps
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 
-# As shares of the supply. A simulated plant takes a voltage, so it sees coasting as braking.
-_FORWARD, _REVERSE, _BRAKE, _COAST = 1, -1, 0, 0
-
-
+# What the motor gets, as a share of the supply.
+_FORWARD = 1
+_REVERSE = -1
+_BRAKE = 0
+_COAST = 0  # a simulated plant takes a voltage, so it sees coasting as braking
 @dataclass(frozen=True)
 class BridgeKind:
     """A bridge with ``pwm`` inputs for PWM, and then ``direction`` plain ones.

@@ -17,7 +17,8 @@ PWM_BITS = 8
 FULL_DUTY = (1 << PWM_BITS) - 1
 SERVO_FRAME = 0.02
 
-_FEWEST_BITS, _MOST_RELAY_BITS = 2, 10
+_FEWEST_BITS = 2  # a law needs a code on each side of the one that it rests on
+_MOST_RELAY_BITS = 10  # a relay's window is cut no finer than this
 # Software times a servo's pulse to about this many µs, so no step is finer.
 _SERVO_STEP = 7.5
 

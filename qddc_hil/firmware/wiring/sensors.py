@@ -22,7 +22,8 @@ ADC_CODES = 1 << ADC_BITS
 ENCODER_BITS = 16
 
 _CURVE_BITS = 12
-_ZERO_CELSIUS, _RATED_KELVIN = 273.15, 298.15
+_ZERO_CELSIUS = 273.15  # in kelvin
+_RATED_KELVIN = 298.15  # 25 °C, at which a thermistor's resistance is stated
 _LONGEST_SHIFT = 14  # so that the codes span less than the 32-bit count does
 
 

@@ -20,8 +20,8 @@ UNO_PWM = (9, 10)
 UNO_ANALOG = tuple(f"A{index}" for index in range(6))
 UNO_PINS: tuple[Pin, ...] = (*range(14), *UNO_ANALOG)
 
-# In µs: what setting one input's pins takes, and what an encoder's interrupts may put between.
-_PER_DRIVE, _PER_ENCODER = 45, 80
+_PER_DRIVE = 45  # the µs that setting one input's pins takes
+_PER_ENCODER = 80  # the µs that an encoder's interrupts may put between
 # A hook's value takes this many µs to become a code.
 _PER_HOOK = 80
 # An encoder's interrupts may stretch any work by this share.

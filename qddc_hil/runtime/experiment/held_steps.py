@@ -10,7 +10,8 @@ from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.runtime.experiment.legs import Progress
 from qddc_hil.runtime.experiment.watch import Watch
 
-_FIRST_STEP, _GROWTH = 0.05, 1.6
+_FIRST_STEP = 0.05  # of the setpoint, as a share of the band
+_GROWTH = 1.6  # the factor by which a step grows or shrinks
 # A step is at least this many times the blur, so that its answer stands out from the noise.
 _PLAIN = 3
 # A step that has not been half followed in this many samples is given up.

@@ -19,8 +19,9 @@ _TURNS = {"rad": math.tau, "deg": 360.0, "°": 360.0, "turn": 1.0, "turns": 1.0,
 _DEGREES = {"": (1, 0), "C": (1, 0), "F": (1.8, 32), "K": (1, 273.15)}
 # Without a range, a sensor reads this share of its limits' span beyond each of them.
 _MARGIN = 0.05
-# The period that suits a channel, in seconds, and the fewest steps that a relay then has.
-_QUICK, _SLOW, _RELAY_STEPS = 0.01, 1.0, 15
+_QUICK = 0.01  # the period in seconds that suits a motor or an encoder
+_SLOW = 1.0  # the period in seconds that suits a heater or a thermistor
+_RELAY_STEPS = 15  # the fewest steps that a relay has at the period that suits it
 
 
 def _pin(pin: object) -> object:

@@ -18,8 +18,8 @@ from qddc_hil.matrix_stacks import at_frequencies, inverse, product
 from qddc_hil.synthesis.loop.stack import PlantStack
 from qddc_hil.synthesis.process.identified import Identified
 
-# The answers are followed for this many steps, and looked at in at most that many samples of each.
-_STEPS, _PHASES = 1024, 24
+_STEPS = 1024  # the answers are followed for this many control steps
+_PHASES = 24  # the most samples of each step that are looked at
 _SAFETY = 1.2
 
 

@@ -55,8 +55,9 @@ _ROOMY = 0.7
 _MOST_HULLS = 8
 # How near the least provable rate the stated one is; see ``least_rate``.
 _RATE_SHARE = 0.8
-# A rehearsal lasts this many radians of the crossover, within these numbers of steps.
-_REHEARSED, _FEWEST_STEPS, _MOST_STEPS = 24.0, 60, 1500
+_REHEARSED = 24.0  # a rehearsal lasts this many radians of the crossover
+_FEWEST_STEPS = 60  # in a rehearsal, however quick the loop is
+_MOST_STEPS = 1500  # in a rehearsal, however slow the loop is
 # If nothing is reached in that time, it is tried again for this many times as long.
 _LONGER = 6
 

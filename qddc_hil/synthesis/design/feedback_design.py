@@ -18,10 +18,10 @@ _FIRST_STEPS = 6
 _STRIDE_RATIO = 1.5
 # A longer stride has a tighter worst case and a quicker proof, so it may cost this much more error.
 _LONGER_IS_WORTH = 0.09
-# A stride is at most this many radians of the loop's crossover, and of any ringing of the plant.
-_OF_CROSSOVER, _OF_RINGING = 0.6, 1.2
-# The iterations of a first look at a design, and of its last.
-_GLANCE, _FINISH = 10, 30
+_OF_CROSSOVER = 0.6  # a stride is at most this many radians of the loop's crossover
+_OF_RINGING = 1.2  # a stride is at most this many radians of any ringing of the plant
+_GLANCE = 10  # the iterations of a first look at a design
+_FINISH = 30  # the iterations of the last look at a design
 # A pole with less damping than this rings.
 _RINGS = 0.3
 

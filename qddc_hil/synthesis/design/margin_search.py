@@ -24,15 +24,17 @@ from qddc_hil.synthesis.loop.stack import PlantStack
 from qddc_hil.synthesis.process.residuals import Spectrum
 
 # A limit may be passed where each 1% that it is passed by saves this many percent of error. For a
-# stable plant that never pays. An unstable one cannot have every margin, and gets a fair trade.
-_FIRM, _FOR_UNSTABLE = 30.0, 3.5
-# The search looks at this many frequencies, and at that many plants until others prove worse.
-_FREQUENCIES, _FIRST_PLANTS = 130, 10
-# Doubling an input's jitter must save about a fifth of the error, once it is above that share of
-# its limit. The price of the gain around the hull is on the square of its excess.
-_FOR_JITTER, _CALM, _FOR_HULL = 0.35, 0.1, 12.0
+# stable plant that never pays.
+_FIRM = 30.0
+_FOR_UNSTABLE = 3.5  # an unstable plant cannot have every margin, and gets a fair trade
+_FREQUENCIES = 130  # the search looks at this many
+_FIRST_PLANTS = 10  # the search looks at this many until others prove worse
+_FOR_JITTER = 0.35  # doubling an input's jitter must save about a fifth of the error
+_CALM = 0.1  # the share of its limit from which jitter has that price
+_FOR_HULL = 12.0  # the price on the square of the excess of the gain around the hull
 _HULL_PLANTS = 7
-_NUDGE, _UNSTABLE = 1e-5, 5.0
+_NUDGE = 1e-5  # the step of the differences that give a slope
+_UNSTABLE = 5.0  # the excess over the limits of a law that holds no plant
 # These are kp, ki and kd, for a plant of gain 1 at a crossover of 1.
 _SHAPES = (
     (0.8, 0.15, 0.1),

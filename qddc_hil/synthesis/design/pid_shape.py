@@ -25,9 +25,8 @@ _EACH = 4
 _FOR_A_MEAN = 4
 # In steps, a filter with less delay than this is none.
 _NO_FILTER = 0.02
-# What a quantizer leaves undone is carried over, but no more of it than this over its sector. A
-# recursive filter may add that share of the quantizer's error to it, over the sector too.
-_CARRIED, _MAGNIFIED = 0.2, 0.15
+_CARRIED = 0.2  # what a quantizer leaves undone is carried over, up to this over its sector
+_MAGNIFIED = 0.15  # the share of that error that a recursive filter may add, over the sector too
 
 
 @dataclass(frozen=True, eq=False)

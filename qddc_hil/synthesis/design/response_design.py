@@ -25,8 +25,8 @@ from qddc_hil.synthesis.stop import Stop
 SEARCH_SHARE = 0.7
 # How near the least provable rate the stated one is; see ``least_rate``.
 _RATE_SHARE = 0.9
-# The search for the fastest gain asks this many times for a rate that is a share of the last.
-_ROUNDS, _FASTER = 6, 0.7
+_ROUNDS = 6  # the search for the fastest gain asks this many times for a lower rate
+_FASTER = 0.7  # each time, for this share of the last rate
 
 
 def response_design(

@@ -21,8 +21,8 @@ from qddc_hil.synthesis.kernel.response.spread import Spread
 _MOST_GAIN = 0.9
 # The last eighth of the horizon counts this many times more, for the tail that follows it.
 _TAIL = 8.0
-# The responses are followed for 2 to some power steps, between these two.
-SHORT, LONG = 6, 10
+SHORT = 6  # the responses are followed for at least 2 to this power steps
+LONG = 10  # the responses are followed for at most 2 to this power steps
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,10 +26,10 @@ _NEARBY = (
     tuple(itertools.product((-0.25, 0.0, 0.25), (0.7, 0.85, 1.0, 1.15))),
     tuple(itertools.product((-0.12, 0.0, 0.12), (0.93, 1.0, 1.07))),
 )
-# This much overshoot is free, on the best fit and on the other members. Each further 1% costs as
-# much as that many percent of error.
-_FREE, _FREE_FOR_OTHERS = 0.045, 0.15
-_PRICE, _PRICE_FOR_OTHERS = 10.0, 2.0
+_FREE = 0.045  # this much overshoot of the best fit costs nothing
+_FREE_FOR_OTHERS = 0.15  # this much overshoot of the other members costs nothing
+_PRICE = 10.0  # each further 1% on the best fit costs as much as this many percent of error
+_PRICE_FOR_OTHERS = 2.0  # the same on the other members
 # A start from cold counts this much beside a usual step.
 _COLD = 0.35
 

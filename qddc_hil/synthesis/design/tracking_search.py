@@ -28,8 +28,9 @@ from qddc_hil.synthesis.kernel.response.tracking import (
 )
 
 # Against the accuracy's 1, these are the weights of the logarithms of the time to follow a step and
-# of the error that a load leaves. Whoever asks for a range means to move the setpoint.
-_HOLDING, _MOVING = (1.0, 1.0), (1.3, 0.25)
+# of the error that a load leaves.
+_HOLDING = (1.0, 1.0)
+_MOVING = (1.3, 0.25)  # the same with a range: whoever asks for one means to move the setpoint
 # The same for the loop's sensitivity to a change of the plant's gain.
 _SENSITIVITY = 0.35
 # And for the share by which a range that was not asked for falls short of the usual one.
@@ -39,8 +40,8 @@ _FILLED = 0.94
 _WALL = 200.0
 # The merit of a loop whose bounds have a gain of nearly 1, which a hidden lag could tip over.
 _MARGIN = 1.0
-# As a promise nears this share of its output's span, it soon counts far more.
-_LOOSE, _LOOSE_WEIGHT = 0.085, 3.6
+_LOOSE = 0.085  # as a promise nears this share of its output's span, it soon counts far more
+_LOOSE_WEIGHT = 3.6  # the weight of that penalty, against the accuracy's 1
 _PRICES = (1e-2, 1e-1, 1.0, 1e1, 1e2, 1e3, 1e4)
 
 

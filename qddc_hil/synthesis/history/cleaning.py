@@ -19,7 +19,8 @@ from qddc_hil.filters import runs_of
 from qddc_hil.synthesis.plants.robust_fit import robust_fit
 from qddc_hil.synthesis.plants.stops import past_columns
 
-_OUTPUT_LAGS, _INPUT_LAGS = 4, 6
+_OUTPUT_LAGS = 4  # the past readings that predict a reading
+_INPUT_LAGS = 6  # the past inputs that predict it, which cover a short dead time too
 # More bad readings in a row than this are a stretch in which the plant behaved differently.
 _LONGEST_BURST = 3
 # A log in which more than this share of the readings would be mended is not merely glitchy.

@@ -27,9 +27,8 @@ _BLOCK_STEPS = 4
 # The largest residual times 1 + this·√(d/N) covered the true plant's in 99% of Gaussian trials.
 _WIDENING = 1.5
 _STEPS_PER_UNKNOWN = 4
-# Windows whose residual is over this many times the 90th percentile are set aside, if they are at
-# most this share of all. More of them are no accident, and then set the bound.
-_WILD, _MOST_ASIDE = 3.0, 0.02
+_WILD = 3.0  # a window is set aside if its residual is this many times the 90th percentile
+_MOST_ASIDE = 0.02  # a larger share of such windows is no accident, and then sets the bound
 # A column that the others explain to within this share of its size tells nothing of its own.
 _DEPENDENT = 1e-9
 # The slowest filter has decayed by this many lags.

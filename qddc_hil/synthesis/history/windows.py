@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.series import Series, earlier
 
-# Windows that begin a sample apart are nearly the same, so at most this many starts per step are
-# used, and fewer where that many rows are reached anyway.
-_MOST_PHASES, _ENOUGH_ROWS = 6, 4000
+# Windows that begin a sample apart are nearly the same, so at most this many per step are used.
+_MOST_PHASES = 6
+_ENOUGH_ROWS = 4000  # fewer are used where this many rows are reached anyway
 # The filter's own start is waited out until it has decayed to this.
 _FILTER_SETTLED = 0.1
 

@@ -14,9 +14,8 @@ from qddc_hil.synthesis.loop.stack import PlantStack
 # For rows of outputs, how near its limit the tightest input rests, as a share of its span.
 Headroom = Callable[[Array], Array]
 
-# A setpoint is within reach up to this share of an input's span from its limits, and up to that
-# share of the logged span beyond the data.
-_SPARE_INPUT, _BEYOND_DATA = 0.02, 0.1
+_SPARE_INPUT = 0.02  # a setpoint within reach leaves an input this share of its span
+_BEYOND_DATA = 0.1  # it lies at most this share of the logged span beyond the data
 # The way from the setpoint to an end is tried at these shares.
 _SHARES = np.linspace(0, 1, 201)
 _RETREATS = (1.0, 0.8, 0.6, 0.4, 0.2, 0.1)

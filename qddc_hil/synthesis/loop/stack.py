@@ -18,8 +18,9 @@ from qddc_hil.synthesis.kernel.hull.hulls import sampled_rows
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.spread import PolytopeSpread
 
-# This many plants are drawn from a set, and fewer if each has more than so many coefficients.
-_MEMBERS, _COEFFICIENTS, _FEWEST = 200, 60, 8
+_MEMBERS = 200  # this many plants are drawn from a set
+_COEFFICIENTS = 60  # fewer are drawn if each has more coefficients than this
+_FEWEST = 8  # however many it has, this many are drawn
 
 
 @dataclass(frozen=True, eq=False)

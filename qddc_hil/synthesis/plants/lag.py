@@ -21,8 +21,8 @@ from qddc_hil.synthesis.plants.past import Past
 from qddc_hil.synthesis.plants.robust_fit import Mask, narrow
 from qddc_hil.synthesis.solvers.clock import check_time
 
-# The past is followed for up to this many control steps, and this share of the log.
-_DEEPEST, _DEPTH_SHARE = 32, 1 / 8
+_DEEPEST = 32  # the past is followed for up to this many control steps
+_DEPTH_SHARE = 1 / 8  # and for up to this share of the log
 # Noise alone would let the past explain as much as a lag must in at most this share of logs.
 _CHANCE = 1e-6
 # In least squares, scatter lets the past explain up to about half of a residual, and never this.

@@ -32,17 +32,20 @@ _MARGIN = 1.2
 _HELD_OUT = 0.25
 # Held-out samples that need more than this multiple show that the estimate has not settled.
 _UNSETTLED = 2.0
-# With fewer samples than these, no moderate widening of the residuals holds the true plant.
-_LEAST_SAMPLES, _SAMPLES_PER_UNKNOWN = 20, 5
+_LEAST_SAMPLES = 20  # with fewer, no moderate widening of the residuals holds the true plant
+_SAMPLES_PER_UNKNOWN = 5  # the same for each unknown of a row
 _STEPS_PER_UNKNOWN = 2
-# The largest residual is widened by √(d/N) times a weight. That grows with the number of states,
-# since every row must hold, and in a short log. These values cover about 99% of Gaussian logs.
-_WIDENING, _PER_STATE, _SHORT = 1.3, 0.25, 8
+# The largest residual is widened by √(d/N) times a weight. These three cover about 99% of Gaussian
+# logs.
+_WIDENING = 1.3
+_PER_STATE = 0.25  # the weight grows with the number of states, since every row must hold
+_SHORT = 8  # and in a short log: it doubles at this many samples
 # Overlapping windows share their noise: however many, they are worth this many per separate step.
 _OVERLAP_WORTH = 1.5
 # Noise that sits at its bound is fitted far better by the least bound than by least squares. It
-# shows as a largest residual near the rms, which Gaussian noise never gives in so many steps.
-_AT_BOUND, _AT_BOUND_STEPS_PER_UNKNOWN = 1.5, 50
+# shows as a largest residual within this many times the rms.
+_AT_BOUND = 1.5
+_AT_BOUND_STEPS_PER_UNKNOWN = 50  # Gaussian noise never gives that in so many steps
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,9 +21,9 @@ _GAP = 2.5
 # It is also so large that Gaussian noise gives one in at most this share of logs. That matters in
 # short ones, where the rest may be small by chance.
 _CHANCE = 1e-5
-# The search starts without a tenth of the samples. A short log gives up more, to a quarter, so
-# that several bad readings at two samples each are still left out.
-_DOUBTED_SHARE, _DOUBTED_SHORT_SHARE, _DOUBTED_SHORT = 0.1, 0.25, 16
+_DOUBTED_SHARE = 0.1  # the search starts without this share of the samples
+_DOUBTED_SHORT_SHARE = 0.25  # a short log gives up more, to this share
+_DOUBTED_SHORT = 16  # and to this many, so that several bad readings at two samples each are out
 # Wild samples of very different sizes hide one another, so they are taken out in rounds.
 _DOUBTING_ROUNDS = 4
 # With fewer samples to spare than this, the size of the residuals is not known at all.

@@ -21,10 +21,10 @@ _ROWS = 4
 _ABRUPT = 8
 # At a stop, a model of the other rows misses by this many times as much as it does on those.
 _MISSED = 5.0
-_CANDIDATES, _RETURNS = 4, 6
-# A sensor scatters if this share of its changes turn back at once. It never repeats a reading for
-# that many rows by chance.
-_SCATTERS, _STILL = 0.12, 16
+_CANDIDATES = 4  # the values with the most abrupt visits that are tried as stops
+_RETURNS = 6  # an output piles up at an extreme if it comes back to it this often
+_SCATTERS = 0.12  # a sensor scatters if this share of its changes turn back at once
+_STILL = 16  # it never repeats a reading for this many rows by chance
 
 
 def stops_of(logs: Sequence[Log]) -> Array:

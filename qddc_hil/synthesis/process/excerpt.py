@@ -16,13 +16,12 @@ from qddc_hil.synthesis.process.periodic import PERIODIC, fundamental, period_of
 
 # The noise model predicts a residual from its sums between these lags. The long ones follow drift.
 _LAGS = (1, 2, 3, 4, 6, 10, 24, 64, 200, 600)
-# The first rows of a piece have no past to be predicted from, so they count for this little.
-_UNPREDICTED, _LITTLE = 4, 0.25
+_UNPREDICTED = 4  # the first rows of a piece, which have no past to be predicted from
+_LITTLE = 0.25  # the weight of those rows
 # A shorter piece is used up by its own starting state and load.
 SHORTEST_PIECE = 16
-# Growth by less than e to this power through the longest piece may be a drift. It may be an
-# unstable pole from that power on.
-_DRIFTS, _MAY_GROW = 10.0, 1.0
+_DRIFTS = 10.0  # growth by less than e to this power through the longest piece may be a drift
+_MAY_GROW = 1.0  # growth by e to this power or more may be an unstable pole
 
 
 @dataclass(frozen=True, eq=False)

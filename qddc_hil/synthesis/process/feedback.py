@@ -17,15 +17,15 @@ from qddc_hil.synthesis.process.whitening import past_sums
 
 # The controller is taken to remember this many moves and changes.
 _MEMORY = 5
-# The readings drive an input if they leave under this share of what its own past leaves of a move.
-_DRIVEN, _SURELY_DRIVEN, _PLAINLY_DRIVEN = 0.85, 0.5, 0.2
+_DRIVEN = 0.85  # readings drive an input if they leave under this share of what its past leaves
+_SURELY_DRIVEN = 0.5  # below this share, it is asked whether anything else moved the loop
+_PLAINLY_DRIVEN = 0.2  # below this share, the sign of the answer is believed
 # No reading, with its steps and its noise, drives an input whose own past leaves only this share.
 _SMOOTH = 0.01
 # An input that is at a limit while the output goes this share of its way is a step test of its own.
 _STEP_TEST = 0.25
-# Something else moved the loop if it lowers the deviance of the output's prediction by this much,
-# plus this share of the samples' number.
-_MOVED, _MOVED_SHARE = 40.0, 0.02
+_MOVED = 40.0  # something else moved the loop if it lowers the prediction's deviance by this
+_MOVED_SHARE = 0.02  # plus this share of the samples' number
 # A step of the setpoint kicks the input by this many times what the readings leave of its moves.
 _KICK = 8.0
 _LAGS = (1, 2, 3, 4, 5, 6, 8, 12, 20, 40, 100, 250)

@@ -20,8 +20,8 @@ from qddc_hil.synthesis.process.shortfalls import (
     check_sine,
 )
 
-# Feedback is looked for in this many of the longest unbroken spans, and in so many samples of each.
-_SPANS, _SAMPLES = 6, 30_000
+_SPANS = 6  # feedback is looked for in this many of the longest unbroken spans
+_SAMPLES = 30_000  # and in this many samples of each
 
 
 class PlantRefused(Refusal):

@@ -24,15 +24,14 @@ from qddc_hil.synthesis.process.excerpt import Excerpt
 from qddc_hil.synthesis.process.kinds import Kind
 from qddc_hil.synthesis.process.whitening import Whitening, floor_of, past_sums
 
-# A search ends once a step gains less deviance than this, plus this share of the rows' number.
-_SETTLED, _SETTLED_SHARE = 0.3, 2e-4
+_SETTLED = 0.3  # a search ends once a step gains less deviance than this
+_SETTLED_SHARE = 2e-4  # plus this share of the rows' number
 _NUDGE = 1e-4
 # No step moves a parameter by more than this many of its units.
 _LONGEST_STEP = 1.5
 _RIDGE = 1e-12
-# An input that is held for this many rows at the start of a piece was at rest. So was one that then
-# makes only that many moves.
-_RESTED, _FEW_MOVES = 6, 3
+_RESTED = 6  # an input that is held for this many rows at the start of a piece was at rest
+_FEW_MOVES = 3  # so was one that then makes only this many moves
 
 
 @dataclass(frozen=True, eq=False)

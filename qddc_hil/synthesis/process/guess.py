@@ -22,9 +22,9 @@ from qddc_hil.synthesis.process.regression import Regression
 _RUNS_AWAY = 8.0
 # A lag may be an integrator if the log lasts fewer than this many of its time constants.
 _MAY_INTEGRATE = 30.0
-# Power stands out at this many times the median near it, which white noise reaches in about one log
-# of fifty. The medians are taken in so many bands.
-_STANDS_OUT, _BANDS, _MOST_PEAKS = 17.0, 30, 3
+_STANDS_OUT = 17.0  # times the median power nearby, which white noise reaches in one log of fifty
+_BANDS = 30  # the medians are taken in this many bands
+_MOST_PEAKS = 3  # this many peaks that stand out are tried as resonances
 # A pole that decays at this rate is gone within a row.
 _GONE = 10.0
 

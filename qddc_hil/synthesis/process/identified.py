@@ -25,8 +25,8 @@ from qddc_hil.synthesis.process.periodic import SINE, look_alikes, periods_in, u
 from qddc_hil.synthesis.process.residuals import Residual
 from qddc_hil.synthesis.process.search import KindSearch
 
-# A log is averaged down towards this many rows, and no fit takes more than that many.
-_ENOUGH_ROWS, _MOST_ROWS = 3000, 12_000
+_ENOUGH_ROWS = 3000  # a log is averaged down towards this many rows
+_MOST_ROWS = 12_000  # no fit takes more rows than this
 # Averaging must leave this many rows in the time in which the plant answers.
 _RESOLVING = 8
 # The residual is looked at this many times more finely than the fit, to see the sensor's own noise.

@@ -18,14 +18,15 @@ from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
 
 Effect = Literal["dead_band", "play", "friction"]
 
-# An effect is kept if it lowers the score by this much, plus this share of the rows' number.
-_EVIDENT, _EVIDENT_SHARE = 12.0, 0.005
-# It must also cut the errors' variance to this, or help so many blocks by that many deviations.
-_FAR_BETTER, _BLOCKS, _STEADY = 0.7, 40, 2.0
-# As shares of the logged input's span: where the search for an effect's size starts, and the least
-# and the greatest size that is believed.
+_EVIDENT = 12.0  # an effect is kept if it lowers the score by this much
+_EVIDENT_SHARE = 0.005  # plus this share of the rows' number
+_FAR_BETTER = 0.7  # it must also cut the errors' variance to this share, or else help steadily
+_BLOCKS = 40  # for that, the log is cut into this many blocks
+_STEADY = 2.0  # and their mean gain must be this many deviations above zero
+# As shares of the logged input's span: where the search for an effect's size starts.
 _FIRST_SIZES = {"dead_band": (0.03, 0.12, 0.35), "play": (0.03,), "friction": (0.05,)}
-_SMALLEST, _LARGEST = 0.002, 0.7
+_SMALLEST = 0.002  # the least such share that is believed
+_LARGEST = 0.7  # the greatest such share that is believed
 # A curve whose slope goes below this is taken for some other flaw.
 _FALLING = -0.15
 # The slope of a curve is a straight line between this many points.

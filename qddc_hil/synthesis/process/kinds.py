@@ -20,11 +20,12 @@ from qddc_hil.synthesis.process.excerpt import Excerpt
 
 # A pole this slow, in units of one over the longest piece, cannot be told from an integrator.
 _SLOWEST = 0.02
-# Per sample, a faster pole is only a dead time, and faster ringing would be an alias.
-_FASTEST, _FASTEST_PAIR = 5.0, 3.2
-_LEAST_DAMPING, _MOST_DAMPING = 0.005, 2000.0
-# Unless the log shows otherwise, damping is above this, to within this deviation of its logarithm.
-_USUAL_DAMPING, _DAMPING_DOUBT = 0.7, 0.5
+_FASTEST = 5.0  # per sample, a faster pole is only a dead time
+_FASTEST_PAIR = 3.2  # per sample, faster ringing would be an alias
+_LEAST_DAMPING = 0.005  # the search's bound on a pair that hardly decays
+_MOST_DAMPING = 2000.0  # its bound on a pair that is two lags far apart
+_USUAL_DAMPING = 0.7  # unless the log shows otherwise, damping is above this
+_DAMPING_DOUBT = 0.5  # to within this deviation of its logarithm
 # And a lead is zero, to within this share of the time in which the plant answers.
 _LEAD_DOUBT = 0.25
 # Nothing is rarer than this many deviations.

@@ -18,23 +18,21 @@ from qddc_hil.synthesis.process.input_shape import jumps
 _RULED_OUT = 15.0
 # The ends of a confidence region are this many deviations from its middle.
 DEVIATIONS = 3.5
-# No end is farther than this many units of a parameter. An axis that is shorter than that share of
-# a unit has no ends of its own: it only adds to the doubt of the gain.
-_FARTHEST, _NEGLIGIBLE = 2.5, 0.004
-# A parameter is wide open if its end is this many units away. It is then followed for so many
-# steps.
-_WIDE_OPEN, _FAR_STEPS = 1.0, 5
-# A pair rings below this damping. Less of it is then tried in so many steps.
-_RINGS, _LESS_DAMPED = 0.3, 5
+_FARTHEST = 2.5  # no end is farther than this many units of a parameter
+_NEGLIGIBLE = 0.004  # an axis of fewer units has no ends: it only adds to the doubt of the gain
+_WIDE_OPEN = 1.0  # a parameter is wide open if its end is this many units away
+_FAR_STEPS = 5  # it is then followed for this many steps
+_RINGS = 0.3  # a pair rings below this damping
+_LESS_DAMPED = 5  # less damping is then tried in this many steps
 # Members are alike if their answers differ by this share, or by more in a family that is wide.
 _ALIKE = 0.015
 # With several inputs, the proof's work grows quickly with the members of each output.
 _MOST_FOR_SEVERAL = 16
 # In the fit to one half of the log, the other half's errors count by this factor.
 _OTHER_HALF = 0.2
-# The plain simulation's fit is believed if it follows this share of the log, and is preferred if
-# it follows this much more than the best prediction's model does.
-_FOLLOWS, _FOLLOWS_UNDER_FEEDBACK, _FAR_BETTER = 0.7, 0.93, 0.15
+_FOLLOWS = 0.7  # the plain simulation's fit is believed if it follows this share of the log
+_FOLLOWS_UNDER_FEEDBACK = 0.93  # the same under feedback, which biases it
+_FAR_BETTER = 0.15  # it leads if it follows this much more than the best prediction's model
 
 
 def members_of(fits: Sequence[Fit], plain: Fit, feedback: bool) -> list[Process]:

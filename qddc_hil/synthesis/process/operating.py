@@ -21,9 +21,8 @@ _LEAST_GAIN = 0.4
 _RARE = 5
 # A gap between logged levels is worth allowing for from this share of the input's span on.
 _WIDE_GAP = 0.15
-# A log with no more levels than this cannot show a valve's play, so that share of the input's span
-# is allowed for it.
-_FEW_LEVELS, UNSEEN_PLAY = 4, 0.04
+_FEW_LEVELS = 4  # a log with no more levels than this cannot show a valve's play
+UNSEEN_PLAY = 0.04  # this share of the input's span is then allowed for play
 # A lag integrates a sine whose period is less than this many of its time constants.
 _INTEGRATES = 1.0
 # A default setpoint leaves the input this share of its span to either side, if any logged one does.

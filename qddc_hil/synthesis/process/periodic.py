@@ -19,10 +19,10 @@ from qddc_hil.data.logs.series import Series
 from qddc_hil.data.plants.process_model import INTEGRATOR, Process, ringing
 from qddc_hil.filters import moving_mean
 
-# An input is periodic, or even a sine, if this share of its power is at one frequency.
-PERIODIC, SINE = 0.6, 0.97
-# So many periods of a sine are fitted, and at least that many samples.
-_PERIODS, _LEAST = 4, 200
+PERIODIC = 0.6  # an input is periodic if this share of its power is at one frequency
+SINE = 0.97  # it is a sine if this share is
+_PERIODS = 4  # this many periods of a sine are fitted
+_LEAST = 200  # and at least this many samples
 # A start shows if the output strays from its steady sine by this many times what it does later.
 _STARTS = 2.5
 # A relay swings at about half a turn of lag, and surely at less than this.

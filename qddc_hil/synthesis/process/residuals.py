@@ -20,14 +20,12 @@ from qddc_hil.synthesis.process.whitening import Whitening
 
 # A simulation starts afresh after this many rows, which keeps its rounding small.
 _LONGEST_RUN = 8000
-# One that follows less than this share of the log is started that many times.
-_CARRIED_AWAY, _RESTARTS = 0.5, 8
-# A later peak may pass the log's largest by this share, and the bound is at least that many
-# deviations, which matters in a short log.
-_LATER_PEAK, _DEVIATIONS = 0.1, 4.0
-# An input leaps if it moves by this share of its logged span at once. What follows is left out of
-# the bounds if it is under that share of the log.
-_LEAP, _BRIEFLY = 0.05, 0.2
+_CARRIED_AWAY = 0.5  # a simulation that follows less than this share of the log is restarted
+_RESTARTS = 8  # this many times through the log
+_LATER_PEAK = 0.1  # a later peak may pass the log's largest by this share
+_DEVIATIONS = 4.0  # the bound is at least this many, which matters in a short log
+_LEAP = 0.05  # an input leaps if it moves by this share of its logged span at once
+_BRIEFLY = 0.2  # what follows leaps is left out of the bounds, up to this share of the log
 # Frequencies beyond a control step's fold back onto it. This many of them count.
 _ALIASES = 16
 # A disturbance begins where the power is this many times the sensor's.

@@ -29,20 +29,19 @@ from qddc_hil.synthesis.process.regression import regression_beside
 
 KEEP = "The data so far can be used again: give both logs to tune."
 _FEWEST_SAMPLES = 40
-# A log with fewer samples than this for each output is brief. A close fit follows that share of it.
-_BRIEF, _CLOSELY = 100, 0.95
+_BRIEF = 100  # a log with fewer samples than this for each output is brief
+_CLOSELY = 0.95  # a close fit follows this share of it
 # An input's effect is known if its gain is this many deviations from zero, with the poles held. The
 # search over dead times finds about four in a log of noise.
 _EVIDENT = 15.0
 # A model must follow this share of the output's motion, on the time scale where it does best.
 _FOLLOWED = 0.4
-# A regression predicts far better than a fit, or about as well, at these shares of its errors.
-_FAR_BETTER, _AS_WELL = 0.5, 1.25
+_FAR_BETTER = 0.5  # a regression predicts far better than a fit at this share of its errors
+_AS_WELL = 1.25  # and about as well at this share
 # The inverse of a controller answers within this many samples.
 _AT_ONCE = 3.0
-# The start of a sine log must be this many times what the model misses of it. At that many times
-# all its misses, the start alone shows the plant's sign.
-_EXPLAINED, _CLEAR = 5.0, 25.0
+_EXPLAINED = 5.0  # the start of a sine log must be this many times what the model misses of it
+_CLEAR = 25.0  # at this many times all its misses, the start alone shows the plant's sign
 
 
 def check_moves(series: Series) -> None:

@@ -21,8 +21,8 @@ from qddc_hil.synthesis.rate.worst_case import hard_cases, harder_cases
 from qddc_hil.synthesis.solvers.clock import OutOfTime
 from qddc_hil.synthesis.stop import Stop
 
-# A program whose cuts hold more numbers than this is first timed on one cut in so many.
-_LARGE, _PARTS = 100_000, 8
+_LARGE = 100_000  # a program whose cuts hold more numbers than this is timed first
+_PARTS = 8  # on one cut in this many
 
 
 def least_effort(

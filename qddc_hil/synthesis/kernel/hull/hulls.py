@@ -21,8 +21,8 @@ from qddc_hil.filters import divided, with_roots
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.spread import Vertices
 
-# W ends once what is left of it would change A·W by less than this, or after that many lags.
-_NEGLIGIBLE, _MOST_LAGS = 0.05, 400
+_NEGLIGIBLE = 0.05  # W ends once what is left of it would change A·W by less than this
+_MOST_LAGS = 400  # or after this many lags
 # Per step, no root of Λ decays more slowly than this.
 _LEAST_PACE = 0.025
 

@@ -25,8 +25,9 @@ from qddc_hil.synthesis.kernel.response.small_gain import NoProof, fixed_point
 from qddc_hil.synthesis.kernel.sets.frame import rounding
 from qddc_hil.synthesis.solvers.clock import check_time
 
-# A guess is followed until it has fallen to this share of its peak, within that many lags.
-_NEGLIGIBLE, _FEWEST_LAGS, _MOST_LAGS = 1e-5, 256, 2**16
+_NEGLIGIBLE = 1e-5  # a guess is followed until it has fallen to this share of its peak
+_FEWEST_LAGS = 256  # the length of the first transform that is tried
+_MOST_LAGS = 2**16  # a guess that has not fallen by then gives no proof
 # The products are taken this many lags at a time.
 _AT_ONCE = 512
 _CENTRING_STEPS = 8

@@ -21,8 +21,8 @@ from qddc_hil.synthesis.kernel.response.spread import Spread
 from qddc_hil.synthesis.kernel.sets.frame import rounding
 from qddc_hil.synthesis.solvers.clock import check_time
 
-# The responses are followed until the slowest pole has decayed to this, or for this many steps.
-_NEGLIGIBLE, _MOST_STEPS = 1e-12, 6000
+_NEGLIGIBLE = 1e-12  # the responses are followed until the slowest pole has decayed to this
+_MOST_STEPS = 6000  # or for this many steps
 # The last lags, which together hold this share of a sum, take the set's bounding box and no LP.
 _BOXED_SHARE = 2e-3
 # The lags before those are taken in batches of at least this many.

@@ -32,7 +32,8 @@ from qddc_hil.synthesis.kernel.response.small_gain import NoProof, through_plant
 _BOARD_SHARE = 1 / 16
 # Its integers have 32 bits. Where a DAC is too fine for them, the error may be this share of the
 # terms summed, each over its channel's whole range, for each of the terms.
-_WORD_SHARE, _BOARD_BITS = 2.0**-25, 16
+_WORD_SHARE = 2.0**-25
+_BOARD_BITS = 16  # a board's law takes no channel with more bits
 # In 64-bit floats it is below this share of the terms summed, each at its largest.
 _FLOAT_SHARE = 1e-12
 
