@@ -27,9 +27,14 @@ if TYPE_CHECKING:
     from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 
 
-def option(name: str, metavar: str, text: str) -> Any:
-    """Return an option that takes a value."""
+def valued(name: str, metavar: str, text: str) -> Any:
+    """Declare a flag that takes a value."""
     return typer.Option(name, metavar=metavar, help=text)
+
+
+def typed(**values: Any) -> dict[str, Any]:
+    """Return those of ``values`` that were given."""
+    return {name: value for name, value in values.items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -41,25 +46,25 @@ class DataOptions:
         typer.Argument(metavar="DATA", help="Transition tables, time logs or run folders."),
     ] = None
     model: Annotated[
-        Path | None, option("--model", "FILE", "A known plant, with A and B, in place of DATA.")
+        Path | None, valued("--model", "FILE", "A known plant, with A and B, in place of DATA.")
     ] = None
     states: Annotated[
         str | None,
-        option("--states", "A,B", "Read DATA as a time log with these states, by name or number."),
+        valued("--states", "A,B", "Read DATA as a time log with these states, by name or number."),
     ] = None
     inputs: Annotated[
-        str | None, option("--inputs", "C,D", "The log's inputs; each acts until the next row.")
+        str | None, valued("--inputs", "C,D", "The log's inputs; each acts until the next row.")
     ] = None
     resolution: Annotated[
-        str | None, option("--resolution", "Q", "A reading is within Q/2 of the truth.")
+        str | None, valued("--resolution", "Q", "A reading is within Q/2 of the truth.")
     ] = None
     saturation: Annotated[
         str | None,
-        option("--saturation", "LOW:HIGH", "A reading at or beyond an end is saturated."),
+        valued("--saturation", "LOW:HIGH", "A reading at or beyond an end is saturated."),
     ] = None
     noise: Annotated[
         str | None,
-        option("--noise", "W|auto", "The bound on the disturbance in one control step [0]."),
+        valued("--noise", "W|auto", "The bound on the disturbance in one control step [0]."),
     ] = None
     offset: Annotated[
         bool | None,
@@ -67,13 +72,13 @@ class DataOptions:
     ] = None
     prior: Annotated[
         list[str] | None,
-        option(
+        valued(
             "--prior",
             "STATE:COLUMN=LOW:HIGH",
             "Bound how COLUMN acts on the next STATE. One value pins it. May be repeated.",
         ),
     ] = None
-    stride: Annotated[int | None, option("--stride", "K", "One control step is K samples [1].")] = (
+    stride: Annotated[int | None, valued("--stride", "K", "One control step is K samples [1].")] = (
         None
     )
     delay: Annotated[
@@ -81,22 +86,22 @@ class DataOptions:
         typer.Option("--delay/--no-delay", help="A command acts one control step later."),
     ] = None
     time: Annotated[
-        str | None, option("--time", "COLUMN|none", "The time column, if it is not found.")
+        str | None, valued("--time", "COLUMN|none", "The time column, if it is not found.")
     ] = None
     dt: Annotated[
-        float | None, option("--dt", "SECONDS", "The sample period, if the data do not show it.")
+        float | None, valued("--dt", "SECONDS", "The sample period, if the data do not show it.")
     ] = None
     jitter: Annotated[
         float | None,
-        option("--jitter", "SHARE", "Leave out steps whose length is off by more [0.1]."),
+        valued("--jitter", "SHARE", "Leave out steps whose length is off by more [0.1]."),
     ] = None
     span: Annotated[
         list[str] | None,
-        option("--span", "FROM:TO", "Use only these seconds, from the first row. May be repeated."),
+        valued("--span", "FROM:TO", "Use only these seconds, from the first row. May be repeated."),
     ] = None
     before: Annotated[
         str | None,
-        option("--before", "U", "The inputs before the log began, with the plant at rest."),
+        valued("--before", "U", "The inputs before the log began, with the plant at rest."),
     ] = None
     change_only: Annotated[
         bool | None,
@@ -106,13 +111,13 @@ class DataOptions:
         ),
     ] = None
     encoding: Annotated[
-        str | None, option("--encoding", "NAME", "The text encoding, if it is a legacy one.")
+        str | None, valued("--encoding", "NAME", "The text encoding, if it is a legacy one.")
     ] = None
     decimal: Annotated[
-        str | None, option("--decimal", ".|,", "The decimal mark, if 1,234 leaves it in doubt.")
+        str | None, valued("--decimal", ".|,", "The decimal mark, if 1,234 leaves it in doubt.")
     ] = None
     date_order: Annotated[
-        str | None, option("--date-order", "dmy|mdy|ymd", "The order of a date such as 01/02/24.")
+        str | None, valued("--date-order", "dmy|mdy|ymd", "The order of a date such as 01/02/24.")
     ] = None
 
     def plant_set(
@@ -214,7 +219,6 @@ class DataOptions:
 
     def overrides(self, name: str, stored: Assumptions) -> bool:
         """Whether the reading option ``name`` was given, and not just as ``stored`` has it."""
-
         given = self._reading().get(name)
         return given is not None and bool(plain(given) != stored.reading.get(name))
 
@@ -233,7 +237,7 @@ class DataOptions:
             reading["span"] = [pair for text in self.span for pair in ranges("--span", text)]
         if self.before is not None:
             reading["before"] = numbers("--before", self.before)
-        return {key: value for key, value in reading.items() if value is not None}
+        return typed(**reading)
 
 
 def with_data_options(
@@ -301,7 +305,6 @@ def _number(option: str, text: str, blank: float | None) -> float:
 
 
 def _prior(text: str) -> Prior:
-
     entry, _, bounds = text.rpartition("=")
     row, _, column = entry.partition(":")
     if not row or not column or "," in bounds:
@@ -327,5 +330,4 @@ def data_source(path: Path) -> Any:
     """A run's folder stands for the samples in its record."""
     if not (path / "run.json").is_file():
         return path
-
     return qddc.load_record(path).log()

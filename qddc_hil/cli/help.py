@@ -81,13 +81,12 @@ class Command(TyperCommand):
             return super().invoke(ctx)
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
-        arguments = [each for each in self.params if each.param_type_name == "argument"]
-        shown = [
-            (_argument(each) if each.required else f"[{_argument(each)}]")
-            + "..." * (each.nargs != 1)
-            for each in arguments
-        ]
-        return ["[OPTIONS]", *shown]
+        pieces = ["[OPTIONS]"]
+        for each in self.params:
+            if each.param_type_name == "argument":
+                shown = _argument(each) if each.required else f"[{_argument(each)}]"
+                pieces.append(shown if each.nargs == 1 else f"{shown}...")
+        return pieces
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         name = self.name or ""

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import qddc_hil as qddc
-from qddc_hil.cli.data_options import DataOptions, numbers, option, ranges
+from qddc_hil.cli.data_options import DataOptions, numbers, ranges, typed, valued
 from qddc_hil.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,31 +29,31 @@ class LoopOptions:
 
     scenario: Annotated[
         Path | None,
-        option("--scenario", "FILE", "Take the loop, rho and noise from this scenario."),
+        valued("--scenario", "FILE", "Take the loop, rho and noise from this scenario."),
     ] = None
     limits: Annotated[
-        str | None, option("--limits", "LOW:HIGH", "Each input's limits; one end may be left out.")
+        str | None, valued("--limits", "LOW:HIGH", "Each input's limits; one end may be left out.")
     ] = None
-    bits: Annotated[str | None, option("--bits", "N", "The bits of each input's DAC or PWM.")] = (
+    bits: Annotated[str | None, valued("--bits", "N", "The bits of each input's DAC or PWM.")] = (
         None
     )
     levels: Annotated[
-        str | None, option("--levels", "N", "Logarithmic levels each way from the operating input.")
+        str | None, valued("--levels", "N", "Logarithmic levels each way from the operating input.")
     ] = None
     dead_zone: Annotated[
-        str | None, option("--dead-zone", "U", "Use no level smaller than this.")
+        str | None, valued("--dead-zone", "U", "Use no level smaller than this.")
     ] = None
     setpoint: Annotated[
-        str | None, option("--setpoint", "X", "The state to hold; an empty place is worked out.")
+        str | None, valued("--setpoint", "X", "The state to hold; an empty place is worked out.")
     ] = None
     operating_input: Annotated[
-        str | None, option("--operating-input", "U", "The input that holds it [worked out].")
+        str | None, valued("--operating-input", "U", "The input that holds it [worked out].")
     ] = None
     operating_range: Annotated[
-        str | None, option("--range", "X", "Cover every start this near the setpoint.")
+        str | None, valued("--range", "X", "Cover every start this near the setpoint.")
     ] = None
     state_limits: Annotated[
-        str | None, option("--state-limits", "LOW:HIGH", "Keep the region within these.")
+        str | None, valued("--state-limits", "LOW:HIGH", "Keep the region within these.")
     ] = None
     loop_delay: Annotated[
         bool | None,
@@ -67,11 +67,10 @@ class LoopOptions:
         """Return the scenario, if one was named."""
         if self.scenario is None:
             return None
-        if set(self._given()) - {"scenario", "loop_delay"}:
+        if self._given() - {"scenario", "loop_delay"}:
             raise InputError(
                 "--scenario describes the whole loop: change its limits and targets there"
             )
-
         return qddc.load_scenario(self.scenario)
 
     def setup(
@@ -145,7 +144,6 @@ class LoopOptions:
 
     def _named(self, actuators: Sequence[Actuator]) -> Setup:
         """Return a setup that names only what was given, with ``actuators`` changed to suit."""
-
         limits = self.state_limits
         return qddc.Setup(
             actuators=self._actuators(actuators),
@@ -177,13 +175,12 @@ class LoopOptions:
             for k, actuator in enumerate(actuators)
         ]
 
-    def _given(self) -> list[str]:
-        return [field.name for field in fields(self) if getattr(self, field.name) is not None]
+    def _given(self) -> set[str]:
+        return set(typed(**vars(self)))
 
 
 def _with_resolution(sensor: Sensor, logged: Sensor) -> Sensor:
     """Return ``sensor`` with the resolution at which the log was read."""
-
     if isinstance(sensor, qddc.RoundedSensor) and isinstance(logged, qddc.RoundedSensor):
         return replace(sensor, resolution=logged.resolution)
     # An ADC keeps its codes, so what they leave uncovered goes into its error.
@@ -193,7 +190,6 @@ def _with_resolution(sensor: Sensor, logged: Sensor) -> Sensor:
 
 def _with_saturation(sensor: Sensor, logged: Sensor) -> Sensor:
     """Return ``sensor`` with the log's ends. An ADC's ends define its codes, so it keeps them."""
-
     if isinstance(sensor, qddc.RoundedSensor) and isinstance(logged, qddc.RoundedSensor):
         return replace(sensor, low=logged.low, high=logged.high)
     return sensor

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import asdict
 
 from qddc_hil.cli.data_options import DataOptions, with_data_options
-from qddc_hil.cli.output import JsonFlag, Outcome, note
-from qddc_hil.cli.solving import GapOption, MethodOption, ModeOption, TimeLimitOption, refused
+from qddc_hil.cli.output import JsonFlag, Outcome
+from qddc_hil.cli.solving import (
+    ESTIMATED,
+    GapOption,
+    MethodOption,
+    ModeOption,
+    TimeLimitOption,
+    refused,
+    timed_notes,
+)
 from qddc_hil.digits import at_most
 from qddc_hil.errors import Refusal
 
@@ -29,13 +36,7 @@ def min_rho(
     from qddc_hil.data.channels.quantizer import sector
     from qddc_hil.synthesis import density
 
-    started = time.monotonic()
-
-    def show(lower: float, upper: float) -> None:
-        if (elapsed := time.monotonic() - started) > 2:
-            note(f"{elapsed:5.0f} s   least rho between {lower:.4f} and {upper:.4f}")
-
-    plants = None
+    show, plants = timed_notes(), None
     try:
         plants = data.plant_set()
         found = density.min_rho(
@@ -44,7 +45,7 @@ def min_rho(
             method=method,
             gap=gap,
             time_limit=time_limit,
-            progress=show,
+            progress=lambda lower, upper: show(f"least rho between {lower:.4f} and {upper:.4f}"),
         )
     except Refusal as refusal:
         outcome = refused(refusal, plants, None)
@@ -65,6 +66,6 @@ def min_rho(
         lines.append("The coordinates are a heuristic's choice; others may allow a smaller rho.")
     estimated = plants.assumptions.noise_estimated
     if estimated:
-        lines.append("The noise bound is an estimate from the data.")
+        lines.append(ESTIMATED)
     fields = {"certified": True, **asdict(found), "noise_estimated": estimated}
     return Outcome(fields, "\n".join(lines))

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+import qddc_hil as qddc
 from qddc_hil.cli.output import JsonFlag, Outcome
 from qddc_hil.cli.run import in_words
 
@@ -16,15 +17,12 @@ def replay(
 ) -> Outcome:
     """Judge a recorded run's samples again, and compare the verdicts with the record's."""
     from qddc_hil.report.wording import run_warnings
-    from qddc_hil.runtime.monitor.replay import replay as replay_record
-    from qddc_hil.runtime.records.record import load_record
-    from qddc_hil.runtime.steps import Verdict
 
-    record = load_record(run)
-    found = replay_record(record)
+    record = qddc.load_record(run)
+    found = qddc.replay(record)
     summary = {**record.summary, "warnings": run_warnings(record)}
     judged = found.verdict[record.steps["controller"] >= 0]
-    counts = {verdict.name.lower(): int((judged == verdict).sum()) for verdict in Verdict}
+    counts = {verdict.name.lower(): int((judged == verdict).sum()) for verdict in qddc.Verdict}
     differences = len(found.differences)
     if differences:
         reason = (

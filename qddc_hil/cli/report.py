@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+import qddc_hil as qddc
 from qddc_hil.cli.output import JsonFlag, Outcome
 
 
@@ -19,13 +20,11 @@ def report(
     json: JsonFlag = False,
 ) -> Outcome:
     """Write one self-contained HTML page on a run."""
-    from qddc_hil.report.pages.run_page import write_report
     from qddc_hil.report.wording import headline, last_warnings, printable, run_warnings
-    from qddc_hil.runtime.records.record import load_record
 
-    record = load_record(run)
+    record = qddc.load_record(run)
     path = output or Path(f"{record.path.resolve().name}.html")
-    write_report(record, path)
+    qddc.write_report(record, path)
     verdict, warnings = headline(record), run_warnings(record)
     lines = [printable(verdict.happened)] if verdict.happened else []
     lines += [f"Warning: {printable(warning)}" for warning in last_warnings(record)]

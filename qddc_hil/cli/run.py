@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from qddc_hil.controllers.controller import Controller
     from qddc_hil.runtime.records.record import Record
     from qddc_hil.runtime.scenario.scenario import Scenario
+    from qddc_hil.runtime.session import RunResult
 
 RecordOption = Annotated[
     Path | None,
@@ -66,22 +67,26 @@ def run(
     samples = _samples([data_source(path) for path in data], given) if data and given else None
     with signals_as_ctrl_c():
         try:
-            with qddc.live_view(units=loaded.units()) as view:
-                result = qddc.run_scenario(
-                    loaded, controller=given, data=samples, seed=seed, output=output, observer=view
-                )
-        except BaseException as error:
-            for line in getattr(error, "__notes__", ()):
-                note(line)
-            if isinstance(error, KeyboardInterrupt):
-                return interrupted(error)
-            if not isinstance(error, Refusal):
-                raise
-            return _refused(error, loaded, scenario)
+            result = watched(loaded, controller=given, data=samples, seed=seed, output=output)
+        except KeyboardInterrupt as stop:
+            return interrupted(stop)
+        except Refusal as refusal:
+            return _refused(refusal, loaded, scenario)
     certificate = as_text(result.controller)
     if not result.certified:
         certificate = f"{NOT_KEPT}\n\n{certificate}"
     return summed_up(result.record, certificate)
+
+
+def watched(scenario: Scenario, **options: Any) -> RunResult:
+    """Run ``scenario`` under the live view, and print the notes of an error that ends it."""
+    try:
+        with qddc.live_view(units=scenario.units()) as view:
+            return qddc.run_scenario(scenario, observer=view, **options)
+    except BaseException as error:
+        for line in getattr(error, "__notes__", ()):
+            note(line)
+        raise
 
 
 def summed_up(record: Record, certificate: str = "") -> Outcome:
@@ -90,9 +95,11 @@ def summed_up(record: Record, certificate: str = "") -> Outcome:
     That comes first after a calm run. After any other, what happened does, and the verdict is
     repeated at the end, since a certificate fills a screen.
     """
+    from qddc_hil.report.plots.run_plots import plot_run
     from qddc_hil.report.wording import only_at_first, run_warnings, stop_text
 
-    plot, last = _plotted(record), record.controllers[-1] if record.controllers else None
+    plot = drawn("plot", record.path / "run.png", partial(plot_run, record))
+    last = record.controllers[-1] if record.controllers else None
     fields = {**record.summary, "warnings": run_warnings(record), "record": record.path}
     del fields["complete"]
     ending = in_words(fields, last, with_certificate=bool(certificate))
@@ -148,13 +155,6 @@ def _samples(sources: list[Any], controller: Controller) -> Any:
     if controller.tracks:
         return read_logs(sources, reading).logs
     return qddc.read_data(sources, **reading)
-
-
-def _plotted(record: Record) -> Path | None:
-    """Draw a finished run, and return the file if that worked."""
-    from qddc_hil.report.plots.run_plots import plot_run
-
-    return drawn("plot", record.path / "run.png", partial(plot_run, record))
 
 
 def in_words(

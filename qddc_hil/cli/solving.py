@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from qddc_hil.cli.data_options import valued
 from qddc_hil.cli.output import Outcome, note
 from qddc_hil.errors import InputError, Refusal
 
@@ -18,26 +19,19 @@ if TYPE_CHECKING:
     from qddc_hil.controllers.controller import Controller
     from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 
-RhoOption = Annotated[
-    str | None, typer.Option("--rho", metavar="R", help="The quantizer's density, in (0, 1].")
-]
+ESTIMATED = "The noise bound is an estimate from the data."
+
+RhoOption = Annotated[str | None, valued("--rho", "R", "The quantizer's density, in (0, 1].")]
 ModeOption = Annotated[
-    str | None,
-    typer.Option("--mode", metavar="MODE", help="ss, ess, transformed, auto or response [auto]."),
+    str | None, valued("--mode", "MODE", "ss, ess, transformed, auto or response [auto].")
 ]
-MethodOption = Annotated[
-    str, typer.Option("--method", metavar="METHOD", help="exact, or the paper's sign or aarc.")
-]
-GapOption = Annotated[
-    float, typer.Option("--gap", metavar="G", help="Stop when the rate's bounds are this close.")
-]
+MethodOption = Annotated[str, valued("--method", "METHOD", "exact, or the paper's sign or aarc.")]
+GapOption = Annotated[float, valued("--gap", "G", "Stop when the rate's bounds are this close.")]
 OptionalGap = Annotated[
-    float | None,
-    typer.Option("--gap", metavar="G", help="Stop when the rate's bounds are this close [1e-4]."),
+    float | None, valued("--gap", "G", "Stop when the rate's bounds are this close [1e-4].")
 ]
 TimeLimitOption = Annotated[
-    float | None,
-    typer.Option("--time-limit", metavar="SECONDS", help="Then stop with the best proven so far."),
+    float | None, valued("--time-limit", "SECONDS", "Then stop with the best proven so far.")
 ]
 ControllerOutput = Annotated[
     Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write the controller here.")
@@ -70,6 +64,17 @@ def show_doing() -> Iterator[Callable[[str], None]]:
     finally:
         if terminal and last > started:
             note("")
+
+
+def timed_notes() -> Callable[[str], None]:
+    """Return a callback that tells of each result with its time, once the work is slow."""
+    started = time.monotonic()
+
+    def show(result: str) -> None:
+        if (elapsed := time.monotonic() - started) > 2:
+            note(f"{elapsed:5.0f} s   {result}")
+
+    return show
 
 
 @contextmanager
@@ -119,11 +124,9 @@ def certified(controller: Controller, output: Path | None) -> Outcome:
     for key in ("format", "version", "checksum"):
         del fields[key]
     warnings = list(controller.warnings)
-    if warnings:
-        count = "a warning" if len(warnings) == 1 else f"{len(warnings)} warnings"
-        text = f"Certified, but with {count}:\n\n{as_text(controller)}"
-    else:
-        text = f"Certified.\n\n{as_text(controller)}"
+    count = "a warning" if len(warnings) == 1 else f"{len(warnings)} warnings"
+    verdict = f"Certified, but with {count}:" if warnings else "Certified."
+    text = f"{verdict}\n\n{as_text(controller)}"
     if output is not None:
         save_controller(controller, output)
         text += f"\n\nWrote {output}"
@@ -142,5 +145,5 @@ def refused(refusal: Refusal, plants: PlantSet | None, rho: object) -> Outcome:
     fields["warnings"] = []
     text = wrapped(f"No certificate ({refusal.kind}): {refusal}")
     if fields["noise_estimated"]:
-        text += "\nThe noise bound is an estimate from the data."
+        text += f"\n{ESTIMATED}"
     return Outcome(fields, text, refusal.exit_code)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -10,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from qddc_hil.cli.data_options import DataOptions, numbers, with_data_options
-from qddc_hil.cli.output import JsonFlag, Outcome, note
-from qddc_hil.cli.solving import GapOption, MethodOption, ModeOption
+from qddc_hil.cli.data_options import DataOptions, numbers, valued, with_data_options
+from qddc_hil.cli.output import JsonFlag, Outcome
+from qddc_hil.cli.solving import ESTIMATED, GapOption, MethodOption, ModeOption, timed_notes
 from qddc_hil.digits import round_down, round_up
 from qddc_hil.errors import InputError
 from qddc_hil.files import write_file
@@ -27,8 +26,7 @@ _HEADER = "rho,rate,rate_lower,mode,certified,noise_estimated"
 def sweep(
     data: DataOptions,
     rhos: Annotated[
-        str | None,
-        typer.Option("--rhos", metavar="R1,R2", help="The densities to try [0.05, 0.1, ..., 1]."),
+        str | None, valued("--rhos", "R1,R2", "The densities to try [0.05, 0.1, ..., 1].")
     ] = None,
     output: Annotated[
         Path,
@@ -40,15 +38,14 @@ def sweep(
     method: MethodOption = "exact",
     gap: GapOption = 1e-4,
     time_limit: Annotated[
-        float | None,
-        typer.Option("--time-limit", metavar="SECONDS", help="The time for each density."),
+        float | None, valued("--time-limit", "SECONDS", "The time for each density.")
     ] = None,
     executor: Annotated[
         str | None,
-        typer.Option(
+        valued(
             "--executor",
-            metavar="N|ADDRESS",
-            help="A number of local processes, or a Dask scheduler [one per core].",
+            "N|ADDRESS",
+            "A number of local processes, or a Dask scheduler [one per core].",
         ),
     ] = None,
     json: JsonFlag = False,
@@ -67,12 +64,11 @@ def sweep(
     plants = data.plant_set()
     mode = "auto" if mode is None else mode
     points: list[DensityPoint] = []
-    started, complete = time.monotonic(), True
+    show, complete = timed_notes(), True
 
     def keep(point: DensityPoint) -> None:
         points.append(point)
-        if (elapsed := time.monotonic() - started) > 2:
-            note(f"{elapsed:5.0f} s   rho {point.rho:g}: rate {point.rate:.6f}")
+        show(f"rho {point.rho:g}: rate {point.rate:.6f}")
 
     try:
         with workers as pool:
@@ -116,7 +112,7 @@ def sweep(
     ]
     lines += ["", f"Wrote {table} and {output}"]
     if estimated:
-        lines.append("The noise bound is an estimate from the data.")
+        lines.append(ESTIMATED)
     if not complete:
         lines.append("Interrupted: the other densities were not solved.")
     fields = {

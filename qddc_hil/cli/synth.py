@@ -6,9 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
-from qddc_hil.cli.data_options import DataOptions, numbers, with_data_options
+from qddc_hil.cli.data_options import DataOptions, numbers, typed, valued, with_data_options
 from qddc_hil.cli.loop_options import LoopOptions
 from qddc_hil.cli.output import JsonFlag, Outcome
 from qddc_hil.cli.pages import beside, drawn
@@ -40,18 +38,17 @@ def synth(
     output: ControllerOutput = None,
     report: Annotated[
         Path | None,
-        typer.Option(
+        valued(
             "--report",
-            metavar="FILE",
-            help="Write a page on the data and the result here. A time log gets one anyway, with "
+            "FILE",
+            "Write a page on the data and the result here. A time log gets one anyway, with "
             "-o or on a refusal.",
         ),
     ] = None,
     mode: ModeOption = None,
     method: MethodOption = "exact",
     rate: Annotated[
-        float | None,
-        typer.Option("--rate", metavar="RATE", help="Find the gain of least effort at this rate."),
+        float | None, valued("--rate", "RATE", "Find the gain of least effort at this rate.")
     ] = None,
     gap: OptionalGap = None,
     time_limit: TimeLimitOption = None,
@@ -71,8 +68,7 @@ def synth(
         _check_report(report, output)
     scenario = loop.load_scenario()
     options: dict[str, Any] = scenario.design_options() if scenario else {}
-    given = {"mode": mode, "rate": rate, "gap": gap, "time_limit": time_limit}
-    options |= {name: value for name, value in given.items() if value is not None}
+    options |= typed(mode=mode, rate=rate, gap=gap, time_limit=time_limit)
     if rho is not None:
         options["rho"] = numbers("--rho", rho)
     if "rho" not in options:

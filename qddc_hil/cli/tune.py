@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import qddc_hil as qddc
-from qddc_hil.cli.data_options import DataOptions, numbers, option, with_data_options
+from qddc_hil.cli.data_options import DataOptions, numbers, typed, valued, with_data_options
 from qddc_hil.cli.loop_options import LoopOptions
 from qddc_hil.cli.output import JsonFlag, Outcome, note
-from qddc_hil.cli.run import interrupted, summed_up
+from qddc_hil.cli.pages import record_of
+from qddc_hil.cli.run import interrupted, summed_up, watched
 from qddc_hil.cli.signals import signals_as_ctrl_c
 from qddc_hil.cli.solving import ControllerOutput, TimeLimitOption, check_destination, show_doing
 from qddc_hil.cli.tuned import NO_TUNING, tuning_outcome
@@ -33,25 +34,25 @@ _CHANGED = {
         typer.Argument(metavar="LOG|SCENARIO", help="Time logs or run folders, or one .toml file."),
     ],
     "states": Annotated[
-        _Text, option("--outputs", "A,B", "The outputs, by name or number from 1.")
+        _Text, valued("--outputs", "A,B", "The outputs, by name or number from 1.")
     ],
-    "inputs": Annotated[_Text, option("--inputs", "C,D", "One input for each output.")],
-    "limits": Annotated[_Text, option("--limits", "LOW:HIGH", "Each input's limits.")],
+    "inputs": Annotated[_Text, valued("--inputs", "C,D", "One input for each output.")],
+    "limits": Annotated[_Text, valued("--limits", "LOW:HIGH", "Each input's limits.")],
     "setpoint": Annotated[
-        _Text, option("--setpoint", "R", "The setpoint [near the log's middle].")
+        _Text, valued("--setpoint", "R", "The setpoint [near the log's middle].")
     ],
     "operating_range": Annotated[
-        _Text, option("--range", "X", "The setpoint may move this far [as far as can be covered].")
+        _Text, valued("--range", "X", "The setpoint may move this far [as far as can be covered].")
     ],
     "state_limits": Annotated[
-        _Text, option("--state-limits", "LOW:HIGH", "Keep the outputs within these.")
+        _Text, valued("--state-limits", "LOW:HIGH", "Keep the outputs within these.")
     ],
     "noise": Annotated[
         _Text,
-        option("--noise", "W", "The bound on the disturbance in one control step [estimated]."),
+        valued("--noise", "W", "The bound on the disturbance in one control step [estimated]."),
     ],
     "stride": Annotated[
-        int | None, option("--stride", "K", "One control step is K samples [chosen].")
+        int | None, valued("--stride", "K", "One control step is K samples [chosen].")
     ],
     "delay": Annotated[
         bool | None,
@@ -73,7 +74,7 @@ def _tune(
     output: ControllerOutput = None,
     speed: Annotated[
         _Text,
-        option(
+        valued(
             "--speed",
             "gentle|normal|fast",
             "The margins: a peak sensitivity of 1.3, 1.6 or 2 [normal].",
@@ -81,13 +82,13 @@ def _tune(
     ] = None,
     orders: Annotated[
         _Text,
-        option(
+        valued(
             "--orders",
             "NA,NB",
             "Past outputs and inputs that the law keeps [8,1]; with --noise, the plant's too.",
         ),
     ] = None,
-    rho: Annotated[_Text, option("--rho", "R", "The quantizer's density, in (0, 1] [0.8].")] = None,
+    rho: Annotated[_Text, valued("--rho", "R", "The quantizer's density, in (0, 1] [0.8].")] = None,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Leave out a rig's earlier experiments.")
     ] = False,
@@ -100,11 +101,10 @@ def _tune(
     controller, and a page that shows the fit, the closed loop and its margins.
     """
     paths = data.paths or []
-    asked: dict[str, Any] = {"speed": speed, "stride": data.stride, "time_limit": time_limit}
-    asked["orders"] = None if orders is None else _whole("--orders", orders)
-    asked["rho"] = None if rho is None else numbers("--rho", rho)
-    asked["noise"] = data.noise_bound()
-    asked = {name: value for name, value in asked.items() if value is not None}
+    asked = typed(speed=speed, stride=data.stride, time_limit=time_limit)
+    if orders is not None:
+        asked["orders"] = _whole("--orders", orders)
+    asked |= typed(rho=None if rho is None else numbers("--rho", rho), noise=data.noise_bound())
     if not paths:
         raise InputError("give a log, with --outputs, --inputs and --limits, or a scenario")
     target = output or Path(f"{paths[0].resolve().stem}.controller.json")
@@ -113,13 +113,7 @@ def _tune(
         if fresh:
             raise InputError("--fresh goes with a scenario")
         return _from_logs(data, loop, asked, target)
-    named = [
-        each.name
-        for group in (data, loop)
-        for each in fields(group)
-        if getattr(group, each.name) is not None
-    ]
-    if len(paths) > 1 or set(named) - {"paths", "stride", "noise"}:
+    if len(paths) > 1 or typed(**vars(data), **vars(loop)).keys() - {"paths", "stride", "noise"}:
         raise InputError(
             "a scenario describes its rig and its setpoint itself, so change them there. To tune "
             "from logs for its rig, give it as --scenario"
@@ -155,10 +149,8 @@ def _from_logs(
     premises = Premises(
         asked.get("noise", "auto"), stride=asked.get("stride"), orders=asked.get("orders")
     )
-    request, stop = (
-        Request("response", speed=asked.get("speed", "normal")),
-        stopping(1e-4, asked.get("time_limit")),
-    )
+    request = Request("response", speed=asked.get("speed", "normal"))
+    stop = stopping(1e-4, asked.get("time_limit"))
     try:
         with show_doing() as progress:
             tuning = tuned_files(
@@ -178,12 +170,9 @@ def _on_rig(scenario: Scenario, asked: dict[str, Any], fresh: bool, target: Path
     scenario, units = scenario.tuned_with(asked), _units(scenario)
     with signals_as_ctrl_c():
         try:
-            with qddc.live_view(units=units) as view:
-                result = qddc.run_scenario(scenario, fresh=fresh, observer=view)
+            result = watched(scenario, fresh=fresh)
         except BaseException as error:
-            for line in getattr(error, "__notes__", ()):
-                note(line)
-            _tell_of_reuse(getattr(error, "record_path", None))
+            _tell_of_reuse(record_of(error))
             if isinstance(error, KeyboardInterrupt):
                 stopped = interrupted(error)
                 return replace(stopped, fields={**NO_TUNING, **stopped.fields})

@@ -63,15 +63,14 @@ def tuning_outcome(
     warnings = list(found.warnings) if found else []
     if tuning is not None and found is not None:
         fields |= _figures(tuning)
-        blocks = [
-            f"Certified, but with {counted(len(warnings), 'warning')}:"
-            if warnings
-            else "Certified."
-        ]
         if failure:
             blocks = ["The data gave this certificate, but the run on the rig did not keep it."]
         elif happened:
             blocks = ["The data gave this certificate, and the run on the rig ended under it."]
+        elif warnings:
+            blocks = [f"Certified, but with {counted(len(warnings), 'warning')}:"]
+        else:
+            blocks = ["Certified."]
     else:
         assert refusal is not None
         fields |= {"reason": str(refusal), "refusal": refusal.kind}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import qddc_hil as qddc
-from qddc_hil.cli.data_options import DataOptions, numbers, with_data_options
+from qddc_hil.cli.data_options import DataOptions, numbers, typed, valued, with_data_options
 from qddc_hil.cli.loop_options import LoopOptions
 from qddc_hil.cli.output import JsonFlag, Outcome
 from qddc_hil.cli.solving import (
@@ -40,8 +40,7 @@ def verify(
     rho: RhoOption = None,
     output: ControllerOutput = None,
     mode: Annotated[
-        str | None,
-        typer.Option("--mode", metavar="MODE", help="Judge the gain in mode auto or response."),
+        str | None, valued("--mode", "MODE", "Judge the gain in mode auto or response.")
     ] = None,
     gap: OptionalGap = None,
     time_limit: TimeLimitOption = None,
@@ -55,7 +54,6 @@ def verify(
     """
     from qddc_hil.controllers.file import claimed_controller
     from qddc_hil.data.tables.text import read_json
-    from qddc_hil.synthesis.verification.verify import verify as prove
 
     check_destination(output, [*(data.paths or ()), data.model, loop.scenario])
     fields = read_json(controller)
@@ -69,8 +67,7 @@ def verify(
     elif scenario is not None:
         options = scenario.controller.model_dump(include={"rho", "gap", "time_limit"})
     density = None if rho is None else numbers("--rho", rho)
-    given = {"rho": density, "mode": mode, "gap": gap, "time_limit": time_limit}
-    options |= {name: value for name, value in given.items() if value is not None}
+    options |= typed(rho=density, mode=mode, gap=gap, time_limit=time_limit)
     plants = None
     try:
         if claimed is not None and claimed.tracks:
@@ -78,7 +75,7 @@ def verify(
         with held_notes(json) as say, show_bounds() as progress:
             plants = data.plant_set(claimed.assumptions if claimed else None, scenario, say)
             setup = loop.setup(data, plants, scenario, claimed)
-            proven = prove(fields, plants, setup=setup, progress=progress, **options)
+            proven = qddc.verify(fields, plants, setup=setup, progress=progress, **options)
     except Refusal as refusal:
         return refused(refusal, plants, options.get("rho"))
     return certified(proven, output)

@@ -11,6 +11,8 @@ _FORWARD = 1
 _REVERSE = -1
 _BRAKE = 0
 _COAST = 0  # a simulated plant takes a voltage, so it sees coasting as braking
+
+
 @dataclass(frozen=True)
 class BridgeKind:
     """A bridge with ``pwm`` inputs for PWM, and then ``direction`` plain ones.
