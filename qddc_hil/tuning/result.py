@@ -26,13 +26,15 @@ from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, magnification, margins_of
 from qddc_hil.synthesis.loop.rehearsal import Runs, Stage, usual_move
 from qddc_hil.synthesis.process.findings import PlantRefused, plants_in
+from qddc_hil.synthesis.process.identified import unheard
 from qddc_hil.synthesis.stop import Stop
 from qddc_hil.tuning.central_plant import PlantFacts, as_system
 from qddc_hil.tuning.expectation import expected_error
 from qddc_hil.tuning.plants import FittedPlants, Plants, StatedPlants
 
-# A step is rehearsed for this many radians of the crossover, and for longer until it has settled.
-_REHEARSED, _FEWEST_STEPS, _MOST_STEPS = 16.0, 40, 20_000
+_REHEARSED = 16.0  # a step is rehearsed for this many radians of the crossover at first
+_FEWEST_STEPS = 40  # in that rehearsal, however quick the loop is
+_MOST_STEPS = 20_000  # it is made longer until the step has settled, or past this many steps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -198,7 +200,7 @@ def tuned(
 ) -> Tuning:
     """Return a tuning that has a controller, or raise ``TuningRefused``."""
     sized, density = sized_for(evidence, setup), densities(rho, len(evidence.sensors))
-    deadline, say = stop.deadline(0.8), progress or (lambda doing: None)
+    deadline, say = stop.deadline(0.8), progress or unheard
     tuning = Tuning(None, evidence, None, sized.operating_range, files)
     try:
         if evidence.stated:

@@ -12,6 +12,7 @@ from qddc_hil.data.channels.sensors import Sensor, UniformSensor
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.drives import PWM_BITS, Bridge, DriveWire, Pwm
 from qddc_hil.firmware.wiring.sensors import ADC_BITS, Analog, Curve, Encoder, Hook, Pin, SensorWire
+from qddc_hil.options import option
 
 ENABLE = 8
 _LED = 13
@@ -19,8 +20,8 @@ UNO_PWM = (9, 10)
 UNO_ANALOG = tuple(f"A{index}" for index in range(6))
 UNO_PINS: tuple[Pin, ...] = (*range(14), *UNO_ANALOG)
 
-# In µs: what setting one input's pins takes, and what an encoder's interrupts may put between.
-_PER_DRIVE, _PER_ENCODER = 45, 80
+_PER_DRIVE = 45  # the µs that setting one input's pins takes
+_PER_ENCODER = 80  # the µs that an encoder's interrupts may put between
 # A hook's value takes this many µs to become a code.
 _PER_HOOK = 80
 # An encoder's interrupts may stretch any work by this share.
@@ -116,7 +117,7 @@ class Wiring:
             if pin not in pins:
                 raise InputError(
                     f"{name} is on pin {pin}, but the uno sketch {rule}. Move it, or for another "
-                    "board use --firmware portable"
+                    f"board use {option('firmware', 'portable')}"
                 )
         if self.enable != ENABLE:
             raise InputError(f"the uno sketch has its enable on pin {ENABLE}, not {self.enable}")

@@ -21,18 +21,26 @@ from qddc_hil.synthesis.design.between_steps import room_for_means
 from qddc_hil.synthesis.design.family_proof import Candidate, Proven, Terms, from_stated
 from qddc_hil.synthesis.design.response_surrogate import least_rate
 from qddc_hil.synthesis.design.tracking_setup import (
+    headrooms,
     listed,
     near_the_data,
     out_of_reach,
     usual_span,
+    where_to_set,
 )
-from qddc_hil.synthesis.history.evidence import Evidence
+from qddc_hil.synthesis.history.evidence import Evidence, check_bound
 from qddc_hil.synthesis.kernel.hull.proof import Unseen, covered
 from qddc_hil.synthesis.kernel.one_step.bound import PADDING
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.kernel.response.tracking import Hardware, tracking_arithmetic
 from qddc_hil.synthesis.loop.frequency import Grid, Loops
-from qddc_hil.synthesis.loop.reach import cold_start, holdable, near_data, rehearsed_reach
+from qddc_hil.synthesis.loop.reach import (
+    cold_start,
+    holdable,
+    near_data,
+    rehearsed_reach,
+    with_range,
+)
 from qddc_hil.synthesis.loop.rehearsal import Stage
 from qddc_hil.synthesis.loop.stack import PlantStack
 from qddc_hil.synthesis.process.identified import Identified
@@ -47,8 +55,9 @@ _ROOMY = 0.7
 _MOST_HULLS = 8
 # How near the least provable rate the stated one is; see ``least_rate``.
 _RATE_SHARE = 0.8
-# A rehearsal lasts this many radians of the crossover, within these numbers of steps.
-_REHEARSED, _FEWEST_STEPS, _MOST_STEPS = 24.0, 60, 1500
+_REHEARSED = 24.0  # a rehearsal lasts this many radians of the crossover
+_FEWEST_STEPS = 60  # in a rehearsal, however quick the loop is
+_MOST_STEPS = 1500  # in a rehearsal, however slow the loop is
 # If nothing is reached in that time, it is tried again for this many times as long.
 _LONGER = 6
 
@@ -81,12 +90,9 @@ class Certifier:
         limits = np.c_[
             np.minimum(limits[:, 0], setup.setpoint), np.maximum(limits[:, 1], setup.setpoint)
         ]
-        asked = setup.setpoint[:, None] + setup.operating_range[:, None] * [-1, 1]
-        ends = np.hstack([near_data(self.evidence.series.logged), asked])
-        box = np.column_stack([ends.min(axis=1), ends.max(axis=1)]).clip(
-            limits[:, :1], limits[:, 1:]
-        )
-        return self.holdable_within(box)
+        logged = self.evidence.series.logged
+        box = with_range(near_data(logged), setup.setpoint, setup.operating_range)
+        return self.holdable_within(box.clip(limits[:, :1], limits[:, 1:]))
 
     def holdable_within(self, box: Array) -> Array:
         """Return the part of ``box`` that the inputs can hold."""
@@ -99,13 +105,13 @@ class Certifier:
         if headroom(self.found, setup.actuators, setup.setpoint[None])[0] > 0:
             return
         resting = self.family.resting_input(setup.setpoint)
-        if all(it.headroom(u) > 0 for it, u in zip(setup.actuators, resting, strict=True)):
+        if (headrooms(setup, resting) > 0).all():
             raise Refusal(
                 "region",
                 f"the log does not show that the setpoint {listed(setup.setpoint)} is within "
                 "reach. The best fit would hold it, but many other plants that the log allows take "
                 "an input past its limit. Log the rig nearer that setpoint, or choose another "
-                "(--setpoint, or setpoint in the scenario).",
+                f"({where_to_set('setpoint')}).",
             )
         raise out_of_reach(setup, self.evidence.series.inputs, resting)
 
@@ -209,7 +215,7 @@ class Certifier:
             "region",
             f"the setpoint {listed(setup.setpoint)} leaves the inputs too little room: some "
             "plants that the log allows do not get there, or do not stay. Choose one nearer "
-            "the middle of the log (--setpoint, or setpoint in the scenario).",
+            f"the middle of the log ({where_to_set('setpoint')}).",
         )
 
     def check_range(self, reach: Array) -> None:
@@ -225,8 +231,8 @@ class Certifier:
                 "region",
                 f"the range ±{listed(setup.operating_range)} around {listed(setup.setpoint)} is "
                 f"out of reach: within the limits, the rig gets to {ends}. The same data certify "
-                f"±{listed(offered)}, so ask for that (--range, or operating_range in the "
-                "scenario), or leave the range out.",
+                f"±{listed(offered)}, so ask for that ({where_to_set('operating_range')}), or "
+                "leave the range out.",
             )
 
     def _range(self, proven: Proven, reach: Array) -> Array:
@@ -256,11 +262,5 @@ class Certifier:
             self.evidence.series.outputs, residuals, stated, strict=True
         ):
             largest, rounding = residual.in_one_step(stride)
-            # A fit's largest residual is seldom half as large again as the true plant's.
-            if largest > 1.5 * (bound + rounding):
-                raise Refusal(
-                    "contradictory",
-                    f"the noise bound {bound:g} is too small for {name}: the best fit misses by up "
-                    f"to {largest:.3g}. State a larger one, or leave it out.",
-                )
+            check_bound(name, bound, largest, bound + rounding)
         return from_stated(self.family, stated, stride, pace), radii

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,18 +15,24 @@ from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup, limits_of
 from qddc_hil.digits import duration
 from qddc_hil.errors import Refusal
+from qddc_hil.options import option
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate, Proven
 from qddc_hil.synthesis.design.feedback_design import FeedbackDesigner, answer_time
 from qddc_hil.synthesis.design.margin_search import SPEEDS, Design, Task, tightened
 from qddc_hil.synthesis.design.pid_shape import ORDERS
 from qddc_hil.synthesis.design.setpoint_path import Path, paths_for
-from qddc_hil.synthesis.design.tracking_setup import input_spans, middle_of
+from qddc_hil.synthesis.design.tracking_setup import (
+    check_deadline,
+    headrooms,
+    input_spans,
+    middle_of,
+)
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.loop.frequency import Grid, fine_loops
 from qddc_hil.synthesis.loop.rehearsal import usual_move
-from qddc_hil.synthesis.process.identified import Identified
+from qddc_hil.synthesis.process.identified import Identified, unheard
 from qddc_hil.synthesis.process.operating import default_setpoint
 from qddc_hil.synthesis.process.shortfalls import KEEP, lacking
 
@@ -51,17 +56,13 @@ class FamilyDesigner:
         rho: Array,
         setup: SizedSetup,
         request: Request,
-        deadline: float = math.inf,
+        deadline: float,
     ) -> None:
         series, premises, self.request = evidence.series, evidence.premises, request
         usual = middle_of(evidence, setup)
         setpoint = default_setpoint(found, setup.setpoint, usual, limits_of(setup), setup.actuators)
         self.setup = setup = replace(setup, setpoint=checked("setpoint", setpoint))
         self.certifier = certifier = Certifier(evidence, found, rho, setup)
-        resting = certifier.family.resting_input(setpoint)
-        headroom = np.array(
-            [it.headroom(u) for it, u in zip(setup.actuators, resting, strict=True)]
-        )
         certifier.check_setpoint()
         self._check_steps()
         certifier.check_range(certifier.holdable)
@@ -74,7 +75,7 @@ class FamilyDesigner:
                 for it, at in zip(found.residuals, quick, strict=True)
             ],
             spans=input_spans(setup),
-            headroom=headroom,
+            headroom=headrooms(setup, certifier.family.resting_input(setpoint)),
             scales=np.ptp(series.logged, axis=1),
             unstable=found.unstable,
             deadline=deadline,
@@ -83,7 +84,7 @@ class FamilyDesigner:
         stride = premises.stride or (None if premises.estimated else 1)
         self.feedback = FeedbackDesigner(certifier, task, premises.orders or ORDERS, stride)
 
-    def controller(self, progress: Callable[[str], None]) -> Controller:
+    def controller(self, progress: Callable[[str], None] = unheard) -> Controller:
         """Return the best design that can be proven."""
         progress("designing for the margins")
         with np.errstate(all="ignore"):
@@ -94,20 +95,15 @@ class FamilyDesigner:
         with np.errstate(all="ignore"):
             design = self.feedback.design()
             old = self.feedback.search(design.shape, float(design.crossover.min())).cost_of(K)
-            return (
-                self._finished(design, lambda doing: None) if design.cost < old - margin else None
-            )
+            return self._finished(design) if design.cost < old - margin else None
 
-    def _finished(self, design: Design, progress: Callable[[str], None]) -> Controller:
+    def _finished(self, design: Design, progress: Callable[[str], None] = unheard) -> Controller:
         """Prove ``design``, or else a more cautious one."""
         for _ in range(_RETREATS + 1):
             progress("proving the design")
             with suppress(NoProof):
                 return self.certifier.controller(self._proven(design), self.request)
-            if time.monotonic() > self.feedback.task.deadline:
-                raise Refusal(
-                    "time-limit", "time ran out before any design was proven. Allow more of it."
-                )
+            check_deadline(self.feedback.task.deadline)
             design = self.feedback.again(design, tightened(self.feedback.task.limits))
         raise self._unproven(design)
 
@@ -153,7 +149,7 @@ class FamilyDesigner:
                     "accuracy",
                     f"the input's steps are too coarse: {name} moves by {least:.3g} or more, so it "
                     "would always be at a limit. An input that is only on or off can be driven as "
-                    "a duty cycle; give --bits for that, or leave it out.",
+                    f"a duty cycle; give {option('bits')} for that, or leave it out.",
                 )
 
     def _unproven(self, design: Design) -> Refusal:
@@ -162,18 +158,16 @@ class FamilyDesigner:
         evidence, found = certifier.evidence, certifier.found
         if certifier.rho.min() < 0.8 and self._works(evidence, np.maximum(certifier.rho, 0.8)):
             return Refusal(
-                "accuracy", "the levels are too coarse for this plant: --rho 0.8 certifies."
+                "accuracy",
+                f"the levels are too coarse for this plant: {option('rho', 0.8)} certifies.",
             )
         free = replace(evidence, premises=replace(premises, stride=None, orders=None))
-        if (
-            (premises.stride or premises.orders)
-            and premises.estimated
-            and self._works(free, certifier.rho)
-        ):
+        constrained = premises.stride or premises.orders
+        if constrained and premises.estimated and self._works(free, certifier.rho):
             return Refusal(
                 "no-gain",
                 "no law with the stride and the orders that you gave holds this plant. The same "
-                "data certify without them (--stride, --orders).",
+                f"data certify without them ({option('stride')}, {option('orders')}).",
             )
         best = certifier.plants(design.shape.stride).some([0])
         if not fine_loops(best, design.K, design.shape.orders).stable.all():
@@ -188,8 +182,8 @@ class FamilyDesigner:
             return Refusal(
                 "no-gain",
                 f"no law was found that holds even the best fit{how}. A shorter period, or a "
-                "sensor or an actuator with less delay, would help. With --orders and --noise, "
-                "laws of any shape are searched.",
+                "sensor or an actuator with less delay, would help. "
+                f"With {option('orders')} and {option('noise')}, laws of any shape are searched.",
             )
         return Refusal(
             "unexciting",
@@ -203,7 +197,7 @@ class FamilyDesigner:
             evidence, self.certifier.found, rho, self.setup, self.request, deadline
         )
         try:
-            other.controller(lambda doing: None)
+            other.controller()
         except Refusal:
             return False
         return True

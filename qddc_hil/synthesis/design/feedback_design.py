@@ -18,10 +18,10 @@ _FIRST_STEPS = 6
 _STRIDE_RATIO = 1.5
 # A longer stride has a tighter worst case and a quicker proof, so it may cost this much more error.
 _LONGER_IS_WORTH = 0.09
-# A stride is at most this many radians of the loop's crossover, and of any ringing of the plant.
-_OF_CROSSOVER, _OF_RINGING = 0.6, 1.2
-# The iterations of a first look at a design, and of its last.
-_GLANCE, _FINISH = 10, 30
+_OF_CROSSOVER = 0.6  # a stride is at most this many radians of the loop's crossover
+_OF_RINGING = 1.2  # a stride is at most this many radians of any ringing of the plant
+_GLANCE = 10  # the iterations of a first look at a design
+_FINISH = 30  # the iterations of the last look at a design
 # A pole with less damping than this rings.
 _RINGS = 0.3
 
@@ -36,6 +36,7 @@ class FeedbackDesigner:
         self, certifier: Certifier, task: Task, orders: tuple[int, int], stride: int | None
     ) -> None:
         self.family, self.plants = certifier.family, certifier.plants
+        self._poles = np.concatenate([row.poles for row in self.family.best])
         self.samples = len(certifier.evidence.series)
         self.delta = certifier.hardware.delta
         self.task, self.orders, self.stride = task, orders, stride
@@ -53,7 +54,7 @@ class FeedbackDesigner:
 
     def _notched(self, plain: Design) -> list[Design]:
         """Return designs whose whole history is free, for a plant that rings too much for a PID."""
-        poles = np.concatenate([row.poles for row in self.family.best])
+        poles = self._poles
         if not (poles.imag * _RINGS > np.abs(poles.real)).any() or self.orders[0] < 3:
             return []
         # The history must span about a period of the ringing.
@@ -132,8 +133,7 @@ class FeedbackDesigner:
 
     @property
     def _longest(self) -> int:
-        poles = np.concatenate([row.poles for row in self.family.best])
-        quickest = ringing(poles, 2).max(initial=1e-300)
+        quickest = ringing(self._poles, 2).max(initial=1e-300)
         return max(int(min(_OF_RINGING / quickest, self.samples / 30)), 1)
 
     def _at(self, stride: int, like: Design, iterations: int) -> Design:

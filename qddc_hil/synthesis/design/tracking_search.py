@@ -28,8 +28,9 @@ from qddc_hil.synthesis.kernel.response.tracking import (
 )
 
 # Against the accuracy's 1, these are the weights of the logarithms of the time to follow a step and
-# of the error that a load leaves. Whoever asks for a range means to move the setpoint.
-_HOLDING, _MOVING = (1.0, 1.0), (1.3, 0.25)
+# of the error that a load leaves.
+_HOLDING = (1.0, 1.0)
+_MOVING = (1.3, 0.25)  # the same with a range: whoever asks for one means to move the setpoint
 # The same for the loop's sensitivity to a change of the plant's gain.
 _SENSITIVITY = 0.35
 # And for the share by which a range that was not asked for falls short of the usual one.
@@ -39,18 +40,17 @@ _FILLED = 0.94
 _WALL = 200.0
 # The merit of a loop whose bounds have a gain of nearly 1, which a hidden lag could tip over.
 _MARGIN = 1.0
-# As a promise nears this share of its output's span, it soon counts far more.
-_LOOSE, _LOOSE_WEIGHT = 0.085, 3.6
+_LOOSE = 0.085  # as a promise nears this share of its output's span, it soon counts far more
+_LOOSE_WEIGHT = 3.6  # the weight of that penalty, against the accuracy's 1
 _PRICES = (1e-2, 1e-1, 1.0, 1e1, 1e2, 1e3, 1e4)
 
 
 @dataclass(frozen=True, eq=False)
 class TrackingDesign:
-    """A gain and the shaping of its setpoint, with its ``merit``: lower is better."""
+    """A gain and the shaping of its setpoint."""
 
     K: Array
     shaping: float
-    merit: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +84,11 @@ class TrackingSearch:
         inputs = hardware.headroom(*self.plants.resting_input(hardware.setup.setpoint))
         # A rest that may be past the limits leaves no room, but the search needs a slope.
         inputs = np.maximum(inputs, 1e-6 * self._input_scale)
-        self.hardware, self._room = (
-            hardware,
-            np.concatenate([hardware.reach, hardware.room, inputs]),
-        )
+        self.hardware = hardware
+        self._room = np.concatenate([hardware.reach, hardware.room, inputs])
 
     def merit(self, K: Array, shaping: Array) -> Array:
-        """Rate a stack of designs by one number each, with a penalty for what cannot be proven."""
+        """Rate a stack of designs, with a penalty for what cannot be proven. Lower is better."""
         aim, hardware, plants, loop = self.aim, self.hardware, self.plants, self._direct
         unshaped = self._still.closed(K)
         closed = unshaped + shaping[:, None, None] * (loop.closed(K) - unshaped)
@@ -112,10 +110,8 @@ class TrackingSearch:
 
     def _slowness(self, loop: OpenLoop, taps: Array) -> Array:
         scale, stride = self.aim.scale, self.plants.structure.stride
-        y, weights = (
-            taps[:, len(loop.regressors) :][:, loop.outputs["y"]],
-            lag_weights(taps.shape[2]),
-        )
+        y = taps[:, len(loop.regressors) :][:, loop.outputs["y"]]
+        weights = lag_weights(taps.shape[2])
         relative = scale / scale[:, None]
         errors = np.cumsum(y[..., loop.columns["setpoint"]], axis=2) - np.eye(len(scale))[:, None]
         # A late error counts more, since ringing is what delays settling.
@@ -150,11 +146,8 @@ class TrackingSearch:
         regulated = regulators(A, B, np.diag(np.arange(size) < count).astype(np.float64), prices)
         # All that a quantizer leaves undone is carried over, unless its levels are very coarse.
         carry = np.diag(np.minimum(1, 0.2 / (self.hardware.delta + 1e-9)))
-        carried = [
-            np.hstack([gain * self._input_scale[:, None] / units, carry, 0 * carry])
-            for gain in regulated
-        ]
-        gains = np.array(carried)
+        unscaled = regulated * self._input_scale[:, None] / units
+        gains = np.array([np.hstack([gain, carry, 0 * carry]) for gain in unscaled])
         if not len(gains):
             return None
         shapings = np.repeat([0.999, 0.15] if self.aim.firm else [0.999], len(gains))
@@ -162,7 +155,7 @@ class TrackingSearch:
         with np.errstate(all="ignore"):
             merits = self.merit(gains, shapings)
         best = int(np.argmin(merits))
-        return TrackingDesign(gains[best], float(shapings[best]), float(merits[best]))
+        return TrackingDesign(gains[best], float(shapings[best]))
 
     def look_further(self, design: TrackingDesign) -> None:
         """Follow the responses for as long as those of ``design`` last."""
@@ -177,11 +170,9 @@ class TrackingSearch:
             shaping = np.exp(-np.abs(math.log(design.shaping) + points[:, -1]))
             return design.K + np.tensordot(points[:, :-1], steps, 1), shaping
 
-        point, merit = descend(
-            lambda at: self.merit(*designs(at)), len(steps) + 1, iterations, deadline
-        )
+        point = descend(lambda at: self.merit(*designs(at)), len(steps) + 1, iterations, deadline)
         K, shaping = designs(point[None])
-        return TrackingDesign(K[0], float(shaping[0]), merit)
+        return TrackingDesign(K[0], float(shaping[0]))
 
 
 def _past(used: Array) -> Array:

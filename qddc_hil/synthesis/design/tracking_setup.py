@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.setup import Setup, SizedSetup
 from qddc_hil.errors import InputError, Refusal
+from qddc_hil.options import option_or_key
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.plants.stops import stop_notes
 
@@ -59,19 +61,32 @@ def input_spans(setup: SizedSetup) -> Array:
     return np.array([each.high - each.low for each in setup.actuators])
 
 
+def headrooms(setup: SizedSetup, resting: Array) -> Array:
+    """Return the distance from each ``resting`` input to its nearer limit."""
+    return np.array([it.headroom(u) for it, u in zip(setup.actuators, resting, strict=True)])
+
+
+def check_deadline(deadline: float) -> None:
+    """Refuse if the time for a design has passed."""
+    if time.monotonic() > deadline:
+        raise Refusal("time-limit", "time ran out before any design was proven. Allow more of it.")
+
+
 def out_of_reach(setup: SizedSetup, inputs: tuple[str, ...], resting: Array) -> Refusal:
     """Return the refusal of a setpoint that takes the ``resting`` inputs."""
-    rooms = [
-        it.headroom(u) / (it.high - it.low) for it, u in zip(setup.actuators, resting, strict=True)
-    ]
-    k = int(np.argmin(rooms))
+    k = int(np.argmin(headrooms(setup, resting) / input_spans(setup)))
     actuator = setup.actuators[k]
     return Refusal(
         "region",
         f"the setpoint {listed(setup.setpoint)} is out of reach: holding it takes {inputs[k]} at "
         f"about {resting[k]:.3g}, and the limits are {actuator.low:g} to {actuator.high:g}. Choose "
-        "another setpoint (--setpoint, or setpoint in the scenario).",
+        f"another setpoint ({where_to_set('setpoint')}).",
     )
+
+
+def where_to_set(name: str) -> str:
+    """Name an option of the loop, which a scenario has as a key too."""
+    return option_or_key(name, f"{{}}, or {name} in the scenario")
 
 
 def listed(values: Array) -> str:

@@ -14,9 +14,8 @@ from qddc_hil.synthesis.loop.stack import PlantStack
 # For rows of outputs, how near its limit the tightest input rests, as a share of its span.
 Headroom = Callable[[Array], Array]
 
-# A setpoint is within reach up to this share of an input's span from its limits, and up to that
-# share of the logged span beyond the data.
-_SPARE_INPUT, _BEYOND_DATA = 0.02, 0.1
+_SPARE_INPUT = 0.02  # a setpoint within reach leaves an input this share of its span
+_BEYOND_DATA = 0.1  # it lies at most this share of the logged span beyond the data
 # The way from the setpoint to an end is tried at these shares.
 _SHARES = np.linspace(0, 1, 201)
 _RETREATS = (1.0, 0.8, 0.6, 0.4, 0.2, 0.1)
@@ -31,6 +30,12 @@ def near_data(logged: Array) -> Array:
     """
     wider = logged + _BEYOND_DATA * np.ptp(logged, axis=1, keepdims=True) * [-1, 1]
     return np.asarray(np.where(logged[:, :1] >= 0, np.maximum(wider, 0.0), wider))
+
+
+def with_range(box: Array, setpoint: Array, span: Array) -> Array:
+    """Return ``box``, widened to hold all that is within ``span`` of ``setpoint``."""
+    ends = np.hstack([box, setpoint[:, None] + span[:, None] * [-1, 1]])
+    return np.column_stack([ends.min(axis=1), ends.max(axis=1)])
 
 
 def corners_of(box: Array) -> Array:
@@ -93,9 +98,8 @@ def rehearsed_reach(
             cold,
             np.repeat(targets, len(plants), axis=0),
         )
-        safe = (
-            _arrives(stage, runs, limits, np.ptp(box, axis=1)).reshape(len(targets), -1).all(axis=1)
-        )
+        arrived = _arrives(stage, runs, limits, np.ptp(box, axis=1))
+        safe = arrived.reshape(len(targets), -1).all(axis=1)
         # One output has two ends of its own. Several share their corners.
         passed = left & (safe if len(box) == 1 else safe.all())
         shares[passed], left = share, left & ~passed

@@ -21,8 +21,8 @@ from qddc_hil.synthesis.plants.past import Past
 from qddc_hil.synthesis.plants.robust_fit import Mask, narrow
 from qddc_hil.synthesis.solvers.clock import check_time
 
-# The past is followed for up to this many control steps, and this share of the log.
-_DEEPEST, _DEPTH_SHARE = 32, 1 / 8
+_DEEPEST = 32  # the past is followed for up to this many control steps
+_DEPTH_SHARE = 1 / 8  # and for up to this share of the log
 # Noise alone would let the past explain as much as a lag must in at most this share of logs.
 _CHANCE = 1e-6
 # In least squares, scatter lets the past explain up to about half of a residual, and never this.
@@ -115,14 +115,10 @@ class _Fits:
         self.earlier = _centred(
             np.hstack([past.readings(samples, rows) for rows in (1, 1 + past.stride)])
         )
-        bands = [(self.delays[1],) * 2] * (past.stride > 1) + [
-            (1, 1),
-            (2, 2),
-            (3, 4),
-            (5, 8),
-            (9, 16),
-        ]
-        inside = [(low <= self.delays) & (self.delays <= high) for low, high in [*bands, (17, 32)]]
+        bands = [(1, 1), (2, 2), (3, 4), (5, 8), (9, 16), (17, 32)]
+        if past.stride > 1:
+            bands.insert(0, (self.delays[1], self.delays[1]))
+        inside = [(low <= self.delays) & (self.delays <= high) for low, high in bands]
         means = [self.u[:, band].mean(axis=1) for band in inside if band.any()]
         before = np.hstack([self.earlier, *means])
         # Under feedback the input holds the reading's error. Only the rest of it is an instrument.

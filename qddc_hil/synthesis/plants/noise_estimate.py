@@ -19,6 +19,11 @@ from qddc_hil.synthesis.plants.glitches import describe, find_glitches
 from qddc_hil.synthesis.plants.least_noise import Fit, best_fit
 from qddc_hil.synthesis.plants.robust_fit import Mask, least_squares, narrow, residuals
 
+# An estimate's first note, which follows those of the data.
+ESTIMATED = (
+    "the noise bound is an estimate: the largest residual of these samples, with a margin, "
+    "checked on their last quarter"
+)
 # A bound is rounded up to this many digits, so that the printed one fits too.
 DIGITS = 3
 
@@ -27,17 +32,20 @@ _MARGIN = 1.2
 _HELD_OUT = 0.25
 # Held-out samples that need more than this multiple show that the estimate has not settled.
 _UNSETTLED = 2.0
-# With fewer samples than these, no moderate widening of the residuals holds the true plant.
-_LEAST_SAMPLES, _SAMPLES_PER_UNKNOWN = 20, 5
+_LEAST_SAMPLES = 20  # with fewer, no moderate widening of the residuals holds the true plant
+_SAMPLES_PER_UNKNOWN = 5  # the same for each unknown of a row
 _STEPS_PER_UNKNOWN = 2
-# The largest residual is widened by √(d/N) times a weight. That grows with the number of states,
-# since every row must hold, and in a short log. These values cover about 99% of Gaussian logs.
-_WIDENING, _PER_STATE, _SHORT = 1.3, 0.25, 8
+# The largest residual is widened by √(d/N) times a weight. These three cover about 99% of Gaussian
+# logs.
+_WIDENING = 1.3
+_PER_STATE = 0.25  # the weight grows with the number of states, since every row must hold
+_SHORT = 8  # and in a short log: it doubles at this many samples
 # Overlapping windows share their noise: however many, they are worth this many per separate step.
 _OVERLAP_WORTH = 1.5
 # Noise that sits at its bound is fitted far better by the least bound than by least squares. It
-# shows as a largest residual near the rms, which Gaussian noise never gives in so many steps.
-_AT_BOUND, _AT_BOUND_STEPS_PER_UNKNOWN = 1.5, 50
+# shows as a largest residual within this many times the rms.
+_AT_BOUND = 1.5
+_AT_BOUND_STEPS_PER_UNKNOWN = 50  # Gaussian noise never gives that in so many steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +65,7 @@ def estimate_noise(data: Transitions, rows: Sequence[Row], offset: bool) -> Nois
         raise Refusal(
             "contradictory", f"no noise bound can be estimated, since {describe(data, glitches)}"
         )
-    notes = [
-        "the noise bound is an estimate: the largest residual of these samples, with a margin, "
-        "checked on their last quarter"
-    ]
+    notes = [ESTIMATED]
     bounds, exceedance = [], 0.0
     for row, state, count in zip(rows, data.states, steps, strict=True):
         fit = best_fit(row)

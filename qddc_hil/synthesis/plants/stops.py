@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.series import earlier, readings_of
+from qddc_hil.filters import runs_of
+from qddc_hil.options import option
 
 # A visit is this many equal readings or more, and the model that judges it has as many lags.
 _ROWS = 4
@@ -19,10 +21,10 @@ _ROWS = 4
 _ABRUPT = 8
 # At a stop, a model of the other rows misses by this many times as much as it does on those.
 _MISSED = 5.0
-_CANDIDATES, _RETURNS = 4, 6
-# A sensor scatters if this share of its changes turn back at once. It never repeats a reading for
-# that many rows by chance.
-_SCATTERS, _STILL = 0.12, 16
+_CANDIDATES = 4  # the values with the most abrupt visits that are tried as stops
+_RETURNS = 6  # an output piles up at an extreme if it comes back to it this often
+_SCATTERS = 0.12  # a sensor scatters if this share of its changes turn back at once
+_STILL = 16  # it never repeats a reading for this many rows by chance
 
 
 def stops_of(logs: Sequence[Log]) -> Array:
@@ -52,7 +54,7 @@ def stops_of(logs: Sequence[Log]) -> Array:
 def flat_tops(logs: Sequence[Log]) -> Array:
     """Return, in the same form, each extreme at which a sensor that scatters stood quite still.
 
-    Some rows at the very start do not count, since ``--before`` makes such rows up.
+    Some rows at the very start do not count, since the option ``before`` makes such rows up.
     """
     y = np.vstack([readings_of(log) for log in logs])
     stops = np.tile([-np.inf, np.inf], (y.shape[1], 1))
@@ -87,20 +89,24 @@ def _piled_up(y: Array, u: Array, extreme: float) -> bool:
 
 def _visits(y: Array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Return the first row of each visit, and the row after its last."""
-    same = np.diff(y) == 0
-    starts, ends = np.flatnonzero(np.diff(same, prepend=False, append=False)).reshape(-1, 2).T
+    starts, ends = runs_of(np.diff(y) == 0).T
     kept = (ends + 1 - starts >= _ROWS) & (starts >= _ROWS)
     return starts[kept], ends[kept] + 1
 
 
+def past_columns(y: Array, u: Array, output_lags: int, input_lags: int) -> Array:
+    """Return what each reading of one output is predicted from: its past, the inputs' and 1."""
+    past = [earlier(y[:, None], lag + 1) for lag in range(output_lags)]
+    past += [earlier(u, lag + 1) for lag in range(input_lags)]
+    return np.hstack([*past, np.ones((len(y), 1))])
+
+
 def _held_back(y: Array, u: Array, value: float, suspect: NDArray[np.bool_], step: float) -> bool:
     """Say whether a model of the rows that are not ``suspect`` has y move on from ``value``."""
-    past = [earlier(y[:, None], lag + 1) for lag in range(_ROWS)]
-    past += [earlier(u, lag + 1) for lag in range(2 * _ROWS)]
-    columns = np.hstack([*past, np.ones((len(y), 1))])
+    columns = past_columns(y, u, _ROWS, 2 * _ROWS)
     known = np.isfinite(columns.sum(axis=1) + y)
     free = known & (np.convolve(suspect, np.ones(_ROWS + 1))[: len(y)] == 0)
-    resting = known & (y == value) & (past[0][:, 0] == value) & (past[1][:, 0] == value)
+    resting = known & (y == value) & (columns[:, :2] == value).all(axis=1)
     if free.sum() < 3 * columns.shape[1] or not resting.any():
         return False
     residuals = np.abs(y - columns @ np.linalg.lstsq(columns[free], y[free])[0])
@@ -119,7 +125,7 @@ def stop_notes(names: Sequence[str], stops: Array) -> list[str]:
     """Name each stop."""
     return [
         f"{name} runs into a stop or saturates at {value:.6g}: the rows there are set aside, and "
-        "no setpoint goes near it. If the stop is gone, leave those rows out with --span"
+        f"no setpoint goes near it. If the stop is gone, leave those rows out with {option('span')}"
         for name, pair in zip(names, stops.tolist(), strict=True)
         for value in pair
         if np.isfinite(value)

@@ -12,6 +12,7 @@ from qddc_hil.data.plants.process_model import Process
 from qddc_hil.digits import duration
 from qddc_hil.errors import Refusal
 from qddc_hil.filters import moving_mean
+from qddc_hil.options import option
 from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.feedback import Feedback, restless
 from qddc_hil.synthesis.process.fit import Fit
@@ -28,20 +29,19 @@ from qddc_hil.synthesis.process.regression import regression_beside
 
 KEEP = "The data so far can be used again: give both logs to tune."
 _FEWEST_SAMPLES = 40
-# A log with fewer samples than this for each output is brief. A close fit follows that share of it.
-_BRIEF, _CLOSELY = 100, 0.95
+_BRIEF = 100  # a log with fewer samples than this for each output is brief
+_CLOSELY = 0.95  # a close fit follows this share of it
 # An input's effect is known if its gain is this many deviations from zero, with the poles held. The
 # search over dead times finds about four in a log of noise.
 _EVIDENT = 15.0
 # A model must follow this share of the output's motion, on the time scale where it does best.
 _FOLLOWED = 0.4
-# A regression predicts far better than a fit, or about as well, at these shares of its errors.
-_FAR_BETTER, _AS_WELL = 0.5, 1.25
+_FAR_BETTER = 0.5  # a regression predicts far better than a fit at this share of its errors
+_AS_WELL = 1.25  # and about as well at this share
 # The inverse of a controller answers within this many samples.
 _AT_ONCE = 3.0
-# The start of a sine log must be this many times what the model misses of it. At that many times
-# all its misses, the start alone shows the plant's sign.
-_EXPLAINED, _CLEAR = 5.0, 25.0
+_EXPLAINED = 5.0  # the start of a sine log must be this many times what the model misses of it
+_CLEAR = 25.0  # at this many times all its misses, the start alone shows the plant's sign
 
 
 def check_moves(series: Series) -> None:
@@ -51,8 +51,8 @@ def check_moves(series: Series) -> None:
             raise Refusal(
                 "unexciting",
                 f"{name} never moves, so nothing shows what it does. If it had another value "
-                f"before the log began, say which with --before. Otherwise {experiment(series)} "
-                f"{KEEP}",
+                f"before the log began, say which with {option('before')}. "
+                f"Otherwise {experiment(series)} {KEEP}",
             )
     for name, (low, high) in zip(series.outputs, series.logged, strict=True):
         if low == high:
@@ -126,7 +126,8 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
                 f"{inputs} explains little of {name}: the best model follows {max(share, 0):.0%} "
                 f"of its motion, and misses it by {residual.simulated.error:.2g} in the mean. "
                 "Check that these are the right columns, and leave out any part in which the rig "
-                "saturated or was disturbed (--span, --saturation). Larger steps would help too.",
+                f"saturated or was disturbed ({option('span')}, {option('saturation')}). "
+                "Larger steps would help too.",
             )
     _check_brief(found)
     _check_direction(found, feedback)
@@ -155,7 +156,8 @@ def _check_growth(found: Identified, j: int) -> None:
             f"{name} seems to be unstable, with a doubling time of about "
             f"{duration(doubling, series.dt, 2)}, in a way that no model here follows. A longer "
             "log, or one with a shorter period, may show it better. If you know the plant's "
-            "orders and a bound on its noise, state them with --orders and --noise.",
+            "orders and a bound on its noise, state them with "
+            f"{option('orders')} and {option('noise')}.",
         )
 
 

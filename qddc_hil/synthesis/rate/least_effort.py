@@ -21,8 +21,8 @@ from qddc_hil.synthesis.rate.worst_case import hard_cases, harder_cases
 from qddc_hil.synthesis.solvers.clock import OutOfTime
 from qddc_hil.synthesis.stop import Stop
 
-# A program whose cuts hold more numbers than this is first timed on one cut in so many.
-_LARGE, _PARTS = 100_000, 8
+_LARGE = 100_000  # a program whose cuts hold more numbers than this is timed first
+_PARTS = 8  # on one cut in this many
 
 
 def least_effort(
@@ -62,13 +62,9 @@ def least_effort(
         )
     anchor = Candidate(rows, quick.K, quick.v * (floor / quick.v).max())
     margin = min(stop.gap_at(rate), (rate - quick.rate) / 2)
-    try:
+    proof = None
+    with stop.ending_early():
         proof = _gentlest(search.master, anchor, rate, margin, floor, scale, stop, deadline)
-    except KeyboardInterrupt as interrupt:
-        stop.interrupts.append(interrupt)
-        proof = None
-    except OutOfTime:
-        proof = None
     if proof is not None:
         return proof.gain(proof.lower)
     # Scaling v by a power of two is exact, so the proof still holds for it.
