@@ -140,7 +140,8 @@ def _refused(refusal: Refusal, scenario: Scenario, file: Path) -> Outcome:
         page = drawn(
             "report", folder / "report.html", partial(write_refused_run, refusal, scenario)
         )
-    reason = str(refusal).replace(REUSE, shlex.join([str(folder), "--scenario", str(file)]))
+    again = shlex.join(["qddc", "synth", str(folder), "--scenario", str(file)])
+    reason = str(refusal).replace(REUSE, f"`{again}`")
     fields = {**_NO_RUN, "reason": reason, "refusal": refusal.kind}
     text = wrapped(f"No certificate ({refusal.kind}): {reason}")
     text += f"\n\nReport  {page}" if page else ""

@@ -170,8 +170,7 @@ def _controller(fields: Mapping[str, Any], kind: type[Certificate]) -> Controlle
     assumptions = _assumptions(fields["assumptions"])
     n, m = len(assumptions.states), len(assumptions.inputs)
     setup = _setup(fields["setup"], n, m)
-    over_history = issubclass(kind, Tracking)
-    if over_history != bool(assumptions.structure) or (over_history and n != m):
+    if issubclass(kind, Tracking) != bool(assumptions.structure):
         raise InputError("the controller's certificate is not of the kind that its plant needs")
     rho = densities(fields["rho"], m)
     law = kind.LAW(checked("K", fields["K"]), rho, setup, assumptions).from_json(fields)

@@ -36,7 +36,7 @@ from qddc_hil.tuning.plants import FittedPlants
 from qddc_hil.tuning.result import Tuning, tuned
 
 # A command that knows these two names puts them into a refusal's advice.
-REUSE = "RUN_FOLDER --scenario FILE"
+REUSE = "`qddc synth RUN_FOLDER --scenario FILE`"
 _NO_DESIGN = "a controller of this kind cannot be designed or proven from data"
 
 Data = Transitions | Log | Sequence[Log]
@@ -121,7 +121,7 @@ class StateRecipe(Recipe):
         except Refusal as refusal:
             again = (
                 "The collected data can be used again, with no new experiment: edit the scenario, "
-                f"and run `qddc synth {REUSE}`."
+                f"and run {REUSE}."
             )
             raise Refusal(refusal.kind, f"{refusal} {again}", refusal.best) from None
 

@@ -56,6 +56,8 @@ class TrackingLaw(Law):
         return {"shaping": self.shaping}
 
     def from_json(self, stored: Mapping[str, Any]) -> Law:
+        if len(self.assumptions.states) != len(self.assumptions.inputs):
+            raise InputError("a controller with integral action has one input for each output")
         shaping = finite("shaping", stored["shaping"])
         if not 0 < shaping <= 1:
             raise InputError(f"shaping must be above 0 and at most 1; got {shaping}")

@@ -135,12 +135,17 @@ class Assumptions:
     @property
     def statistical(self) -> bool:
         """Whether any of this is estimated, so that the certificate is no proof."""
-        return self.noise_estimated or (self.structure is not None and not self.structure.stated)
+        return self.noise_estimated or not self._history.stated
 
     @property
     def sample_period(self) -> float | None:
         """The seconds between two calls of the law."""
-        return self.dt and self.dt / (self.structure.stride if self.structure else 1)
+        return self.dt and self.dt / self._history.stride
+
+    @property
+    def _history(self) -> Structure:
+        """A plant on the measured state is one over a stated history of one sample."""
+        return self.structure or Structure(1, (1, 1), stated=True)
 
 
 def _counts(name: str, values: Any, length: int, most: int) -> tuple[int, ...]:
