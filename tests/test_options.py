@@ -144,6 +144,11 @@ def test_the_outputs_have_the_flag_that_the_command_takes(command, flag):
         assert option("states") == flag
 
 
+def test_a_scenarios_user_in_python_is_told_which_call_takes_a_keyword():
+    with worded_for(scenario=True, tuning=True):
+        assert option("span") == "tune(span=...)"
+
+
 def test_the_reader_reaches_threads_and_processes():
     with (
         closing(Worker()) as worker,

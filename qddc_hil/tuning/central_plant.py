@@ -113,10 +113,8 @@ def facts_of_set(plants: PlantStack, stride: int, series: Series) -> PlantFacts:
         gain = inputs.sum(keepdims=True) / np.prod(1 - poles[~slow]).real / period ** slow.sum()
         # What is left of the mean delay, besides the listed poles, the hold and the averaging.
         rest = poles[~kept & ~slow]
-        delay = (
-            inputs[0] @ np.arange(1, nb + 1) / (inputs.sum() or 1.0)
-            + (rest / (1 - rest)).sum().real
-        )
+        delay = inputs[0] @ np.arange(1, nb + 1) / (inputs.sum() or 1.0)
+        delay += (rest / (1 - rest)).sum().real
         dead_time = max(float(delay - (kept | slow).sum() / 2 - 1) * period + sample / 2, 0.0)
     else:
         gain = C @ np.linalg.lstsq(np.eye(len(A)) - A, B)[0]

@@ -216,7 +216,7 @@ def tuned(
         c = FamilyDesigner(evidence, found, density, sized, request, deadline).controller(say)
         return replace(tuning, found=c, plants=FittedPlants.of_controller(found, c))
     except Refusal as refusal:
-        if isinstance(refusal, PlantRefused) and refusal.found is not None:
+        if isinstance(refusal, PlantRefused):
             tuning = replace(tuning, plants=FittedPlants.of_log(refusal.found))
         refused = replace(tuning, reason=refusal.message)
         raise TuningRefused(refusal.kind, refusal.message, refused) from None

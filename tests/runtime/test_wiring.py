@@ -122,7 +122,7 @@ def test_a_mistake_in_the_wiring_is_named(sensor, drive, top, message):
         (PORTABLE, ENCODER, BRIDGE.replace("7", "13"), 115200, "u0 is on pin 13.*bootloader"),
         (PORTABLE, ENCODER, SERVO.replace("5 }", "13 }"), 115200, "u0 is on pin 13.*bootloader"),
         (UNO, ENCODER, BRIDGE, 460800, "misses 460800 baud by 8.5%"),
-        (ESP32, ENCODER, BRIDGE, 115200, "--firmware portable"),
+        (ESP32, ENCODER, BRIDGE, 115200, 'board="portable"'),
     ],
 )
 def test_a_sketch_refuses_what_its_board_cannot_do(board, sensor, drive, baud, message):

@@ -158,11 +158,8 @@ class Experiment:
     def breach(self, sample: Sample) -> str:
         """Say why the rig must go safe at this sample, and what to do; empty if it need not."""
         self._passed.append(limit_passed(self._info, sample, *self._bounds.limits.T))
-        if (
-            self._passed[-1]
-            and sum(map(bool, self._passed)) > MOST_WILD
-            and not self._ripples(sample)
-        ):
+        mostly_outside = sum(map(bool, self._passed)) > MOST_WILD
+        if self._passed[-1] and mostly_outside and not self._ripples(sample):
             return self._outside(sample)
         for k in range(len(self._watches)):
             if trouble := self._lost(k) or self._runaway(k):

@@ -165,7 +165,8 @@ class Legs:
         Once the levels have stopped parting, long legs reach the setpoint, and span the band.
         """
         widen = self._swing < self._band and self._progress.legs % 8 >= 6
-        most = 0.0 if away else 6.0 if (toward or widen) and not self._parting else 1.5
+        longest = 6.0 if (toward or widen) and not self._parting else 1.5
+        most = 0.0 if away else longest
         return 1 + self._rng.uniform(most / 6, most)
 
     def _pushed_harder(self, way: int) -> bool:

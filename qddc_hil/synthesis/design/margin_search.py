@@ -145,10 +145,8 @@ class MarginSearch:
             excesses += _UNSTABLE * (~loops.stable).mean(axis=1, keepdims=True) ** 0.25
             law = law_response(K, self.shape.orders, self._even)
             costs = self._error(law) + _FOR_JITTER * np.log(jitter + _CALM).mean(axis=1)
-            costs += (
-                _FOR_HULL
-                * np.maximum(np.minimum(self._hull_gain(K, law), 3.0) - limits.hull, 0) ** 2
-            )
+            past_hull = np.maximum(np.minimum(self._hull_gain(K, law), 3.0) - limits.hull, 0)
+            costs += _FOR_HULL * past_hull**2
             return np.nan_to_num(costs, nan=1e3), np.nan_to_num(excesses, nan=1e3)
 
     def best_of(self, points: Array) -> Design:
@@ -250,11 +248,8 @@ class MarginSearch:
         task = self.task
         gains = np.abs(product(loops.S[:, 0], loops.law[:, 0])) ** 2
         deviations = np.sqrt(np.einsum("gfkj,fj,f->gk", gains, self._noise, self._widths))
-        limits = np.clip(
-            task.headroom / 4,
-            0.2 * task.limits.jitter * task.spans,
-            task.limits.jitter * task.spans,
-        )
+        share = task.limits.jitter
+        limits = np.clip(task.headroom / 4, 0.2 * share * task.spans, share * task.spans)
         return np.asarray(deviations / limits)
 
     def _hull_gain(self, K: Array, law: NDArray[Any]) -> Array:
@@ -267,11 +262,8 @@ class MarginSearch:
         mu = _sums(closed / closed.mean(axis=1, keepdims=True) - 1, 2).max(axis=1)
         blocks = Blocks.of(K, self.shape.orders)
         R = np.diagonal(at_frequencies(blocks.R, self._even), axis1=2, axis2=3)
-        carried = (
-            1
-            - np.exp(-1j * self._even)[:, None]
-            * np.diagonal(blocks.carry, axis1=1, axis2=2)[:, None]
-        )
+        carry = np.diagonal(blocks.carry, axis1=1, axis2=2)
+        carried = 1 - np.exp(-1j * self._even)[:, None] * carry[:, None]
         own = np.diagonal(S[:, 0], axis1=2, axis2=3) * carried / R
         added = (_sums(own, 1) - 1) / (1 - np.minimum(mu, 0.9))[:, None] ** 0.5
         return np.asarray(np.maximum(mu, 1.3 * (self.shape.delta * added).max(axis=1)))

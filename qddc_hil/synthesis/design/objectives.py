@@ -73,11 +73,8 @@ class Goal:
         W = W / self.cover(W).max()
         figures = self.estimator.figures(W[None], K[None])
         level = float(figures.level[0])
-        if (
-            self.purpose == "accuracy"
-            and not self.estimator.budget.span.any()
-            and 0 < level < np.inf
-        ):
+        ranged = self.estimator.budget.span.any()
+        if self.purpose == "accuracy" and not ranged and 0 < level < np.inf:
             W = W / level
             figures = self.estimator.figures(W[None], K[None])
         rate = float(figures.rate[0])

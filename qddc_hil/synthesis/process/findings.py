@@ -27,14 +27,7 @@ _SAMPLES = 30_000  # and in this many samples of each
 class PlantRefused(Refusal):
     """A refusal that came after a plant was ``found``, which may still be shown."""
 
-    found: Identified | None = None
-
-    @classmethod
-    def after(cls, refusal: Refusal, found: Identified) -> PlantRefused:
-        """Return ``refusal`` with the plant."""
-        refused = cls(refusal.kind, refusal.message)
-        refused.found = found
-        return refused
+    found: Identified
 
 
 def plants_in(evidence: Evidence, progress: Callable[[str], None] = unheard) -> Identified:
@@ -51,7 +44,9 @@ def plants_in(evidence: Evidence, progress: Callable[[str], None] = unheard) -> 
         try:
             check_fit(found, feedback)
         except Refusal as refusal:
-            raise PlantRefused.after(refusal, found) from None
+            refused = PlantRefused(refusal.kind, refusal.message)
+            refused.found = found
+            raise refused from None
     return found
 
 

@@ -49,9 +49,9 @@ class Problem:
     whitened: bool = True
 
     @classmethod
-    def of(cls, data: Excerpt, quick: float = 1.0) -> Problem:
+    def of(cls, data: Excerpt) -> Problem:
         """Return the problem whose signals are the inputs."""
-        return cls(data, data.from_start(data.u), tuple(range(len(data.u))), quick)
+        return cls(data, data.from_start(data.u), tuple(range(len(data.u))))
 
     def with_signals(self, signals: Array | Sequence[Array], path: int) -> Problem:
         """Return the problem with further signals, which act as the input ``path`` does."""
@@ -280,6 +280,10 @@ class Fit:
         ]
         gram = np.array(left) @ np.array(left).T
         return self.variance * _solved(gram, np.eye(count))
+
+    def on(self, problem: Problem) -> Fit:
+        """Return the same kind and parameters, fitted to another problem."""
+        return fitted(problem, self.kind, self.parameters, self.whitening)
 
     def moved(self, step: Array) -> Fit:
         """Return the fit ``step`` units away, or as far as the bounds allow."""

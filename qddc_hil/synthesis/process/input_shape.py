@@ -14,7 +14,7 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.series import Series
 from qddc_hil.filters import moving_mean
-from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
+from qddc_hil.synthesis.process.fit import Fit, Problem, polished
 
 Effect = Literal["dead_band", "play", "friction"]
 
@@ -150,8 +150,7 @@ class ShapeSearch:
 
     def _adopt(self, trial: Trial | None) -> None:
         if trial is not None:
-            like = trial.fit
-            again = fitted(self._problem(trial.shape), like.kind, like.parameters, like.whitening)
+            again = trial.fit.on(self._problem(trial.shape))
             self.shape, self.fit = trial.shape, polished(again, 3)
 
     def _trials(self, name: str) -> list[Trial]:
@@ -183,9 +182,7 @@ class ShapeSearch:
 
         def tried(size: float, like: Fit) -> Fit:
             term = data.as_inputs(self.acting(_with(shape, effect, size)) - plain)
-            return fitted(
-                problem.with_signals([term], self._k), like.kind, like.parameters, like.whitening
-            )
+            return like.on(problem.with_signals([term], self._k))
 
         def share(fit: Fit) -> float:
             return float(fit.solution.gains[-1] / (fit.solution.gains[self._k] or math.inf))
@@ -206,7 +203,7 @@ class ShapeSearch:
                 break
             fit = tried(size, fit)
         sized = _with(shape, effect, size)
-        fit = fitted(self._problem(sized), fit.kind, fit.parameters, fit.whitening)
+        fit = fit.on(self._problem(sized))
         return Trial(fit.score + 2 * math.log(data.count), effect, sized, fit)
 
     def _curved(self, points: int) -> Trial | None:
@@ -219,7 +216,7 @@ class ShapeSearch:
         bends = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0)))
         problem, plain = self._problem(shape), self.acting(shape)
         terms = [self.acting(replace(shape, curve=inputs + bend)) - plain for bend in bends]
-        fit = self._refitted(problem.with_signals(problem.data.as_inputs(np.array(terms)), self._k))
+        fit = self.fit.on(problem.with_signals(problem.data.as_inputs(np.array(terms)), self._k))
         own = np.r_[self._k, len(problem.paths) : len(fit.problem.paths)]
         curve = fit.solution.gains[own] @ np.vstack([inputs - inputs[0], bends])
         mean = curve[-1] / self._span
@@ -238,9 +235,6 @@ class ShapeSearch:
         u = data.u.copy()
         u[self._k] = data.as_inputs(self.acting(shape))
         return replace(self.fit.problem, signals=data.from_start(u))
-
-    def _refitted(self, problem: Problem) -> Fit:
-        return fitted(problem, self.fit.kind, self.fit.parameters, self.fit.whitening)
 
     def _motion(self, smoothing: int) -> Array:
         """Return the sign of the speed, as early as the dead time, which friction does not have."""

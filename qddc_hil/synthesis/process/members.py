@@ -93,7 +93,7 @@ def _halves(fit: Fit) -> Iterator[Fit]:
     upper = level > np.median(level[data.live > 0])
     for half in (early, ~early, upper, ~upper):
         part = replace(problem, data=data.weighted(np.where(half, 1.0, _OTHER_HALF)))
-        yield polished(fitted(part, fit.kind, fit.parameters, fit.whitening), 3)
+        yield polished(fit.on(part), 3)
 
 
 def _ends(fit: Fit, room: float) -> Iterator[Fit]:

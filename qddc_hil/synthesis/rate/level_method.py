@@ -117,9 +117,9 @@ class Minimizer:
         least_spread, idle = math.inf, 0
         while not self._settled(decide):
             spread, gap = self.estimate - self.floor, self.stop.gap_at(self.floor)
-            least_spread, idle = (
-                (spread, 0) if spread < 0.9 * least_spread else (least_spread, idle + 1)
-            )
+            idle += 1
+            if spread < 0.9 * least_spread:
+                least_spread, idle = spread, 0
             if time.monotonic() > self.last_call or idle > 40 + 5 * n:
                 return False
             target = self.floor + 0.99 * gap - 2 * PAD * max(self.floor, 1.0)
@@ -194,10 +194,10 @@ class Minimizer:
         # Where the cuts foretold the rate well, aim closer to the floor.
         if rate < midway:
             self.share = max(0.4 * self.share, 0.02)
+        elif rate > before and self.share < 0.5:
+            self.share = min(2 * self.share, 0.5)
         elif rate > before:
-            self.share = (
-                min(2 * self.share, 0.5) if self.share < 0.5 else min(self.share + 0.05, 0.8)
-            )
+            self.share = min(self.share + 0.05, 0.8)
 
     def _examine(self, candidate: Candidate, enough: float = math.inf, rounds: int = 2) -> Array:
         """Add this gain's worst cases as cuts, and return the rate that they demand of each row.
