@@ -15,7 +15,7 @@ from qddc_hil.arrays import Array
 from qddc_hil.digits import round_up
 from qddc_hil.synthesis.kernel.response.linear_loop import OpenLoop
 from qddc_hil.synthesis.kernel.response.small_gain import NoProof
-from qddc_hil.synthesis.kernel.response.spread import Spread
+from qddc_hil.synthesis.kernel.response.spread import PolytopeSpread
 
 # A loop of bounds is taken to have at most this gain, and what it has beyond counts as a penalty.
 _MOST_GAIN = 0.9
@@ -57,7 +57,7 @@ def taps_of(closed: Array, size: int, doublings: int, starts: bool = False) -> A
     return taps.reshape(*direct.shape[:2], -1, direct.shape[2])
 
 
-def lag_sizes(loop: OpenLoop, taps: Array, rows: Sequence[Spread]) -> Array:
+def lag_sizes(loop: OpenLoop, taps: Array, rows: Sequence[PolytopeSpread]) -> Array:
     """Return the estimate of each row's error, and then the size of each output, at every lag."""
     count = len(loop.regressors)
     directions = taps[:, :count].reshape(len(taps), count, -1)

@@ -21,6 +21,7 @@ from qddc_hil.synthesis.design.response_surrogate import (
 )
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.linear_loop import OpenLoop
+from qddc_hil.synthesis.kernel.response.spread import PolytopeSpread
 from qddc_hil.synthesis.kernel.response.tracking import (
     Hardware,
     loop_at_rest,
@@ -71,6 +72,7 @@ class TrackingSearch:
 
     def __init__(self, plants: HistorySet, hardware: Hardware, aim: Aim) -> None:
         self.plants, self.aim = plants, aim
+        self._rows = [row for row in plants.rows if isinstance(row, PolytopeSpread)]
         self.doublings = SHORT + 2  # a given stride may be a very short one
         self._still, self._direct = (loop_at_rest(plants, a, exact=False) for a in (0.0, 1.0))
         self._input_scale = np.array([a.high - a.low for a in hardware.setup.actuators])
@@ -93,7 +95,7 @@ class TrackingSearch:
         unshaped = self._still.closed(K)
         closed = unshaped + shaping[:, None, None] * (loop.closed(K) - unshaped)
         taps = taps_of(closed, loop.size, self.doublings)
-        sizes = lag_sizes(loop, taps, plants.rows)
+        sizes = lag_sizes(loop, taps, self._rows)
         sums = sums_of(loop, lag_weights(sizes.shape[2]) @ sizes, hardware.delta)
         errors = hardware.input_error, plants.noise, hardware.sensor_error
         final = sums.bounds @ np.concatenate([*errors, 0 * aim.span, hardware.board_error])

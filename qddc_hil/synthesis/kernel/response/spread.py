@@ -29,10 +29,6 @@ class Spread(ABC):
     def reach(self, directions: Array) -> Array:
         """Return a proven bound on |(θ − center)·f| for each row f of ``directions``."""
 
-    @abstractmethod
-    def estimate(self, directions: Array) -> Array:
-        """Return about as much as ``reach``, far faster, for each column of a stack."""
-
 
 @dataclass(frozen=True, eq=False)
 class Parallelotope(Spread):
@@ -49,9 +45,6 @@ class Parallelotope(Spread):
         width = directions.shape[1]
         error = 2 * rounding(len(self.axes)) * np.abs(directions) @ self.radius[:width]
         return np.asarray(np.abs(directions @ self.axes[:width]).sum(axis=1) + error)
-
-    def estimate(self, directions: Array) -> Array:
-        return np.asarray(np.abs(self.axes[: directions.shape[-2]].T @ directions).sum(axis=-2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +65,9 @@ class Vertices(Spread):
     def reach(self, directions: Array) -> Array:
         """The worst row is one of the points."""
         error = 2 * rounding(len(self.center)) * np.abs(directions)
-        return np.asarray(self.estimate(directions.T) + error @ self.radius[: directions.shape[1]])
-
-    def estimate(self, directions: Array) -> Array:
-        offsets = (self.points - self.center)[:, : directions.shape[-2]]
-        return np.asarray(np.abs(offsets @ directions).max(axis=-2))
+        offsets = (self.points - self.center)[:, : directions.shape[1]]
+        farthest = np.abs(offsets @ directions.T).max(axis=0)
+        return np.asarray(farthest + error @ self.radius[: directions.shape[1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +129,7 @@ class PolytopeSpread(Spread):
         return np.asarray((np.maximum(above - middle, below + middle) + error) * (1 + 2 * EPS))
 
     def estimate(self, directions: Array) -> Array:
+        """Return about as much as ``reach``, far faster, for each column of a stack."""
         check_time()
         return np.asarray(np.abs(self.cloud[:, : directions.shape[-2]] @ directions).max(axis=-2))
 
