@@ -129,6 +129,14 @@ def test_the_manual_lists_all_that_the_kernel_rests_on():
     assert not [name for name in reached if f"{paths[name].name}`" not in manual]
 
 
+def test_each_file_that_the_developers_manual_names_exists():
+    manual = (ROOT / "docs" / "development.md").read_text("utf-8")
+    named = re.findall(r"`([\w/]+\.(?:py|c|ino))`", manual)
+    files = [path for top in ("qddc_hil", "tests") for path in (ROOT / top).rglob("*.*")]
+    assert len(named) > 50
+    assert not [name for name in named if not any(path.match(name) for path in files)]
+
+
 def test_confirming_a_controller_loads_no_search_for_a_gain():
     stored = ROOT / "tests" / "stored"
     code = (

@@ -14,7 +14,7 @@ from qddc_hil.firmware.sketch import BAUD, BOARDS, ESP32, PORTABLE, WATCHED, ske
 from qddc_hil.firmware.wiring.bridges import ENABLE_IN1_IN2, IN1_IN2, PHASE_ENABLE
 from qddc_hil.firmware.wiring.drives import Bridge
 from qddc_hil.firmware.wiring.wiring import Wiring
-from qddc_hil.options import either, option
+from qddc_hil.options import option
 
 _USER = "qddc_user.h"
 # The stamp of that file in the first release. Its owner's edits outlive our later advice in it.
@@ -90,8 +90,7 @@ def export_firmware(
     if board == PORTABLE.name:
         notes.append(_LOW_VOLTAGE)
     if board != ESP32.name and baud != BAUD:
-        link = either(command=f"`qddc probe --baud {baud}`", python=option("baud", baud))
-        notes.append(f"It talks at {baud} baud, so reach it with {link}.")
+        notes.append(f"It talks at {baud} baud, so reach it with {option('baud', baud)}.")
     user, keep = Path(folder) / _USER, []
     if _USER in files and user.is_file() and _FIRST_USER_STAMP in user.read_bytes():
         keep.append(_USER)

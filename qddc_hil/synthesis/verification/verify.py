@@ -19,6 +19,7 @@ from qddc_hil.controllers.setup import Setup, overridden
 from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.data.plants.assumptions import Premises, Prior
 from qddc_hil.errors import InputError
+from qddc_hil.options import worded_for
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 from qddc_hil.synthesis.plants.assumed import plants_as_assumed, same_assumptions
 from qddc_hil.synthesis.plants.from_data import plants_under
@@ -117,6 +118,7 @@ def verify(
     return again(controller, file, source, Asked(rho, setup, noise, offset, priors, mode, stop))
 
 
+@worded_for(tuning=True)
 def _on_history(
     controller: Controller, file: Mapping[str, Any] | None, source: Any, asked: Asked
 ) -> Controller:
