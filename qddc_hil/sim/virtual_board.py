@@ -103,9 +103,15 @@ class VirtualBoard:
 
     def _tick(self, moved: Array) -> None:
         if self._core.running:
-            noise = next(self._draws) * np.maximum(self._errors - np.abs(moved), 0)
-            sensed = self._plant.x - moved + noise
-            if np.isnan(sensed).any():
-                raise DeviceError("the simulated plant's state is not a number: try more substeps")
-            pairs = zip(self._channels.sensors, sensed, strict=True)
-            self._sent += self._core.tick([int(sensor.code(x)) for sensor, x in pairs])
+            self._sent += self._core.tick(self._readings(moved))
+
+    def _readings(self, moved: Array) -> list[int]:
+        pairs = zip(self._channels.sensors, self._sensed(moved), strict=True)
+        return [int(sensor.code(x)) for sensor, x in pairs]
+
+    def _sensed(self, moved: Array) -> Array:
+        noise = next(self._draws) * np.maximum(self._errors - np.abs(moved), 0)
+        sensed: Array = self._plant.x - moved + noise
+        if np.isnan(sensed).any():
+            raise DeviceError("the simulated plant's state is not a number: try more substeps")
+        return sensed
