@@ -15,16 +15,19 @@ from qddc_hil.arrays import Array
 from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import DeviceError
-from qddc_hil.firmware.sketch import BAUD, UNO, sketch_files
+from qddc_hil.firmware.sketch import UNO, sketch_files
 from qddc_hil.sim.plants import Plant
 from qddc_hil.sim.uno_build import CHIPS, Image, build_shim, build_sketch
 
 CLOCK = 16_000_000
 
-PINS, SAMPLING = -2, -5
+# Why the shim stops running. A number from 0 up is the channel on which the ADC begins.
+_TIME_UP = -1
+PINS = -2
+_CRASHED = -4
+SAMPLING = -5
 
 _BUFFER = 4096
-_TIME_UP, _CRASHED = -1, -4
 _NOWHERE = 1 << 31
 
 
@@ -42,9 +45,10 @@ class Usage:
 
 
 class Emulator:
-    """A chip that runs only when asked to, and talks in bytes. A subclass wires its pins."""
+    """A chip that runs only when asked to, and talks in bytes. A subclass wires ``plant`` to it."""
 
-    def __init__(self, image: Image, chip: str = "uno") -> None:
+    def __init__(self, plant: Plant, info: RigInfo, image: Image, chip: str = "uno") -> None:
+        self.plant, self._info = plant, info
         self._image, self._shim = image, _shim()
         mcu, law = CHIPS[chip].mcu, image.symbols.get("qddc_law_step", _NOWHERE)
         self._board: int | None = self._shim.uno_open(
@@ -55,11 +59,19 @@ class Emulator:
         self._buffer = ctypes.create_string_buffer(_BUFFER)
         self._until = 0
         self._alarm = 0  # the cycle at which to call _on_alarm, if any
+        self._input = np.array([each.safe_output for each in info.actuators])
+        self._impulse = np.zeros(len(info.actuators))  # the input's integral, up to _counted
+        self._counted = 0
 
     @property
-    def time(self) -> float:
-        """The seconds that the board has run for."""
-        return float(self._shim.uno_cycle(self._handle)) / CLOCK
+    def inputs(self) -> Array:
+        """What the pins give now."""
+        return self._input.copy()
+
+    @property
+    def outputs(self) -> list[int]:
+        """The codes nearest what the pins give now."""
+        return [a.code(u) for a, u in zip(self._info.actuators, self.inputs, strict=True)]
 
     def feed(self, data: bytes) -> None:
         """Send bytes to the board. They arrive at the baud rate."""
@@ -122,6 +134,11 @@ class Emulator:
     def _on_alarm(self, cycle: int) -> None:
         """Hear that the cycle in ``_alarm`` has come."""
 
+    def _count(self, cycle: int) -> None:
+        """Integrate the input up to ``cycle``, which may lie before a time that was foreseen."""
+        self._impulse += self._input * (cycle - self._counted)
+        self._counted = cycle
+
     def _set_level(self, channel: int, code: int) -> None:
         # simavr converts by ⌊mV·1023/5000⌋, where the chip has 1024.
         self._shim.uno_set_millivolts(self._handle, channel, -(-code * 5000 // 1023))
@@ -139,40 +156,21 @@ class EmulatedUno(Emulator):
     """
 
     def __init__(
-        self,
-        plant: Plant,
-        info: RigInfo,
-        baud: int = BAUD,
-        *,
-        sketch: Mapping[str, str] | None = None,
+        self, plant: Plant, info: RigInfo, *, sketch: Mapping[str, str] | None = None
     ) -> None:
-        self.plant = plant
-        self._info = info
-        files = sketch or sketch_files(UNO, info.sensors, info.actuators, stem="uno", baud=baud)
-        super().__init__(build_sketch(files))
+        files = sketch or sketch_files(UNO, info.sensors, info.actuators, stem="uno")
+        super().__init__(plant, info, build_sketch(files))
         # The ADC has 10 bits, of which the sketch may use fewer.
         self._adcs = [replace(cast(UniformSensor, sensor), bits=10) for sensor in info.sensors]
         latency = UNO.latency(len(info.sensors), len(info.actuators)) - UNO.jitter / 1e6
         self._latency = round(latency * CLOCK)
-        self._input = self._driven()
-        self._impulse = np.zeros(len(info.actuators))  # the input's integral, up to _counted
-        self._counted = 0
+        self._input = self.inputs
         self._actuation: int | None = None  # the cycle at which plant.x is the state
         self._motion = np.zeros(len(info.sensors))  # per cycle, in the latest step
 
     @property
-    def outputs(self) -> list[int]:
-        """The codes that the actuators get now."""
-        return [a.code(u) for a, u in zip(self._info.actuators, self._driven(), strict=True)]
-
-    def _on_event(self, event: int, cycle: int) -> None:
-        if event == PINS:
-            self._count(cycle)
-            self._input = self._driven()
-        elif event >= 0:
-            self._sense(event, cycle)
-
-    def _driven(self) -> Array:
+    def inputs(self) -> Array:
+        """What the pins give now."""
         pins = self._shim.uno_pins(self._handle)
         top = pins >> 32
         duties = [min((pins >> 16 * k & 0xFFFF) / (top or 1), 1) for k in range(2)]
@@ -184,10 +182,12 @@ class EmulatedUno(Emulator):
             ]
         )
 
-    def _count(self, cycle: int) -> None:
-        """Integrate the input up to ``cycle``, which may lie before a change that was foreseen."""
-        self._impulse += self._input * (cycle - self._counted)
-        self._counted = cycle
+    def _on_event(self, event: int, cycle: int) -> None:
+        if event == PINS:
+            self._count(cycle)
+            self._input = self.inputs
+        elif event >= 0:
+            self._sense(event, cycle)
 
     def _sense(self, channel: int, cycle: int) -> None:
         if channel == 0:

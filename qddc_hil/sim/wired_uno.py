@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qddc_hil.arrays import Array
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.sketch import PORTABLE, UNO, default_baud, sketch_files
@@ -76,27 +75,14 @@ class WiredUno(Emulator):
         files = sketch or sketch_files(
             board, info.sensors, info.actuators, stem=chip, baud=baud, wiring=wiring
         )
-        super().__init__(build_sketch(files, chip), chip)
-        self.plant, self._info, self._wiring, self._chip = plant, info, wiring, _CHIPS[chip]
+        super().__init__(plant, info, build_sketch(files, chip), chip)
+        self._wiring, self._chip = wiring, _CHIPS[chip]
         self._period = round(info.dt * CLOCK)
         self._latency = round(board.latency(len(plant.x), len(wiring.drives), wiring) * CLOCK)
-        self._input = np.array([each.safe_output for each in info.actuators])
-        self._impulse = np.zeros(len(wiring.drives))  # the input's integral, up to _counted
-        self._counted = 0
         self._stepped: int | None = None  # the cycle at which plant.x is the state
         self._sampled = 0
         self._rose: dict[Pin, int] = {}  # when each servo's pulse began
         self._connect()
-
-    @property
-    def inputs(self) -> Array:
-        """What the pins give now."""
-        return self._input.copy()
-
-    @property
-    def outputs(self) -> list[int]:
-        """The codes nearest what the pins give now."""
-        return [a.code(u) for a, u in zip(self._info.actuators, self._input, strict=True)]
 
     def duty(self, pin: Pin) -> float:
         """Return the share of the time for which a pin is high. One that floats is pulled down."""
@@ -190,8 +176,3 @@ class WiredUno(Emulator):
         self._count(cycle)
         self.plant.step(self._impulse / max(cycle - (self._stepped or 0), self._period // 2))
         self._impulse[:], self._stepped = 0, cycle
-
-    def _count(self, cycle: int) -> None:
-        """Integrate the input up to ``cycle``, which may lie before a time that was foreseen."""
-        self._impulse += self._input * (cycle - self._counted)
-        self._counted = cycle
