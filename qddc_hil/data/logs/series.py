@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from qddc_hil.arrays import LARGEST, Array
 from qddc_hil.data.logs.log import JITTER, Log, check_periods, period_of
+from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.errors import InputError
 
 # Rows whose intervals are all within this share of the period are taken as evenly spaced.
@@ -72,7 +73,7 @@ class Series:
         return np.asarray(np.fft.rfftfreq(len(u)), np.float64), power
 
 
-def readings_of(log: Log) -> Array:
+def readings_of(log: Log | Transitions) -> Array:
     """Return the middle of each reading, and NaN where it is missing or saturated."""
     bounded = np.isfinite(log.lo) & np.isfinite(log.hi)
     return np.where(bounded, log.lo, np.nan) / 2 + np.where(bounded, log.hi, np.nan) / 2

@@ -15,12 +15,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qddc_hil.arrays import Array
+from qddc_hil.filters import runs_of
 
 # Each is a class in report.css.
+Kind = Literal["line", "band", "dots", "spans"]
 Style = Literal["read", "model", "input", "target", "promise", "envelope", "aside", "stop", "held"]
 
-# Curves are drawn on a square of this size, and thinned to the extremes of this many bins.
-_SIZE, _BINS = 1000, 700
+_SIZE = 1000  # curves are drawn on a square of this size
+_BINS = 700  # they are thinned to the extremes of this many bins
 _MARGIN = 0.06
 
 
@@ -31,7 +33,7 @@ class Layer:
     A layer that is not ``framed`` may run off the chart.
     """
 
-    kind: Literal["line", "band", "dots", "spans"]
+    kind: Kind
     style: Style
     name: str
     x: Array
@@ -52,7 +54,7 @@ class Chart:
 
     def add(
         self,
-        kind: Literal["line", "band", "dots", "spans"],
+        kind: Kind,
         style: Style,
         name: str,
         x: ArrayLike,
@@ -125,7 +127,7 @@ def figure(charts: Sequence[Chart], across: str, caption: str = "") -> str:
         *drawn,
         f'<div class="across">{_labels(x.ticks(), "left")}{escape(across)}</div>',
         f'<div class="legend">{legend}</div>',
-        f"<figcaption>{escape(caption)}</figcaption>" * bool(caption),
+        f"<figcaption>{escape(caption)}</figcaption>" if caption else "",
     ]
     margin = f"--left:{0.5 * max(*widths, 3) + 0.5:.1f}rem"
     return f'<figure class="charts" style="{margin}">{"".join(parts)}</figure>'
@@ -148,8 +150,9 @@ def _chart(chart: Chart, x: _Axis) -> tuple[str, int]:
         for each in chart.layers
     ]
     title = escape(chart.title)
+    classes = "chart short" if chart.short else "chart"
     return (
-        f'<div class="title">{title}</div><div class="chart{" short" * chart.short}">'
+        f'<div class="title">{title}</div><div class="{classes}">'
         f'<svg viewBox="0 0 {_SIZE} {_SIZE}" preserveAspectRatio="none" role="img" '
         f'aria-label="{title}">{"".join(paths)}</svg>{_labels(rows, "bottom")}</div>'
     ), max((len(text) for _, text in rows), default=0)
@@ -172,7 +175,7 @@ def _outline(layer: Layer, across: _Axis, up: _Axis) -> Iterator[str]:
     starts = np.arange(0, len(x), -(-len(x) // _BINS))
     if layer.kind == "spans":
         edges = np.append(x[starts], x[-1])
-        for first, stop in _runs(np.logical_or.reduceat(layer.low != 0, starts)):
+        for first, stop in runs_of(np.logical_or.reduceat(layer.low != 0, starts)):
             width = max(edges[stop] - edges[first], 2)
             yield f"M{edges[first]:.1f} 0h{width:.1f}V{_SIZE}h{-width:.1f}Z"
         return
@@ -181,7 +184,7 @@ def _outline(layer: Layer, across: _Axis, up: _Axis) -> Iterator[str]:
     elif len(x) > 2 * _BINS:
         x, low = _thinned(x, low, starts)
         high = low
-    for first, stop in _runs(np.isfinite(x + low + high)):
+    for first, stop in runs_of(np.isfinite(x + low + high)):
         points = np.c_[x, low][first:stop]
         if layer.kind == "band":
             points = np.vstack([points, np.c_[x, high][first:stop][::-1]])
@@ -198,11 +201,6 @@ def _thinned(x: Array, y: Array, starts: NDArray[np.intp]) -> tuple[Array, Array
     wide = np.diff(lefts, append=x[-1]) > 3 * _SIZE / len(starts)
     after = 2 * np.flatnonzero(wide & np.logical_or.reduceat(np.isnan(y), starts)) + 2
     return np.insert(np.repeat(lefts, 2), after, np.nan), np.insert(ends.ravel(), after, np.nan)
-
-
-def _runs(flags: NDArray[np.bool_]) -> list[list[int]]:
-    """Return the first index, and the one after the last, of each run of set flags."""
-    return list(np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist())
 
 
 def _scaled(values: Array, log: bool) -> Array:

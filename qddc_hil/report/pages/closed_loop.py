@@ -10,6 +10,7 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.digits import at_most
 from qddc_hil.report.pages.chart import Chart, figure, side_by_side
+from qddc_hil.report.pages.fit_charts import input_chart
 from qddc_hil.report.pages.page import paragraph
 from qddc_hil.report.wording import Units, quantity, with_unit
 from qddc_hil.synthesis.loop.rehearsal import Runs
@@ -41,10 +42,8 @@ def closed_loop_section(tuning: Tuning, units: Units) -> Iterator[str]:
     listed = " and ".join(
         f"{name} by {quantity(f'{-size:g}', name, units)}" for name, size in sizes
     )
-    stepped, loaded = (
-        trial(tuning, tuning.step.target[0], 0 * load),
-        trial(tuning, c.setup.setpoint, load),
-    )
+    stepped = trial(tuning, tuning.step.target[0], 0 * load)
+    loaded = trial(tuning, c.setup.setpoint, load)
     yield side_by_side(
         [
             _drawn(tuning, stepped, units, "after a step", "The setpoint steps."),
@@ -62,27 +61,14 @@ def margins_section(tuning: Tuning) -> Iterator[str]:
     """Yield the sensitivity of every plant, and the gain and the phase around each loop."""
     loops, given = tuning.loops, tuning.controller.assumptions
     shown = loops.grid.frequencies > loops.crossover.min() / _BELOW
-    cycles = loops.grid.frequencies[shown] / (
-        2 * np.pi * (given.dt or tuning.controller.tracking_law.stride)
-    )
-    across, peak = "frequency (Hz)" if given.dt else "cycles per sample", tuning.margins.sensitivity
-
-    def spread(chart: Chart, values: Array, framed: bool = True) -> Chart:
-        chart.add(
-            "band",
-            "model",
-            "all that the log allows",
-            cycles,
-            values.min(axis=0),
-            values.max(axis=0),
-            framed,
-        )
-        return chart.add("line", "model", "best fit", cycles, values[0])
+    period = given.dt or tuning.controller.tracking_law.stride
+    cycles = loops.grid.frequencies[shown] / (2 * np.pi * period)
+    across = "frequency (Hz)" if given.dt else "cycles per sample"
+    peak = tuning.margins.sensitivity
 
     sensitivity = Chart("sensitivity: how much the loop magnifies a disturbance", log_x=True)
-    spread(sensitivity, tuning.sensitivities[:, shown]).add(
-        "line", "target", f"peak, {at_most(peak, 3)}", cycles, peak
-    )
+    _add_plants(sensitivity, cycles, tuning.sensitivities[:, shown])
+    sensitivity.add("line", "target", f"peak, {at_most(peak, 3)}", cycles, peak)
     around = []
     for k, name in enumerate(given.inputs[:2]):
         L = loops.each_loop[0][:, shown, k]
@@ -91,13 +77,11 @@ def margins_section(tuning: Tuning) -> Iterator[str]:
         crossing = np.abs(np.log(np.abs(L[0]))).argmin()
         phases -= 360 * np.ceil(phases[:, [crossing]] / 360)
         gain = Chart(f"gain around the loop at {name}", log_x=True, log_y=True, short=True)
-        around.append(
-            spread(gain, np.maximum(np.abs(L), 0.01)).add("line", "target", "", cycles, 1.0)
-        )
+        _add_plants(gain, cycles, np.maximum(np.abs(L), 0.01))
+        around.append(gain.add("line", "target", "", cycles, 1.0))
         phase = Chart("phase (°)", log_x=True, short=True)
-        around.append(
-            spread(phase, np.maximum(phases, -360)).add("line", "target", "", cycles, -180.0)
-        )
+        _add_plants(phase, cycles, np.maximum(phases, -360))
+        around.append(phase.add("line", "target", "", cycles, -180.0))
     yield side_by_side(
         [
             figure([sensitivity], across, "A peak of 1.6 is a calm loop. One of 3 rings."),
@@ -115,9 +99,14 @@ def _drawn(tuning: Tuning, runs: Runs, units: Units, when: str, caption: str) ->
         chart = Chart(f"{with_unit(name, units)} {when}")
         chart.add("band", "promise", "expected, once settled", t, target - near, target + near)
         chart.add("line", "target", "setpoint", t, target)
-        chart.add("band", "model", "all that the log allows", t, y.min(axis=0), y.max(axis=0))
-        charts.append(chart.add("line", "model", "best fit", t, y[0]))
+        _add_plants(chart, t, y)
+        charts.append(chart)
     for name, u in zip(given.inputs, runs.inputs[0].T, strict=True):
-        chart = Chart(with_unit(name, units), short=True)
-        charts.append(chart.add("line", "input", "", np.repeat(t, 2)[1:], np.repeat(u, 2)[:-1]))
+        charts.append(input_chart(name, units, np.repeat(t, 2)[1:], np.repeat(u, 2)[:-1]))
     return figure(charts, "time (s)" if given.dt else "samples", caption)
+
+
+def _add_plants(chart: Chart, x: Array, values: Array) -> None:
+    """Draw the first row of ``values`` as a line, inside the band of all rows."""
+    chart.add("band", "model", "all that the log allows", x, values.min(axis=0), values.max(axis=0))
+    chart.add("line", "model", "best fit", x, values[0])

@@ -13,10 +13,11 @@ from qddc_hil.synthesis.loop.stack import PlantStack, draw_count, drawn
 
 # A set with more coefficients than this gives only the corners that it has already met.
 _FEW_LPS = 200
-_SHORTEST, _LONGEST, _FREQUENCIES = 12, 2000, 120
-# Where a plant does not settle, a prediction starts again from the readings after at most this
-# many steps, or once an error would have grown by that factor.
-_RESTART, _GROWTH = 15, 3.0
+_SHORTEST, _LONGEST = 12, 2000  # the steps of a step response
+_FREQUENCIES = 120  # the points of a frequency response
+# Where a plant does not settle, a prediction starts again from the readings:
+_RESTART = 15  # after at most this many steps
+_GROWTH = 3.0  # or once an error would have grown by this factor
 
 
 class Family(PlantStack):

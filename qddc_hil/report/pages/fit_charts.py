@@ -12,13 +12,16 @@ from numpy.typing import ArrayLike
 from qddc_hil.arrays import Array
 from qddc_hil.report.pages.chart import Chart, figure, side_by_side
 from qddc_hil.report.pages.family import Family
-from qddc_hil.report.pages.held_out import Prediction
 from qddc_hil.report.pages.page import paragraph
 from qddc_hil.report.wording import Units, counted, quantity, with_unit
 
-# A page draws this many outputs and inputs, and the responses among fewer of them.
-MOST_OUTPUTS, MOST_INPUTS = 8, 4
-_RESPONDING, _DRIVING = 4, 2
+# A page draws this many outputs and inputs.
+MOST_OUTPUTS = 8
+MOST_INPUTS = 4
+# It draws the responses among fewer of them, since each pair takes three charts.
+_RESPONDING = 4
+_DRIVING = 2
+FIT_SCALE = "A fit of 100% is exact, and 0% is no better than a constant."
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,29 +39,9 @@ class Axes:
         return enumerate(with_unit(name, self.units) for name in self.outputs[:MOST_OUTPUTS])
 
 
-def prediction_section(axes: Axes, prediction: Prediction | None, refit: str) -> Iterator[str]:
-    """Yield predicted against measured output. ``refit`` says how the model was made."""
-    if prediction is None:
-        yield paragraph("The data are too few, or move too little, to fit a model without a part.")
-        return
-    x, charts = axes.clock[prediction.samples], []
-    for j, title in axes.titles():
-        error, spread = prediction.error(j)
-        title += f": RMS error {quantity(f'{error:.2g}', axes.outputs[j], axes.units)}"
-        if spread > 0:
-            title += f", fit {max(1 - error / spread, 0):.1%}"
-        chart = Chart(title).add("line", "read", "measured", x, prediction.measured[:, j])
-        charts.append(chart.add("line", "model", "predicted", x, prediction.predicted[:, j]))
-    how = "It runs on the inputs alone, and sees readings only at its start and after a gap."
-    if prediction.ahead == 1:
-        how = "It predicts one step ahead of the readings, which is an easy test."
-    elif prediction.ahead < len(x) - 1:
-        how = (
-            f"It starts again from the readings at least every {prediction.ahead} steps, since the "
-            "plant does not settle in this time or the data have gaps."
-        )
-    caption = f"{refit} {how} A fit of 100% is exact, and 0% is no better than a constant."
-    yield figure(charts, axes.across, caption)
+def input_chart(name: str, units: Units, x: Array, u: Array) -> Chart:
+    """Return the chart of one input."""
+    return Chart(with_unit(name, units), short=True).add("line", "input", "", x, u)
 
 
 def residual_section(

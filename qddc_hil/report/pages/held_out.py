@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
+from qddc_hil.data.logs.series import readings_of
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.logs.windows import NO_SAMPLE, successors
 from qddc_hil.report.pages.family import Family
 from qddc_hil.synthesis.kernel.sets.sample_bounds import regressors
 
-# This share of the data is held out, but no more steps than a chart can show.
-_SHARE, _MOST_STEPS, _LEAST_STEPS = 0.3, 1000, 3
+_SHARE = 0.3  # of the data is held out
+_MOST_STEPS = 1000  # a chart can show no more
+_LEAST_STEPS = 3  # fewer are no test
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class Prediction:
 def of_states(data: Transitions, offset: bool) -> Prediction | None:
     """Hold out the last samples. One that follows no other is predicted from its own start."""
     first = len(data) - min(int(_SHARE * len(data)), _MOST_STEPS)
-    columns, measured, n = regressors(data, offset), next_readings(data), len(data.states)
+    columns, measured, n = regressors(data, offset), readings_of(data), len(data.states)
     rows = fitted_rows(columns[:first], measured[:first])
     if rows is None:
         return None
@@ -50,14 +52,10 @@ def of_states(data: Transitions, offset: bool) -> Prediction | None:
         predicted[k] = rows @ np.r_[starts[k], columns[k, n:]]
         if following[k] != NO_SAMPLE and following[k] > k and ages[k] < ahead:
             starts[following[k]], ages[following[k]] = predicted[k], ages[k] + 1
+    if np.isfinite(predicted + measured).sum(axis=0).min() < _LEAST_STEPS:
+        return None
     samples = np.arange(first, len(data))
-    return _if_enough(Prediction(samples, measured[first:], predicted[first:], int(ages.max())))
-
-
-def next_readings(data: Transitions) -> Array:
-    """Return the middle of each sample's next state, and NaN where it is saturated."""
-    bounded = np.isfinite(data.lo) & np.isfinite(data.hi)
-    return np.where(bounded, data.lo, np.nan) / 2 + np.where(bounded, data.hi, np.nan) / 2
+    return Prediction(samples, measured[first:], predicted[first:], int(ages.max()))
 
 
 def fitted_rows(columns: Array, targets: Array) -> Array | None:
@@ -66,8 +64,3 @@ def fitted_rows(columns: Array, targets: Array) -> Array | None:
     scale = np.abs(columns).max(axis=0, initial=0.0) + 1e-300
     theta, _, rank, _ = np.linalg.lstsq(columns[known] / scale, targets[known])
     return np.asarray(theta.T / scale) if rank == len(scale) else None
-
-
-def _if_enough(prediction: Prediction) -> Prediction | None:
-    known = np.isfinite(prediction.predicted + prediction.measured).sum(axis=0)
-    return prediction if known.min() >= _LEAST_STEPS else None

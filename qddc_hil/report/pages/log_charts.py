@@ -11,8 +11,14 @@ from qddc_hil.arrays import Array
 from qddc_hil.data.logs.series import Series, readings_of
 from qddc_hil.digits import share_text
 from qddc_hil.report.pages.chart import Chart, figure
-from qddc_hil.report.pages.fit_charts import MOST_INPUTS, Axes, residual_section
-from qddc_hil.report.wording import Units, quantity, with_unit
+from qddc_hil.report.pages.fit_charts import (
+    FIT_SCALE,
+    MOST_INPUTS,
+    Axes,
+    input_chart,
+    residual_section,
+)
+from qddc_hil.report.wording import Units, quantity
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.residuals import Simulated
 from qddc_hil.tuning.plants import FittedPlants, StatedPlants
@@ -64,14 +70,10 @@ def log_section(tuning: Tuning, axes: Axes) -> Iterator[str]:
         )
         charts.append(chart)
     for k, name in enumerate(axes.inputs[:MOST_INPUTS]):
-        chart = Chart(with_unit(name, axes.units), short=True)
-        charts.append(chart.add("line", "input", "", *broken(u[:, k])))
-    caption = f"The {len(logs)} logs are drawn one after another. " * (len(logs) > 1)
+        charts.append(input_chart(name, axes.units, *broken(u[:, k])))
+    caption = f"The {len(logs)} logs are drawn one after another. " if len(logs) > 1 else ""
     if fits:
-        caption += (
-            _how_it_ran(tuning, fits[0])
-            + " A fit of 100% is exact, and 0% is no better than a constant."
-        )
+        caption += f"{_how_it_ran(tuning, fits[0])} {FIT_SCALE}"
     yield figure(charts, axes.across, caption.strip())
 
 
@@ -80,13 +82,9 @@ def residuals(tuning: Tuning, axes: Axes) -> Iterator[str]:
     plants = tuning.plants
     if isinstance(plants, StatedPlants):
         whole, stride = plants.whole, plants.stride
-        radius, na = (
-            np.array([it.radius for it in tuning.evidence.sensors]),
-            whole.structure.orders[0],
-        )
-        bounds = (
-            whole.noise + radius + np.abs(whole.center[:, : na * len(radius)]) @ np.tile(radius, na)
-        )
+        radius = np.array([it.radius for it in tuning.evidence.sensors])
+        past = np.tile(radius, whole.structure.orders[0])
+        bounds = whole.noise + radius + np.abs(whole.center[:, : len(past)]) @ past
         ends = np.minimum(stride * np.arange(1, len(plants.residuals) + 1), len(axes.clock) - 1)
         caption = (
             "What the central plant misses in one control step. The bound is the one that you "
@@ -94,12 +92,10 @@ def residuals(tuning: Tuning, axes: Axes) -> Iterator[str]:
         )
         yield from residual_section(axes, axes.clock[ends], plants.residuals, bounds, caption)
     elif fits := _simulated(tuning):
-        charts = [
-            Chart(title).add(
-                "line", "read", "residual", *_on_clock(axes, fits[j], fits[j].data.y - fits[j].y)
-            )
-            for j, title in axes.titles()
-        ]
+        charts = []
+        for j, title in axes.titles():
+            x, misses = _on_clock(axes, fits[j], fits[j].data.y - fits[j].y)
+            charts.append(Chart(title).add("line", "read", "residual", x, misses))
         caption = (
             "The readings less the best fit. Slow wandering is drift, which the loop takes out. A "
             "pattern that follows the input is something that the model lacks."
@@ -108,10 +104,9 @@ def residuals(tuning: Tuning, axes: Axes) -> Iterator[str]:
 
 
 def _simulated(tuning: Tuning) -> list[Simulated]:
-    plants = tuning.plants
-    return (
-        [it.simulated for it in plants.found.residuals] if isinstance(plants, FittedPlants) else []
-    )
+    if not isinstance(tuning.plants, FittedPlants):
+        return []
+    return [it.simulated for it in tuning.plants.found.residuals]
 
 
 def _on_clock(axes: Axes, fit: Simulated, values: Array) -> tuple[Array, Array]:

@@ -11,20 +11,22 @@ import numpy as np
 from qddc_hil.arrays import Array, per_channel
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.data.logs.log import Located
+from qddc_hil.data.logs.series import readings_of
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.report.pages import held_out, page
 from qddc_hil.report.pages.chart import Chart, figure
 from qddc_hil.report.pages.family import Family
 from qddc_hil.report.pages.fit_charts import (
+    FIT_SCALE,
     MOST_INPUTS,
     MOST_OUTPUTS,
     Axes,
-    prediction_section,
+    input_chart,
     residual_section,
     response_section,
 )
-from qddc_hil.report.wording import Units, counted, with_unit
+from qddc_hil.report.wording import Units, counted, quantity
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 from qddc_hil.synthesis.kernel.sets.sample_bounds import regressors
 
@@ -62,7 +64,7 @@ def _sections(design: Design, units: Units) -> Iterator[tuple[str, Iterable[str]
     if data is not None and len(data):
         axes, prediction = _axes(data, units), held_out.of_states(data, premises.offset)
         yield "The data", _data(data, axes, prediction)
-        yield "Prediction of a part that was held out", prediction_section(axes, prediction, _REFIT)
+        yield "Prediction of a part that was held out", _prediction(axes, prediction)
         yield "Residuals", _residuals(data, premises, plants, axes)
     if plants is not None:
         given = plants.assumptions
@@ -90,16 +92,42 @@ def _data(data: Transitions, axes: Axes, prediction: held_out.Prediction | None)
         chart.add("spans", "held", "held out, below", axes.clock, held)
         charts.append(chart.add("line", "read", "at a sample's start", axes.clock, data.x[:, j]))
     for k, name in enumerate(data.inputs[:MOST_INPUTS]):
-        chart = Chart(with_unit(name, axes.units), short=True)
-        charts.append(chart.add("line", "input", "", axes.clock, data.u[:, k]))
+        charts.append(input_chart(name, axes.units, axes.clock, data.u[:, k]))
     hidden = len(data.states[MOST_OUTPUTS:] + data.inputs[MOST_INPUTS:])
-    yield figure(charts, axes.across, f"Not drawn: {counted(hidden, 'channel')}." * bool(hidden))
+    caption = f"Not drawn: {counted(hidden, 'channel')}." if hidden else ""
+    yield figure(charts, axes.across, caption)
+
+
+def _prediction(axes: Axes, prediction: held_out.Prediction | None) -> Iterator[str]:
+    """Yield predicted against measured output."""
+    if prediction is None:
+        yield page.paragraph(
+            "The data are too few, or move too little, to fit a model without a part."
+        )
+        return
+    x, charts = axes.clock[prediction.samples], []
+    for j, title in axes.titles():
+        error, spread = prediction.error(j)
+        title += f": RMS error {quantity(f'{error:.2g}', axes.outputs[j], axes.units)}"
+        if spread > 0:
+            title += f", fit {max(1 - error / spread, 0):.1%}"
+        chart = Chart(title).add("line", "read", "measured", x, prediction.measured[:, j])
+        charts.append(chart.add("line", "model", "predicted", x, prediction.predicted[:, j]))
+    how = "It runs on the inputs alone, and sees readings only at its start and after a gap."
+    if prediction.ahead == 1:
+        how = "It predicts one step ahead of the readings, which is an easy test."
+    elif prediction.ahead < len(x) - 1:
+        how = (
+            f"It starts again from the readings at least every {prediction.ahead} steps, since the "
+            "plant does not settle in this time or the data have gaps."
+        )
+    yield figure(charts, axes.across, f"{_REFIT} {how} {FIT_SCALE}")
 
 
 def _residuals(
     data: Transitions, premises: Premises, plants: PlantSet | None, axes: Axes
 ) -> Iterator[str]:
-    columns, readings = regressors(data, premises.offset), held_out.next_readings(data)
+    columns, readings = regressors(data, premises.offset), readings_of(data)
     rows = plants.center if plants else held_out.fitted_rows(columns, readings)
     if rows is None:
         return

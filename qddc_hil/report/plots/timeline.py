@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
+from qddc_hil.filters import runs_of
 from qddc_hil.runtime.records.record import Record
 
 _MOST_BINS = 1500
@@ -39,8 +40,7 @@ class Timeline:
     def spans(self, flags: NDArray[np.bool_]) -> list[tuple[float, float]]:
         """The (start, length) in seconds of each run of bins that hold a set flag."""
         hit = np.logical_or.reduceat(flags, self._starts)
-        ends = self.edges[np.flatnonzero(np.diff(hit, prepend=False, append=False))]
-        return [(start, end - start) for start, end in ends.reshape(-1, 2).tolist()]
+        return [(start, end - start) for start, end in self.edges[runs_of(hit)].tolist()]
 
     def moments(self, rows: NDArray[np.intp]) -> Array:
         """The times of those ``rows`` of the record that lie here, at most one per bin."""
