@@ -125,11 +125,6 @@ def quantity(number: str, channel: str, units: Units) -> str:
     return printable(f"{number} {units.get(channel) or ''}").rstrip()
 
 
-def capital(text: str) -> str:
-    """Return ``text`` with its first letter in upper case, and the rest as it is."""
-    return text[:1].upper() + text[1:]
-
-
 def printable(text: str) -> str:
     """Return ``text`` on one line, with no character that could steer a terminal."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -11,7 +11,7 @@ from qddc_hil.cli.main import execute
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.errors import InputError
 from qddc_hil.report.pages.run_page import write_report
-from qddc_hil.report.plots import run_plots
+from qddc_hil.report.plots import figure_file
 from qddc_hil.report.plots.run_plots import plot_run
 from qddc_hil.report.wording import headline
 from qddc_hil.runtime.records.record import EVENTS, STEPS, load_record
@@ -37,7 +37,7 @@ class Page(HTMLParser):
 
 @pytest.fixture(autouse=True)
 def small_pictures(monkeypatch):
-    monkeypatch.setattr(run_plots, "DPI", 30)
+    monkeypatch.setattr(figure_file, "DPI", 30)
 
 
 def test_the_page_stands_alone_and_states_the_verdict_first(record, tmp_path, capsys, monkeypatch):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import io
 import os
 from collections.abc import Iterator, Sequence
 from html import escape
@@ -17,6 +16,7 @@ from qddc_hil.errors import InputError
 from qddc_hil.report.pages.page import certificate, cut, folded, listing, paragraph, write_page
 from qddc_hil.report.pages.tuning_page import write_tuning_page
 from qddc_hil.report.plots import run_plots
+from qddc_hil.report.plots.figure_file import picture
 from qddc_hil.report.plots.timeline import Timeline, first_controlled
 from qddc_hil.report.wording import (
     DATA_EVENTS,
@@ -33,8 +33,8 @@ from qddc_hil.tuning.result import Tuning
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A run of more steps than this also gets close-ups of that many.
-_LONG, _CLOSE_UP = 1500, 200
+_LONG = 1500  # a run of more steps also gets close-ups
+_CLOSE_UP = 200  # the steps in each
 
 
 def write_report(record: Record | Tuning, path: str | os.PathLike[str]) -> None:
@@ -88,9 +88,8 @@ def _trajectories(record: Record) -> Iterator[str]:
     if not len(record.steps):
         yield paragraph("The record holds no steps.")
         return
-    first = first_controlled(record)
     yield _image(run_plots.run_figure(record), words_of(record.controllers).READINGS)
-    for name, line in _close_ups(record) if first is not None else ():
+    for name, line in _close_ups(record):
         yield _image(run_plots.channels_figure(line), name)
 
 
@@ -181,9 +180,9 @@ _SECTIONS = (
 
 
 def _close_ups(record: Record) -> Iterator[tuple[str, Timeline]]:
-    if len(record.steps) <= _LONG:
+    first = first_controlled(record)
+    if first is None or len(record.steps) <= _LONG:
         return
-    first = first_controlled(record) or 0
     yield "Close-up: the first steps under control.", Timeline(record, first, first + _CLOSE_UP)
     for row in np.flatnonzero(record.steps["violation"])[:1].tolist():
         start = max(0, row - _CLOSE_UP // 2)
@@ -205,9 +204,7 @@ def _event_table(record: Record, events: Sequence[Event], column: str) -> str:
 
 
 def _image(figure: Figure, caption: str) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=run_plots.DPI)
-    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    source = f"data:image/png;base64,{base64.b64encode(picture(figure, 'png')).decode()}"
     image = f'<img src="{source}" alt="Plot. {escape(caption)}">'
     wide = f'<div class="scroll">{image}</div>'
     return f"<figure>{wide}<figcaption>{escape(caption)}</figcaption></figure>"

@@ -14,28 +14,29 @@ from qddc_hil.files import write_file
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+DPI = 130
 
-def deliver(figure: Figure, path: str | os.PathLike[str] | None, dpi: int) -> Figure:
-    """Return ``figure`` ready for a notebook, and save it if there is a ``path``."""
+
+def deliver(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+    """Return ``figure`` ready for a notebook, and save it if there is a ``path``.
+
+    The format is the one that ``path`` ends in. A name with no ending gets one.
+    """
     # Without this, a notebook draws a figure only once pyplot has been used.
-    vars(figure)["_repr_png_"] = partial(_picture, figure, "png", dpi)
+    vars(figure)["_repr_png_"] = partial(picture, figure, "png")
     if path is not None:
-        save_figure(figure, path, dpi)
+        target = Path(path)
+        if not target.suffix:
+            target = Path(f"{target}.{figure.canvas.get_default_filetype()}")
+        kind = target.suffix[1:].lower()
+        if kind not in figure.canvas.get_supported_filetypes():
+            raise InputError(f"cannot write {target}: a plot's name ends in .png, .svg or .pdf")
+        write_file(target, picture(figure, kind))
     return figure
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int) -> None:
-    """Write ``figure`` in the format that ``path`` ends in. A name with no ending gets one."""
-    target = Path(path)
-    if not target.suffix:
-        target = Path(f"{target}.{figure.canvas.get_default_filetype()}")
-    kind = target.suffix[1:].lower()
-    if kind not in figure.canvas.get_supported_filetypes():
-        raise InputError(f"cannot write {target}: a plot's name ends in .png, .svg or .pdf")
-    write_file(target, _picture(figure, kind, dpi))
-
-
-def _picture(figure: Figure, kind: str, dpi: int) -> bytes:
-    picture = io.BytesIO()
-    figure.savefig(picture, format=kind, dpi=dpi)
-    return picture.getvalue()
+def picture(figure: Figure, kind: str) -> bytes:
+    """Return ``figure`` as the content of a file of that ``kind``."""
+    content = io.BytesIO()
+    figure.savefig(content, format=kind, dpi=DPI)
+    return content.getvalue()

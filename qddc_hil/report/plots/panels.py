@@ -16,15 +16,12 @@ from qddc_hil.runtime.steps import Phase
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BLUE, GREEN, RED, AMBER, GREY, INK = (
-    "#1f63b5",
-    "#1b8a5a",
-    "#d11f2f",
-    "#f2a93b",
-    "#8a919c",
-    "#22262c",
-)
-
+BLUE = "#1f63b5"
+GREEN = "#1b8a5a"
+RED = "#d11f2f"
+AMBER = "#f2a93b"
+GREY = "#8a919c"
+INK = "#22262c"
 PURPLE = "#7a45b0"
 
 _MOST_LEVELS = 64
@@ -176,13 +173,8 @@ def _band(
     axes: Axes, line: Timeline, low: Array, high: Array, color: str, name: str, width: float = 1.0
 ) -> None:
     """Fill between two staircases. The outline keeps a thin band visible."""
-    style: dict[str, Any] = {
-        "facecolor": (color, 0.35),
-        "edgecolor": color,
-        "lw": width,
-        "label": name,
-    }
-    axes.fill_between(line.edges, low, high, step="post", zorder=2, **style)
+    style: dict[str, Any] = {"facecolor": (color, 0.35), "edgecolor": color, "lw": width}
+    axes.fill_between(line.edges, low, high, step="post", zorder=2, label=name, **style)
 
 
 def _in_force(line: Timeline, each: Sequence[float]) -> Array:

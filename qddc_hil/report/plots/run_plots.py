@@ -15,14 +15,12 @@ from qddc_hil.digits import rate_text
 from qddc_hil.report.plots import panels
 from qddc_hil.report.plots.figure_file import deliver
 from qddc_hil.report.plots.timeline import Timeline, first_controlled
-from qddc_hil.report.wording import capital, headline, printable
+from qddc_hil.report.wording import headline, printable
 from qddc_hil.runtime.records.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-DPI = 130
 
 _WIDTH = 9.6
 # The closed loop is this many times as wide as the collection.
@@ -92,12 +90,13 @@ def plot_run(record: Record, path: str | os.PathLike[str] | None = None) -> Figu
     with plot_style():
         figure = _figure(max(5.2, 2.6 + 1.0 * len(shown)), width=10.4)
         title = f"{record.name}: {verdict.title.lower()}. {verdict.happened}".rstrip()
-        title = textwrap.fill(printable(f"{title} {capital(verdict.detail)}."), 115, max_lines=7)
+        detail = verdict.detail[:1].upper() + verdict.detail[1:]
+        title = textwrap.fill(printable(f"{title} {detail}."), 115, max_lines=7)
         figure.suptitle(title, x=0.008, ha="left", fontsize=11, color=_TONES[verdict.tone])
         if len(record.steps):
             _draw_run(figure, record, shown, with_decay=True)
-            _finish(figure, columns=5)
-        return deliver(figure, path, DPI)
+            _finish_in_time(figure, columns=5)
+        return deliver(figure, path)
 
 
 def run_figure(record: Record) -> Figure:
@@ -105,7 +104,7 @@ def run_figure(record: Record) -> Figure:
     count = len(record.info.states) + len(record.info.inputs)
     figure = _figure(1.2 + count * (1.35 if count <= 12 else 0.8))
     _draw_run(figure, record, range(count), with_decay=False)
-    return _finish(figure)
+    return _finish_in_time(figure)
 
 
 def _overview_channels(record: Record) -> list[int]:
@@ -117,7 +116,9 @@ def _draw_run(figure: Figure, record: Record, shown: Sequence[int], with_decay: 
     """However long the collection took, the closed loop gets most of the width."""
     first, n = first_controlled(record), len(record.info.states)
     with_decay = with_decay and first is not None
-    heights = [1.5 if index < n else 1.0 for index in shown] + [1.3] * with_decay
+    heights = [1.5 if index < n else 1.0 for index in shown]
+    if with_decay:
+        heights.append(1.3)
     widths = (1.0, _LOOP_WIDTH) if first else (1.0,)
     grid = figure.add_gridspec(
         len(heights), len(widths), height_ratios=heights, width_ratios=widths
@@ -131,18 +132,14 @@ def _draw_run(figure: Figure, record: Record, shown: Sequence[int], with_decay: 
         before[0].set_title("Collection")
         before[-1].set_xlabel("time (s)")
         before[-1].locator_params(axis="x", nbins=3)
-    stack, line = (
-        _stacked(figure, [grid[row, -1] for row in range(len(heights))]),
-        Timeline(record, first or 0),
-    )
+    stack = _stacked(figure, [grid[row, -1] for row in range(len(heights))])
+    line = Timeline(record, first or 0)
     _draw_channels(stack[: len(shown)], line, shown)
     title = "Collection" if first is None else "Closed loop"
     stack[0].set_title(title + (f" ({hidden} channels not shown)" if hidden else ""))
     if with_decay:
         panels.draw_decay(stack[-1], line)
         stack[-1].set_title(_bound(record))
-    stack[-1].set_xlabel("time (s)")
-    figure.align_ylabels()
 
 
 def _stacked(figure: Figure, cells: Sequence[Any]) -> list[Axes]:
@@ -159,18 +156,14 @@ def channels_figure(line: Timeline) -> Figure:
     count = len(info.states) + len(info.inputs)
     figure = _figure(0.8 + count * (1.35 if count <= 12 else 0.8))
     _draw_channels(list(figure.subplots(count, sharex=True)), line, range(count))
-    figure.axes[-1].set_xlabel("time (s)")
-    figure.align_ylabels()
-    return _finish(figure)
+    return _finish_in_time(figure)
 
 
 def decay_figure(line: Timeline) -> Figure:
     """V under its bound."""
     figure = _figure(3.8)
-    axes = figure.subplots()
-    panels.draw_decay(axes, line)
-    axes.set_xlabel("time (s)")
-    return _finish(figure)
+    panels.draw_decay(figure.subplots(), line)
+    return _finish_in_time(figure)
 
 
 def levels_figure(record: Record) -> Figure:
@@ -201,9 +194,7 @@ def learning_figure(record: Record) -> Figure:
     widths.set_ylim(bottom=0)
     panels.draw_marks(widths, line)
     panels.draw_rate(rates, line)
-    rates.set_xlabel("time (s)")
-    figure.align_ylabels()
-    return _finish(figure)
+    return _finish_in_time(figure)
 
 
 def timing_figure(record: Record) -> Figure:
@@ -224,9 +215,7 @@ def timing_figure(record: Record) -> Figure:
         panels.draw_marks(axes, line)
     if record.info.realtime:
         between.axhline(1e3 * record.info.dt, color=panels.INK, ls="--", lw=1, label="period")
-    computing.set_xlabel("time (s)")
-    figure.align_ylabels()
-    return _finish(figure)
+    return _finish_in_time(figure)
 
 
 def _figure(height: float, width: float = _WIDTH) -> Figure:
@@ -244,6 +233,13 @@ def _draw_channels(stack: list[Axes], line: Timeline, shown: Sequence[int]) -> N
         else:
             panels.draw_input(axes, line, index - states)
         axes.set_ylabel(textwrap.fill(axes.get_ylabel(), 16, max_lines=3))
+
+
+def _finish_in_time(figure: Figure, columns: int = 4) -> Figure:
+    """Finish a figure whose last panel is at the bottom, with time across."""
+    figure.axes[-1].set_xlabel("time (s)")
+    figure.align_ylabels()
+    return _finish(figure, columns)
 
 
 def _finish(figure: Figure, columns: int = 4) -> Figure:

@@ -59,4 +59,4 @@ def plot_sweeps(
     )
     axes.grid(alpha=0.3)
     axes.legend()
-    return deliver(figure, path, dpi=130)
+    return deliver(figure, path)
