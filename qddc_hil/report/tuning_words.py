@@ -22,13 +22,14 @@ _DOUBT = 0.25
 _NO_RANGE = "none is proven in which no input ever touches a limit. The law does not wind up at one"
 
 
-def plain_lines(tuning: Tuning, units: Units | None = None) -> list[tuple[str, str]]:
+def plain_lines(tuning: Tuning, units: Units) -> list[tuple[str, str]]:
     """Return (label, text) pairs. Without a controller, they only describe the data."""
-    c, units, lines = tuning.found, units or {}, []
+    c, lines = tuning.found, []
     if tuning.plant_facts is not None:
-        parts = [f"{label.lower()} {text}" for label, text in plant_lines(tuning, units)]
-        lines.append(("Plant", "; ".join(part for part in parts if not part.startswith("fit "))))
-        lines += [line for line in plant_lines(tuning, units) if line[0] == "Fit"]
+        plant = plant_lines(tuning, units)
+        parts = [f"{label.lower()} {text}" for label, text in plant if label != "Fit"]
+        lines.append(("Plant", "; ".join(parts)))
+        lines += [(label, text) for label, text in plant if label == "Fit"]
     if c is not None:
         lines += _result(tuning, c, units)
     place = tuning.files.places[0] if tuning.files else "row"
@@ -62,7 +63,7 @@ def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, 
     yield "Expected", each("{} stays within about ±{:.2g}{unit} of its setpoint", errors)
 
     sizes = np.abs(tuning.step.target - tuning.step.start)[0].tolist()
-    moves = each("{1:.3g}{unit}" + " of {0}" * several, sizes)
+    moves = each("{1:.3g}{unit} of {0}" if several else "{1:.3g}{unit}", sizes)
     settles = f"settles to a tenth in {duration(tuning.settling / (dt or 1), dt)}"
     yield "Step", f"a step of {moves} {settles}, with {tuning.overshoot:.0%} overshoot"
     yield "Margins", _margins(tuning, dt)
@@ -71,12 +72,12 @@ def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, 
     reach = [_inwards(ends) for ends in tuning.reach]
     yield "Reach", each("{} can be set from {}{unit}, and is tuned for {}", reach, middles)
 
-    mean = f", as its mean over each {duration(stride, dt)}" * (stride > 1)
+    mean = f", as its mean over each {duration(stride, dt)}" if stride > 1 else ""
     worst = each("{} ends within ±{}{unit}", [at_most(it, 3) for it in c.accuracy.tolist()])
     yield "Worst case", f"{worst}{mean}, under the worst noise and while no input is at a limit"
 
     spans = [at_least(it, 3) for it in c.region.tolist()]
-    proven = each("{1} ±{2}{unit}" + " for {0}" * several, middles, spans)
+    proven = each("{1} ±{2}{unit} for {0}" if several else "{1} ±{2}{unit}", middles, spans)
     free = f"{proven}: no move of the setpoint in there takes an input to a limit"
     yield "Range", free if c.region.any() else _NO_RANGE
     yield "Basis", c.shown.basis
@@ -94,14 +95,15 @@ def _margins(tuning: Tuning, dt: float | None) -> str:
     if math.isfinite(margins.gain):
         allowed.append(f"the gain may grow {at_least(margins.gain, 2)} times")
     if math.isfinite(margins.delay):
-        allowed.append(
-            f"the delay may grow by {at_least(margins.delay, 2)} {'s' if dt else 'samples'}"
-        )
+        unit = "s" if dt else "samples"
+        allowed.append(f"the delay may grow by {at_least(margins.delay, 2)} {unit}")
     peak = f"peak sensitivity {at_most(margins.sensitivity, 3)}"
+    if allowed:
+        peak += f"; {', or '.join(allowed)}"
     best = float(tuning.sensitivities[0].max())
     return (
-        f"{peak}{'; ' * bool(allowed)}{', or '.join(allowed)}. That is on the worst plant that the "
-        f"log allows; on the best fit the peak is {best:.2f}"
+        f"{peak}. That is on the worst plant that the log allows; on the best fit the peak is "
+        f"{best:.2f}"
     )
 
 
@@ -113,7 +115,7 @@ def _law(c: Controller, dt: float | None) -> str:
 
 
 def _some(texts: Sequence[str]) -> str:
-    return ", ".join(texts[:_LISTED]) + ", …" * (len(texts) > _LISTED)
+    return ", ".join(texts[:_LISTED]) + (", …" if len(texts) > _LISTED else "")
 
 
 def plant_lines(tuning: Tuning, units: Units) -> list[tuple[str, str]]:
@@ -130,37 +132,35 @@ def plant_lines(tuning: Tuning, units: Units) -> list[tuple[str, str]]:
         text = f"{value:.3g} {output} per {driven}"
         if units.get(output) and units.get(driven):
             text = f"{quantity(f'{value:.3g}', output, units)} per {units[driven]}"
-            text += f" from {driven} to {output}" * (facts.gain.size > 1)
+            if facts.gain.size > 1:
+                text += f" from {driven} to {output}"
         gains.append(text)
     gain = ", ".join(gains)
     if facts.integrators:
-        gain += f" per {'s' if dt else 'sample'}{'²' * (facts.integrators > 1)} (it integrates)"
+        power = "²" if facts.integrators > 1 else ""
+        gain += f" per {'s' if dt else 'sample'}{power} (it integrates)"
     lines = [("Gain", gain)]
     if lags := [time(lag) for lag in facts.time_constants if lag > 0]:
-        lines.append((f"Time constant{'s' * (len(lags) > 1)}", ", ".join(lags)))
+        lines.append(("Time constants" if len(lags) > 1 else "Time constant", ", ".join(lags)))
     for lag in facts.time_constants:
         if lag < 0:
             lines.append(("Unstable", f"with a doubling time of {time(-lag * math.log(2))}"))
     for period, ratio in facts.oscillations:
         if ratio < 0:
             doubling = time(-math.log(2) * period / (2 * math.pi * ratio))
-            lines.append(
-                ("Unstable", f"with a swing every {time(period)} that doubles in {doubling}")
-            )
+            text = f"with a swing every {time(period)} that doubles in {doubling}"
+            lines.append(("Unstable", text))
         else:
             lines.append(("Rings", f"every {time(period)} with damping {ratio:.2f}"))
-    if facts.zero is not None and abs(facts.zero) > (dt or 1) / 2:
-        lines.append(
-            ("Lead" if facts.zero > 0 else "Inverse response", f"of {time(abs(facts.zero))}")
-        )
+    half_sample = (dt or 1) / 2
+    if facts.zero is not None and abs(facts.zero) > half_sample:
+        label = "Lead" if facts.zero > 0 else "Inverse response"
+        lines.append((label, f"of {time(abs(facts.zero))}"))
     if facts.dead_time is not None:
-        lines.append(
-            ("Dead time", time(facts.dead_time) if facts.dead_time > (dt or 1) / 2 else "none")
-        )
+        text = time(facts.dead_time) if facts.dead_time > half_sample else "none"
+        lines.append(("Dead time", text))
     if facts.fit is not None:
-        shares = [
-            f"{share_text(fit)} of {name}"
-            for name, fit in zip(series.outputs, facts.fit, strict=True)
-        ]
+        fits = zip(series.outputs, facts.fit, strict=True)
+        shares = [f"{share_text(fit)} of {name}" for name, fit in fits]
         lines.append(("Fit", f"run on the logged inputs, the model follows {' and '.join(shares)}"))
     return lines

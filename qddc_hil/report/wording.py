@@ -55,18 +55,16 @@ def headline(record: Record) -> Headline:
         counts = [detail] if summary["rates"] else []
         sentences = filter(None, [reason, stop_text(record), *counts])
         return Headline("bad", title, ". ".join(sentences), happened)
+    title = "Certified"
     if reason:
-        verdict = Headline("mixed", "Certified, but stopped early", f"{reason}; {detail}")
+        title, detail = "Certified, but stopped early", f"{reason}; {detail}"
     elif violations:
-        verdict = Headline("mixed", "Certified at the end, after a violation", detail)
+        title = "Certified at the end, after a violation"
     elif happened:
-        verdict = Headline("mixed", "Certified at the end, but not throughout", detail)
-    else:
-        verdict = Headline("good", "Certified", detail)
+        title = "Certified at the end, but not throughout"
     if warnings := last_warnings(record):
-        title = f"{verdict.title}, with {counted(len(warnings), 'warning')}"
-        return Headline("mixed", title, verdict.detail, happened)
-    return verdict._replace(happened=happened)
+        title += f", with {counted(len(warnings), 'warning')}"
+    return Headline("good" if title == "Certified" else "mixed", title, detail, happened)
 
 
 def stop_text(record: Record) -> str:

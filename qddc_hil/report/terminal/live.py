@@ -29,14 +29,14 @@ from qddc_hil.runtime.records.conduct import UNDER_A_LAW
 from qddc_hil.runtime.steps import Event, Observer, Phase, Step
 
 _REDRAW = 0.2
-# Off a terminal, the pause between status lines doubles from the first to the second.
-_FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 60.0
-# A link counts as lost after this many periods with no sample, but not within so few seconds
-# that the host's own scheduling could be the cause.
-_SILENT_PERIODS, _LEAST_SILENCE = 3, 0.25
+_FIRST_PAUSE = 5.0  # seconds between status lines, off a terminal
+_LONGEST_PAUSE = 60.0  # the pause doubles up to this
+_SILENT_PERIODS = 3  # a link counts as lost after this many with no sample
+_LEAST_SILENCE = 0.25  # but not within these seconds, which the host's scheduling could explain
 # Simulated time stands while the host solves, so there only a long silence is worth a word.
 _SIMULATED_SILENCE = 2.0
-_HISTORY, _WAITING_EVENTS = 40, 50
+_HISTORY = 40  # the steps that a trace can show
+_WAITING_EVENTS = 50  # any more between two redraws are only counted
 _BLOCKS = "▁▂▃▄▅▆▇█"
 _COLORS = {
     "alarm": "red",

@@ -15,7 +15,11 @@ from qddc_hil.runtime.steps import Step
 
 _CHANNELS = 12
 # A trace takes what the name, the value and the scale leave of the line.
-_LINE, _WIDEST_NAME, _VALUE, _SCALE, _SHORTEST_TRACE = 80, 20, 22, 20, 8
+_LINE = 80
+_WIDEST_NAME = 20
+_VALUE = 22
+_SCALE = 20
+_SHORTEST_TRACE = 8
 
 
 class Row(NamedTuple):
