@@ -148,7 +148,7 @@ class DeviceRig(BoardRig):
 
     def read(self) -> Sample:
         self._device()
-        deadline = monotonic() + self._patience + (self._timeout + 1) * self.info.dt
+        deadline = monotonic() + self._patience + self.safe_within
         try:
             return self._sample(self._next_report(deadline))
         except DeviceError as error:
@@ -313,13 +313,13 @@ class DeviceRig(BoardRig):
         if self._aim is not None and (setpoint := self._aim.due()):
             run.send("S", *setpoint)
         if upload is not None and self._activating and not self._paused:
-            frames: list[tuple[str, tuple[int, ...]]] = [("G", (self._seen, upload.number))]
-            if self._start is not None:
-                # Once it has been sent, a repeat must not make the G late.
-                frames.insert(self._start_sent, ("B", (upload.number, *self._start.start)))
-                self._start_sent = True
-            for letter, fields in frames:
-                run.send(letter, *fields)
+            # The first B must come before its G. A repeat must not make the G late.
+            if self._start is not None and not self._start_sent:
+                run.send("B", upload.number, *self._start.start)
+            run.send("G", self._seen, upload.number)
+            if self._start is not None and self._start_sent:
+                run.send("B", upload.number, *self._start.start)
+            self._start_sent = True
         elif not self._answered:
             run.send("H", self._seen)
         self._answered = True

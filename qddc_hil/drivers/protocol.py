@@ -127,7 +127,8 @@ class Identity:
         counts = len(self.sensor_bits), len(self.input_bits)
         sizes = self.latency, self.period, self.capacity, self.line, int(self.busy)
         inputs = [f for pair in zip(self.input_bits, self.safe_codes, strict=True) for f in pair]
-        rest = [*self.sensor_bits, *inputs, *[self.laws] * (self.laws > 1)]
+        laws = [self.laws] if self.laws > 1 else []  # a missing field stands for 1
+        rest = *self.sensor_bits, *inputs, *laws
         return encode("i", nonce, VERSION, self.name, *counts, *sizes, *rest)
 
     @classmethod

@@ -192,13 +192,8 @@ class DeviceCore:
         if letter == "C" and tick == run.tick > run.stopped_at:
             run.command, run.swap, run.taken_at = list(rest), False, tick
         staged = run.upload.state == UploadState.STAGED and rest == (run.upload.number,)
-        if (
-            letter == "G"
-            and staged
-            and tick > run.taken_at
-            and not run.tripped
-            and _has_memory(run)
-        ):
+        may_take_over = tick > run.taken_at and not run.tripped
+        if letter == "G" and staged and may_take_over and _has_memory(run):
             run.command, run.swap = None, True
 
     def _track(self, run: _Run, letter: str, fields: Sequence[int]) -> bytes:
@@ -207,7 +202,7 @@ class DeviceCore:
         tracking = active.tracking if active and active.law and active.law.memory_shape else None
         if letter == "M":
             return encode("m", run.number, run.tick, *tracking.words()) if tracking else b""
-        serial, *inputs = fields[letter == "B" : -m]
+        serial, *inputs = fields[1:-m] if letter == "B" else fields[:-m]
         setpoints = fields[-m:]
         beyond = any(map(int.__gt__, inputs, self._tops))
         if beyond or serial >= SERIALS or max(setpoints) > MAX_SETPOINT:

@@ -196,10 +196,5 @@ def _matrices(system: Any) -> tuple[Array, Array, Array, Array, Any]:
     if not parts:
         raise InputError("the transfer function is zero")
     As, Bs, Cs = zip(*parts, strict=True)
-    return (
-        block_diag(*As),
-        np.vstack(Bs),
-        np.hstack(Cs),
-        np.zeros((len(outputs), len(inputs))),
-        period,
-    )
+    D = np.zeros((len(outputs), len(inputs)))
+    return block_diag(*As), np.vstack(Bs), np.hstack(Cs), D, period

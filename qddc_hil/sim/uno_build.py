@@ -17,6 +17,7 @@ from qddc_hil.errors import DeviceError
 
 _ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
 _CORE = _ARDUINO / "cores" / "arduino"
+_SIMAVR = Path("/usr/include/simavr/sim_avr.h")
 _INSTALL = "sudo apt-get install gcc libc6-dev gcc-avr avr-libc arduino-core-avr libsimavr-dev"
 _CHIP = ["-Os", "-flto", "-ffunction-sections", "-fdata-sections"]
 _BOARD = ["-DF_CPU=16000000L", "-DARDUINO=10819", "-DARDUINO_ARCH_AVR", "-I", str(_CORE)]
@@ -65,7 +66,7 @@ def missing_packages() -> list[str]:
         "gcc-avr": shutil.which("avr-gcc"),
         "avr-libc": Path("/usr/lib/avr/include/avr/io.h").exists(),
         "arduino-core-avr": _CORE.exists(),
-        "libsimavr-dev": Path("/usr/include/simavr/sim_avr.h").exists(),
+        "libsimavr-dev": _SIMAVR.exists(),
     }
     return [package for package, found in present.items() if not found]
 
@@ -75,12 +76,14 @@ def build_sketch(sketch: Mapping[str, str], chip: str = "uno") -> Image:
     mcu, macro, variant, ram = CHIPS[chip]
     target = [f"-mmcu={mcu}", *_CHIP, f"-D{macro}", "-I", str(_ARDUINO / "variants" / variant)]
     portable = '#define QDDC_NAME "portable' in sketch.get("qddc_config.h", "")
+    core = _CORE_FILES + _PORTABLE_FILES if portable else _CORE_FILES
 
     def make(folder: Path) -> None:
         sources = [name for name in sketch if not name.endswith(".h")]
-        sources += [str(_CORE / name) for name in _CORE_FILES + _PORTABLE_FILES * portable]
+        sources += [str(_CORE / name) for name in core]
         for index, name in enumerate(sources):
-            flags = (["-std=gnu11"] if name.endswith(".c") else _CPP) + _STRICT * (name in sketch)
+            language = ["-std=gnu11"] if name.endswith(".c") else _CPP
+            flags = language + _STRICT if name in sketch else language
             _call(folder, "avr-gcc", *target, *_BOARD, *flags, "-c", name, "-o", f"{index}.o")
         objects = [f"{index}.o" for index in range(len(sources))]
         _call(folder, "avr-gcc", *target, "-Wl,--gc-sections", *objects, "-lm", "-o", "elf")
@@ -108,16 +111,9 @@ def _cached(sources: Mapping[str, str], make: Callable[[Path], None], chip: str 
     """Return the folder in which ``make`` has built ``sources``, building it if need be."""
     if missing := missing_packages():
         raise DeviceError(f"the emulated Uno needs {', '.join(missing)}. Run: {_INSTALL}")
-    tools = [_CORE, *(Path(str(shutil.which(tool))) for tool in ("gcc", "avr-gcc"))]
-    tools.append(Path("/usr/include/simavr/sim_avr.h"))
-    recipe = (
-        sorted(sources.items()),
-        chip,
-        _CHIP,
-        _BOARD,
-        _CPP,
-        [t.stat().st_mtime for t in tools],
-    )
+    compilers = [Path(str(shutil.which(tool))) for tool in ("gcc", "avr-gcc")]
+    installed = [path.stat().st_mtime for path in (_CORE, *compilers, _SIMAVR)]
+    recipe = sorted(sources.items()), chip, _CHIP, _BOARD, _CPP, installed
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qddc-hil"
     folder = cache / hashlib.sha256(repr(recipe).encode()).hexdigest()[:24]
     try:

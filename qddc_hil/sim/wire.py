@@ -123,7 +123,7 @@ class _Lane:
     def put(self, line: bytes, now: float) -> None:
         faults, draw = self._faults, self._random.random
         if draw() >= faults.loss:
-            for _ in range(1 + (draw() < faults.duplication)):
+            for _ in range(2 if draw() < faults.duplication else 1):
                 copy = self._damage(line) if draw() < faults.corruption else line
                 self._held.append((now + faults.delay * draw(), copy))
 

@@ -91,7 +91,7 @@ class Wiring:
     def timed(self, latency: int, jitter: int, frame: int) -> tuple[int, int, int]:
         """Return a board's latency, jitter and frame time in µs, with these channels on it."""
         hooks = [each.seconds for each in self.sensors if isinstance(each, Hook)]
-        stretch = 1 + _STRETCH * bool(self.encoders)
+        stretch = 1 + _STRETCH if self.encoders else 1.0
         more = _PER_DRIVE * len(self.drives) + _PER_ENCODER * len(self.encoders)
         work = math.ceil(stretch * (latency + _PER_HOOK * len(hooks)) + 1e6 * sum(hooks))
         return work + more, jitter + more, math.ceil(stretch * frame)
