@@ -11,10 +11,11 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from benchmarks import baselines, harness
+from benchmarks.dense_plants import dense_plant
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.errors import Refusal
-from qddc_hil.sim.examples import EXAMPLE1_EDGES, dense_plant, example1, paper_data
+from qddc_hil.sim.examples import EXAMPLE1_EDGES, example1, paper_data
 from qddc_hil.synthesis.api import fastest
 from qddc_hil.synthesis.plants.from_data import plant_set
 from qddc_hil.synthesis.rate.level_method import Memory

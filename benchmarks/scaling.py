@@ -10,10 +10,11 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 
+from benchmarks.dense_plants import dense_plant
 from benchmarks.harness import Result, figure_path, main, table
 from benchmarks.paper_time import sign_lp_seconds
 from benchmarks.processes import run_qddc, write_table
-from qddc_hil.sim.examples import dense_plant, minij, paper_data
+from qddc_hil.sim.examples import minij, paper_data
 from qddc_hil.synthesis.api import synthesize
 
 RHO = 0.8

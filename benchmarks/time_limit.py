@@ -6,7 +6,8 @@ import time
 
 import qddc_hil as qddc
 from benchmarks import harness
-from qddc_hil.sim.examples import dense_plant, paper_data
+from benchmarks.dense_plants import dense_plant
+from qddc_hil.sim.examples import paper_data
 
 # States, inputs, samples (none for a known plant), the limit in seconds, and the other arguments.
 CASES = (

@@ -5,11 +5,12 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 
+from benchmarks.dense_plants import dense_plant
 from benchmarks.harness import Result, main, table
 from benchmarks.samples import RESOLUTION, trajectory
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.transitions import Transitions
-from qddc_hil.sim.examples import dense_plant, minij, paper_data
+from qddc_hil.sim.examples import minij, paper_data
 from qddc_hil.synthesis.plants.from_data import narrowed, plant_set
 from qddc_hil.synthesis.rate.exact import minimize_rate
 from qddc_hil.synthesis.rate.level_method import Memory

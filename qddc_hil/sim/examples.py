@@ -1,4 +1,4 @@
-"""The paper's plants and its recipe for data, and a family of dense random plants.
+"""The paper's plants and its recipe for data.
 
 The paper is Miller, Zheng, Sznaier and Hixenbaugh, "Data-Driven Superstabilization of Linear
 Systems under Quantization", arXiv:2309.13712.
@@ -35,29 +35,11 @@ def example1() -> tuple[Array, Array]:
 
 def minij(n: int, m: int) -> tuple[Array, Array]:
     """Return Aᵢⱼ = min(i/j, j/i)/n + 0.45·[i = j] and B = eye(n, m). Example 2 is 5 × 3."""
-    _check_size(n, m)
+    if min(n, m) < 1:
+        raise InputError(f"a plant needs at least one state and one input; got {n} × {m}")
     index = np.arange(1.0, n + 1)
     ratios = index[:, None] / index
     return np.minimum(ratios, ratios.T) / n + 0.45 * np.eye(n), np.eye(n, m)
-
-
-def dense_plant(n: int, m: int, seed: int) -> tuple[Array, Array]:
-    """Return a random (A, B) with no zero entry and a spectral radius of at least 1.05.
-
-    A is a random matrix whose rows have absolute sum 0.55, plus an unstable part along the first
-    column of B. A Gaussian A would not do: with m < n it is almost never superstabilizable.
-    """
-    _check_size(n, m)
-    rng = np.random.default_rng(seed)
-    A = rng.standard_normal((n, n))
-    A *= 0.55 / np.abs(A).sum(axis=1, keepdims=True)
-    # Rows of norm near 0.6 keep most of the recipe's next states inside the sensor's range.
-    B = rng.choice([-1.0, 1.0], (n, m)) * rng.uniform(0.3, 0.9, (n, m)) / np.sqrt(m)
-    sensed = np.sign(B[:, 0]) * rng.uniform(0.5, 1.5, n)
-    unstable = np.outer(B[:, 0], sensed) / (B[:, 0] @ sensed)
-    while np.abs(np.linalg.eigvals(A)).max() < 1.05:
-        A += 0.02 * unstable
-    return A, B
 
 
 def paper_data(
@@ -80,8 +62,3 @@ def paper_data(
     u = 10 * (2 * rng.rand(samples, m) - 1)
     sensor = EdgeSensor(tuple(checked("edges", edges, (None,))))
     return Transitions(x, u, *sensor.read(x @ A.T + u @ B.T))
-
-
-def _check_size(n: int, m: int) -> None:
-    if min(n, m) < 1:
-        raise InputError(f"a plant needs at least one state and one input; got {n} × {m}")

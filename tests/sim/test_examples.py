@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from benchmarks.dense_plants import dense_plant
 from qddc_hil.errors import InputError
-from qddc_hil.sim.examples import EXAMPLE1_EDGES, dense_plant, example1, minij, paper_data
+from qddc_hil.sim.examples import EXAMPLE1_EDGES, example1, minij, paper_data
 
 
 @pytest.mark.parametrize(

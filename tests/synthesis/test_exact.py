@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qddc_hil.sim.examples import dense_plant, minij, paper_data
+from benchmarks.dense_plants import dense_plant
+from qddc_hil.sim.examples import minij, paper_data
 from qddc_hil.synthesis.kernel.one_step.cases import Rows
 from qddc_hil.synthesis.rate import cuts as master
 from qddc_hil.synthesis.rate.exact import best_weights, minimize_rate

@@ -3,11 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.dense_plants import dense_plant
 from benchmarks.paper_time import joint_sign_lp
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.plants.assumptions import Prior
 from qddc_hil.errors import InputError, Refusal
-from qddc_hil.sim.examples import EXAMPLE1_EDGES, dense_plant, example1, minij, paper_data
+from qddc_hil.sim.examples import EXAMPLE1_EDGES, example1, minij, paper_data
 from qddc_hil.synthesis.api import fastest, synthesize
 from qddc_hil.synthesis.kernel.sets.polytope import Polytope
 from qddc_hil.synthesis.plants.from_data import plant_set

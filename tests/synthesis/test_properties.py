@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from scipy.spatial import HalfspaceIntersection
 
+from benchmarks.dense_plants import dense_plant
 from qddc_hil.data.channels.quantizer import sector
 from qddc_hil.data.logs.transitions import Transitions
-from qddc_hil.sim.examples import dense_plant, paper_data
+from qddc_hil.sim.examples import paper_data
 from qddc_hil.synthesis.api import fastest
 from qddc_hil.synthesis.plants.from_data import plant_set
 
