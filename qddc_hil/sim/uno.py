@@ -21,7 +21,7 @@ from qddc_hil.sim.uno_build import CHIPS, Image, build_shim, build_sketch
 
 CLOCK = 16_000_000
 
-# Why the shim stops running. A number from 0 up is the channel on which the ADC begins.
+# Why the shim stops running, as in uno_shim.c. From 0 up, the ADC begins on that channel.
 _TIME_UP = -1
 PINS = -2
 _CRASHED = -4

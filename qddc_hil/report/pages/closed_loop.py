@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array
 from qddc_hil.digits import at_most
@@ -106,7 +107,7 @@ def _drawn(tuning: Tuning, runs: Runs, units: Units, when: str, caption: str) ->
     return figure(charts, "time (s)" if given.dt else "samples", caption)
 
 
-def _add_plants(chart: Chart, x: Array, values: Array) -> None:
+def _add_plants(chart: Chart, x: ArrayLike, values: Array) -> None:
     """Draw the first row of ``values`` as a line, inside the band of all rows."""
     chart.add("band", "model", "all that the log allows", x, values.min(axis=0), values.max(axis=0))
     chart.add("line", "model", "best fit", x, values[0])
