@@ -1,4 +1,4 @@
-"""One run on an open rig: its record, its counts, and the ticks on which no law is in force."""
+"""One run on an open rig: its record, and the ticks on which no law is in force."""
 
 from __future__ import annotations
 
@@ -128,7 +128,6 @@ class Session:
         self._late: list[int] = []
         self.controller: Controller | None = None
         self.rates: list[float] = []
-        self.steps = self.violations = self.uncertified = self.overruns = self.excesses = 0
         self.no_input = np.full(len(rig.info.inputs), np.nan)
         self._phase: Phase | None = None
         self._health: dict[str, float] = {}
@@ -136,7 +135,7 @@ class Session:
         self.started = time.perf_counter()
 
     def record(self, step: Step, late: bool) -> None:
-        """Record and count a step, which may be ``late``. Raises ``Ended`` after the last."""
+        """Record a step, which may be ``late``. Raises ``Ended`` after the last."""
         if late:
             self._late.append(self.recorder.count)
         if step.phase is not self._phase:
@@ -146,14 +145,8 @@ class Session:
         if step.time >= self._next_health:
             self._next_health = step.time + _HEALTH_PERIOD
             self.note_health()
-        if self.rates:
-            self.steps += 1
-            self.violations += step.violation
-            self.uncertified += not step.certified
-            self.overruns += step.verdict is Verdict.TIMING
-            self.excesses += step.verdict > Verdict.TIMING and not step.violation
-            if self.steps >= self.plan.run.steps and self.plan.until_settled is None:
-                raise Ended
+        if self.recorder.conduct.steps >= self.plan.run.steps and self.plan.until_settled is None:
+            raise Ended
 
     def note_health(self) -> None:
         """Record the link's counters if they have changed."""
@@ -242,16 +235,5 @@ class Session:
         reason = "; ".join(filter(None, [conduct.objection, self.doubt]))
         if earlier := [alarm for alarm in self.alarms if alarm not in reason]:
             reason = f"{reason.rstrip('.')}; this followed the {', and the '.join(earlier)}"
-        return {
-            "certified": not (self.doubt or conduct.objection),
-            "steps": self.steps,
-            "violations": self.violations,
-            "swaps": max(len(self.rates) - 1, 0),
-            "rates": tuple(self.rates),
-            "uncertified_steps": self.uncertified,
-            "overruns": self.overruns,
-            "excesses": self.excesses,
-            "noise_estimated": last is not None and last.assumptions.noise_estimated,
-            "reason": reason,
-            "happened": conduct.happened,
-        }
+        estimated = last is not None and last.assumptions.noise_estimated
+        return conduct.summary(tuple(self.rates), estimated, reason)

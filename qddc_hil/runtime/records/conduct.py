@@ -6,15 +6,16 @@ It is judged from the steps and events as they are recorded, so a record gives t
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from qddc_hil.arrays import checked
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.runtime.records.lapses import Lapses
 from qddc_hil.runtime.records.ringing import Point, Ringing, Swing, can_ring
-from qddc_hil.runtime.steps import Event, Phase, Step
+from qddc_hil.runtime.steps import Event, Phase, Step, Verdict
 
 UNDER_A_LAW = (Phase.APPROACH, Phase.CONTROL, Phase.REFUTED)
 
@@ -36,6 +37,7 @@ class Conduct:
     """Give it each controller, step and event, in the order in which they are recorded.
 
     ``ringing`` says how the loop rings now, and is empty if it does not, or if no law runs.
+    ``steps`` and the other counts begin at the first controller.
     """
 
     def __init__(self, info: RigInfo, units: Mapping[str, str]) -> None:
@@ -43,6 +45,7 @@ class Conduct:
         self._first_tick: int | None = None
         self._now = 0.0  # seconds since the record began
         self._lapses = Lapses()
+        self._violations = self._overruns = self._excesses = 0
         self._controller: Controller | None = None
         self._outputs: list[Ringing] = []
         self._sums, self._count = [0.0] * len(info.states), 0  # of this control step's readings
@@ -84,6 +87,9 @@ class Conduct:
         if self._controller is None:
             return
         self._lapses.count(step.certified)
+        self._violations += step.violation
+        self._overruns += step.verdict == Verdict.TIMING
+        self._excesses += step.verdict > Verdict.TIMING and not step.violation
         if step.phase == Phase.RECOVER:
             self._recovering = True
         elif self._recovering and step.certified:
@@ -99,6 +105,27 @@ class Conduct:
             self._count += 1
             if self._count >= self._lapses.stride:
                 self._control_step(self._controller, step.u.tolist())
+
+    @property
+    def steps(self) -> int:
+        """The steps so far."""
+        return self._lapses.steps
+
+    def summary(self, rates: Sequence[float], estimated: bool, reason: str) -> dict[str, Any]:
+        """Return the outcome so far. It is certified unless there is a ``reason`` why not."""
+        return {
+            "certified": not reason,
+            "steps": self.steps,
+            "violations": self._violations,
+            "swaps": max(len(rates) - 1, 0),
+            "rates": rates,
+            "uncertified_steps": self._lapses.uncertified,
+            "overruns": self._overruns,
+            "excesses": self._excesses,
+            "noise_estimated": estimated,
+            "reason": reason,
+            "happened": self.happened,
+        }
 
     @property
     def objection(self) -> str:

@@ -31,7 +31,7 @@ class Lapses:
 
     def __init__(self) -> None:
         self.stride = 1
-        self.steps = self._uncertified = 0
+        self.steps = self.uncertified = 0
         self._way_in = 0  # the steps before the first that was certified
         self._held = 0  # the length of the latest stretch of certified steps
         self._lost = 0  # the steps since that ended
@@ -42,7 +42,7 @@ class Lapses:
         """Take a step."""
         self.steps += 1
         if not certified:
-            self._uncertified += 1
+            self.uncertified += 1
             self._lost += 1
             if not self._held:
                 self._way_in += 1
@@ -80,9 +80,9 @@ class Lapses:
     @property
     def remark(self) -> str:
         """A sentence on the time with no certificate; empty if that was short."""
-        lost = self._uncertified - self._way_in
-        if self._uncertified <= _MOST * self.steps and lost <= _MUCH * self.steps:
+        lost = self.uncertified - self._way_in
+        if self.uncertified <= _MOST * self.steps and lost <= _MUCH * self.steps:
             return ""
         return (
-            f"The run had no certificate for {100 * self._uncertified // self.steps}% of its time."
+            f"The run had no certificate for {100 * self.uncertified // self.steps}% of its time."
         )

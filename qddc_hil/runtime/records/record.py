@@ -160,21 +160,9 @@ class Record(Brief):
                 return {**stored, **self._overruled(end), "complete": True}
             reason = f"the record holds only {len(self.steps)} of its {end.step} steps"
         deployed = [event.details for event in self.events_of("deploy")]
-        steps = self.steps[np.maximum.accumulate(self.steps["controller"]) >= 0]
-        return {
-            "certified": False,
-            "steps": len(steps),
-            "violations": int(steps["violation"].sum()),
-            "swaps": max(len(deployed) - 1, 0),
-            "rates": [details["rate"] for details in deployed],
-            "uncertified_steps": int((~steps["certified"]).sum()),
-            "overruns": int((steps["verdict"] == Verdict.TIMING).sum()),
-            "excesses": int(((steps["verdict"] > Verdict.TIMING) & ~steps["violation"]).sum()),
-            "noise_estimated": any(details["noise_estimated"] for details in deployed),
-            "reason": reason,
-            "happened": self._conduct.happened,
-            "complete": False,
-        }
+        rates = [details["rate"] for details in deployed]
+        estimated = any(details["noise_estimated"] for details in deployed)
+        return {**self._conduct.summary(rates, estimated, reason), "complete": False}
 
     @cached_property
     def _conduct(self) -> Conduct:
