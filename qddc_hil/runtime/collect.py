@@ -236,6 +236,13 @@ def limit_passed(info: RigInfo, sample: Sample, low: Array, high: Array) -> str:
     )
 
 
+def acting_input(info: RigInfo, sample: Sample, written: Array) -> Array:
+    """Return the input that acts from ``sample``, whose answer was ``written``."""
+    if info.delay and sample.applied is None:
+        raise InputError("a rig with a delay must say in each sample what it has applied")
+    return written if sample.applied is None else sample.applied
+
+
 class LogBuilder:
     """Gathers samples into a log. Pass its ``add`` as ``on_sample`` to keep data on any failure."""
 
@@ -345,10 +352,7 @@ def collect(
                 with suppress(DeviceError):  # a device that cannot be told goes safe by itself
                     rig.safe()
                 raise
-            written = rig.write(command)
-            acted = written if sample.applied is None else sample.applied
-            if rig.info.delay and sample.applied is None:
-                raise InputError("a rig with a delay must say in each sample what it has applied")
+            acted = acting_input(rig.info, sample, rig.write(command))
         builder.add(sample, acted)
         if on_sample:
             on_sample(sample, acted)

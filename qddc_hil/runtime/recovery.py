@@ -82,6 +82,6 @@ def _held(session: Session, old: Controller, past: Sequence[Moment]) -> HeldExpe
         session.plan.seed + len(session.rates),
         old,
         past,
-        wanted=lambda tick: steering.at(tick, old),
+        wanted=lambda tick: steering.used(steering.wanted(tick, old)),
         late=on_board(rig),
     )

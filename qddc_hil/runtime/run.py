@@ -210,6 +210,7 @@ def run_scenario(
         name=scenario.name,
         units=scenario.units(),
         setpoint=_source(setpoint, schedule is not None, proven) or schedule,
+        foreseen=_foreseen(scenario) if setpoint is None else None,
         until_settled=scenario.until_settled(),
         earlier=earlier_logs(scenario.rig_key(), info) if experiments else (),
         rig_key=scenario.rig_key(),
@@ -222,7 +223,7 @@ def run_scenario(
         if scenario.remote is not None and plan.setpoint is not None:
             remote = scenario.remote.listener(scenario.rig, rig, plan.setpoint)
             plan = replace(plan, setpoint=stack.enter_context(remote))
-        return _run(rig, plan, output, observer, _foreseen(scenario) if setpoint is None else None)
+        return _run(rig, plan, output, observer)
 
 
 def _proven(controller: Controller, data: Data | None) -> Proven:
@@ -276,14 +277,7 @@ def _check(plan: Plan, info: RigInfo, board: bool) -> None:
         plan.recipe.prepare_recovery(can_excite=plan.excitation is not None)
 
 
-def _run(
-    rig: Rig,
-    plan: Plan,
-    output: PathLike | None,
-    observer: Observer | None,
-    foreseen: Array | None = None,
-) -> RunResult:
-    """``foreseen`` is each output's (low, high) of the setpoints that the run will ask for."""
+def _run(rig: Rig, plan: Plan, output: PathLike | None, observer: Observer | None) -> RunResult:
     board, proven, excitation = on_board(rig), plan.proven, plan.excitation
     exciter: Exciter | Experiment | None = None
     if isinstance(excitation, Bounds):
@@ -305,28 +299,20 @@ def _run(
                 plan.recipe.check_board(rig)
             else:
                 rig.check_law(proven.controller)
-        recorder = Recorder(rig.info, output, name=plan.name, settings=settings, observer=observer)
+        recorder = Recorder(rig.info, output, plan.name, settings, observer)
     except BaseException:
         with contextlib.suppress(DeviceError):
             rig.safe()
         raise
     session = Session(rig, recorder, plan, exciter)
-    if foreseen is not None:
-        session.steering.foresee(foreseen)
     with contextlib.closing(recorder), _ending(session):
-        collecting = (
-            excitation.ticks if proven is None and isinstance(excitation, Excitation) else 0
-        )
-        experiments = proven is None and isinstance(excitation, Bounds)
-        open_ended = experiments or plan.until_settled is not None
-        recorder.observer.start(rig.info, 0 if open_ended else collecting + plan.run.steps)
-        first_input = None if proven is None else proven.controller.law.first_input
-        if first_input is not None and rig.info.delay:
-            rig.preload(first_input)
+        recorder.observer.start(rig.info, plan.ticks)
         if proven is None:
             if count := sum(map(len, plan.earlier)):
                 recorder.event("note", f"using {count:,} samples from earlier attempts as well")
             proven = identify(session, LogBuilder(rig.info), Phase.COLLECT, plan.recipe)
+        elif rig.info.delay and (first_input := proven.controller.law.first_input) is not None:
+            rig.preload(first_input)
         _control(session, proven)
     assert session.controller is not None
     return RunResult(

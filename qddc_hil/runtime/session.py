@@ -16,8 +16,7 @@ from qddc_hil.controllers.controller import Controller
 from qddc_hil.data.logs.log import Log
 from qddc_hil.display import Brief
 from qddc_hil.drivers.rig import BoardRig, Rig, Sample
-from qddc_hil.errors import InputError
-from qddc_hil.runtime.collect import Excitation, Exciter, LimitReached, LogBuilder
+from qddc_hil.runtime.collect import Excitation, Exciter, LimitReached, LogBuilder, acting_input
 from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 from qddc_hil.runtime.learning.lesson import widths_of
@@ -83,7 +82,8 @@ class Plan:
 
     ``earlier`` holds the logs of earlier attempts on this rig, which ``rig_key`` identifies. With
     ``until_settled``, the run has no given length: it ends when the loop is settled, at least that
-    many seconds after the first deployment.
+    many seconds after the first deployment. ``foreseen`` is each output's (low, high) of the
+    setpoints that it will ask for.
     """
 
     proven: Proven | None
@@ -95,9 +95,18 @@ class Plan:
     name: str = "run"
     units: Mapping[str, str] = field(default_factory=dict)
     setpoint: Source | None = None
+    foreseen: Array | None = None
     until_settled: float | None = None
     earlier: tuple[Log, ...] = ()
     rig_key: str = ""
+
+    @property
+    def ticks(self) -> int:
+        """About how long the run is, with its collection; 0 if that is not known."""
+        first = self.excitation if self.proven is None else None
+        if isinstance(first, Bounds) or self.until_settled is not None:
+            return 0
+        return self.run.steps + (first.ticks if first else 0)
 
 
 class Ended(Exception):
@@ -120,7 +129,7 @@ class Session:
         self, rig: Rig, recorder: Recorder, plan: Plan, exciter: Exciter | Experiment | None
     ) -> None:
         self.rig, self.recorder, self.plan, self.exciter = rig, recorder, plan, exciter
-        self.steering = Steering(plan.setpoint, recorder, rig.info.dt)
+        self.steering = Steering(plan.setpoint, plan.foreseen, recorder, rig.info.dt)
         self.tuning: Tuning | None = None
         self.doubt = "no controller was deployed"
         self.alarms: list[str] = []
@@ -182,9 +191,7 @@ class Session:
             self.rig.safe()
         elif exciter is not None:
             command = self.rig.write(exciter(sample, excite))
-        if self.rig.info.delay and sample.applied is None:
-            raise InputError("a rig with a delay must say in each sample what it has applied")
-        u = command if sample.applied is None else sample.applied
+        u = acting_input(self.rig.info, sample, command)
         if builder is not None:
             builder.add(sample, u)
         if breach:

@@ -42,25 +42,19 @@ class Schedule:
 class Steering:
     """Asks ``source`` for the setpoint, checks its answer, and records each change.
 
-    ``in_use`` is each output's (low, high) of the setpoints so far, and of any that are foreseen.
+    ``in_use`` is each output's (low, high) of the setpoints so far, and of any ``foreseen``.
     """
 
-    def __init__(self, source: Source | None, recorder: Recorder, dt: float) -> None:
+    def __init__(
+        self, source: Source | None, foreseen: Array | None, recorder: Recorder, dt: float
+    ) -> None:
         self._source, self._recorder, self._dt = source, recorder, dt
         self._first_tick: int | None = None
         self._value: Array | None = None
         self._recorded: Array | None = None
         self._complaint = ""
         self.seconds = 0.0
-        self.in_use = np.zeros((0, 2))
-
-    def foresee(self, setpoints: Array) -> None:
-        """Count these as in use. They have a row for each output."""
-        self.in_use = spanning(self.in_use if self.in_use.size else setpoints, setpoints)
-
-    def at(self, tick: int, controller: Controller) -> Array:
-        """Return the setpoint for the step that is recorded next."""
-        return self.used(self.wanted(tick, controller))
+        self.in_use = np.zeros((0, 2)) if foreseen is None else foreseen
 
     def wanted(self, tick: int, controller: Controller) -> Array:
         """Return the setpoint that is asked for at ``tick``. A board may get it later."""
@@ -77,7 +71,7 @@ class Steering:
                 self._complaint = str(error)
                 self._recorder.event("note", f"the setpoint stays as it was: {error}")
         if self._value is None or not np.array_equal(value, self._value):
-            self.foresee(value)
+            self.in_use = spanning(self.in_use if self.in_use.size else value, value)
         self._value = value
         return value
 

@@ -53,17 +53,16 @@ class Recorder:
     def __init__(
         self,
         info: RigInfo,
-        output: str | os.PathLike[str] | None = None,
-        *,
-        name: str = "run",
-        settings: Mapping[str, Any] | None = None,
-        observer: Observer | None = None,
+        output: str | os.PathLike[str] | None,
+        name: str,
+        settings: Mapping[str, Any],
+        observer: Observer | None,
     ) -> None:
         started = datetime.now(UTC)
         self.path = _new_folder(output, name, started)
         self.observer = observer or Observer()
         self.count = 0
-        self.conduct = Conduct(info, (settings or {}).get("units", {}))
+        self.conduct = Conduct(info, settings["units"])
         rig = {
             **vars(info),
             "sensors": [sensor_to_json(sensor) for sensor in info.sensors],
@@ -75,7 +74,7 @@ class Recorder:
             "name": name,
             "started": started.isoformat(timespec="seconds"),
             "rig": rig,
-            "settings": settings or {},
+            "settings": settings,
         }
         channels = 2 * len(info.states) + 2 * len(info.inputs)
         self._pack = struct.Struct(f"<{''.join(SCALARS.values())}{channels}d").pack
@@ -195,11 +194,9 @@ def _new_folder(output: str | os.PathLike[str] | None, name: str, started: datet
     label = re.sub(r"\W+", "-", name).strip("-")[:60] or "run"
     stem = f"{label}-{started.astimezone():%Y%m%d-%H%M%S}"
     Path("runs").mkdir(exist_ok=True)
-    for attempt in itertools.count(1):
-        path = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
-        try:
+    path, attempts = Path("runs", stem), itertools.count(2)
+    while True:
+        with suppress(FileExistsError):
             path.mkdir()
-        except FileExistsError:
-            continue
-        break
-    return path
+            return path
+        path = Path("runs", f"{stem}-{next(attempts)}")
