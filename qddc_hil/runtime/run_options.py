@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field, ValidationError
 
 from qddc_hil.errors import InputError
-from qddc_hil.runtime.toml_file import explain
+from qddc_hil.runtime.toml_file import Section, explain
 
 # The overrun policy counts timing faults among this many of the latest steps.
 OVERRUN_WINDOW = 100
 
 
-class _Options(BaseModel):
+class _Options(Section):
     """A section that Python callers build too, so a mistake raises ``InputError``."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
     def __init__(self, /, **values: Any) -> None:
         try:

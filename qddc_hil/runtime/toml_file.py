@@ -8,7 +8,7 @@ import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from qddc_hil.data.tables.text import PathLike, read_text
 from qddc_hil.errors import InputError
@@ -16,6 +16,15 @@ from qddc_hil.errors import InputError
 MAX_BYTES = 1 << 20
 
 _SHOWN = 8
+
+
+class Section(BaseModel):
+    """A table in which an unknown key, or a value of the wrong type, is an error."""
+
+    # A broker's address may hold a password, so no error repeats its input.
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, hide_input_in_errors=True
+    )
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:

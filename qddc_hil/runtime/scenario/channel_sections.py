@@ -12,7 +12,7 @@ from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.bridges import KINDS
 from qddc_hil.firmware.wiring.drives import SERVO_FRAME, Bridge, HobbyServo, Relay
 from qddc_hil.firmware.wiring.sensors import Curve, Encoder, table_edges, thermistor_edges
-from qddc_hil.runtime.scenario.table import Section
+from qddc_hil.runtime.toml_file import Section
 
 _TURNS = {"rad": math.tau, "deg": 360.0, "°": 360.0, "turn": 1.0, "turns": 1.0, "rev": 1.0}
 # Each unit as a gain and an offset from °C.

@@ -12,8 +12,7 @@ from pydantic import Field
 from qddc_hil.arrays import Array, checked, per_channel
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.scenario.sections import Matrix, Numbers, Size, Sizes
-from qddc_hil.runtime.scenario.table import Section
-from qddc_hil.runtime.toml_file import unknown
+from qddc_hil.runtime.toml_file import Section, unknown
 from qddc_hil.sim.output_plant import OutputPlant
 from qddc_hil.sim.physics import MODELS
 from qddc_hil.sim.plants import LinearPlant, OdePlant, Plant

@@ -15,8 +15,8 @@ from qddc_hil.drivers.serial_link import SerialLink
 from qddc_hil.firmware.sketch import PORTABLE, default_baud
 from qddc_hil.firmware.wiring.wiring import ENABLE, Wiring
 from qddc_hil.runtime.scenario.channel_sections import Pin
-from qddc_hil.runtime.scenario.table import Section
 from qddc_hil.runtime.scenario.wired_rig import PortRig, WiredRig, WiredVirtualRig
+from qddc_hil.runtime.toml_file import Section
 from qddc_hil.sim.plants import Plant
 from qddc_hil.sim.virtual_device import VirtualDevice
 from qddc_hil.sim.wire import Faults

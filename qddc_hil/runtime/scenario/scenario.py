@@ -33,7 +33,6 @@ from qddc_hil.runtime.scenario.sections import (
     Name,
     StateSection,
 )
-from qddc_hil.runtime.scenario.table import Section
 from qddc_hil.runtime.scenario.tracking_sections import (
     ExperimentSection,
     OutputSection,
@@ -42,7 +41,7 @@ from qddc_hil.runtime.scenario.tracking_sections import (
 )
 from qddc_hil.runtime.scenario.wiring import default_period, wiring_of
 from qddc_hil.runtime.setpoints import Schedule
-from qddc_hil.runtime.toml_file import explain
+from qddc_hil.runtime.toml_file import Section, explain
 from qddc_hil.sim.plants import Plant
 from qddc_hil.synthesis.stop import Stop, stopping
 

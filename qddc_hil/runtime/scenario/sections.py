@@ -29,7 +29,7 @@ from qddc_hil.runtime.scenario.channel_sections import (
     beyond,
     period_of,
 )
-from qddc_hil.runtime.scenario.table import Section as Section
+from qddc_hil.runtime.toml_file import Section
 
 _HOOK_BITS = 16
 

@@ -16,8 +16,8 @@ from qddc_hil.errors import InputError
 from qddc_hil.runtime.remote_setpoint import RemoteSetpoint
 from qddc_hil.runtime.scenario.rig_section import MqttSection
 from qddc_hil.runtime.scenario.sections import Matrix, Sizes, StateSection
-from qddc_hil.runtime.scenario.table import Section
 from qddc_hil.runtime.setpoints import Source
+from qddc_hil.runtime.toml_file import Section
 from qddc_hil.sim.virtual_device import VirtualRig
 
 Three = Annotated[list[float], Field(min_length=3, max_length=3)]
