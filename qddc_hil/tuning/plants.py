@@ -16,6 +16,7 @@ from qddc_hil.data.plants.process_model import ProcessFamily
 from qddc_hil.matrix_stacks import at_frequencies
 from qddc_hil.synthesis.design.feedback_design import answer_time
 from qddc_hil.synthesis.history.evidence import Evidence
+from qddc_hil.synthesis.history.windows import Windows
 from qddc_hil.synthesis.kernel.response.history_set import HistorySet
 from qddc_hil.synthesis.kernel.response.tracking import Hardware, TrackingProof
 from qddc_hil.synthesis.loop.frequency import Loops
@@ -138,7 +139,7 @@ class StatedPlants(Plants):
     @cached_property
     def residuals(self) -> Array:
         """The central plant's w at each control step, and NaN where the log does not show it."""
-        windows = self.evidence.windows(self.stride, False)
+        windows = Windows(self.evidence.series, self.stride)
         orders = self.whole.structure.orders
         table = windows.table(orders, False)
         columns = np.roll(table.columns[:, 0, table.nuisance :], -1, axis=1)

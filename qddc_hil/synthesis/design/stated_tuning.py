@@ -39,7 +39,7 @@ def stated_model(evidence: Evidence) -> HistoryModel:
     # A stated bound is for one control step, so it fixes the stride as it does in `synth`.
     structure = Structure(premises.stride or 1, premises.orders, stated=True)
     try:
-        return evidence.model(evidence.windows(structure.stride, True), structure)
+        return evidence.model(structure)
     except Refusal as refusal:
         if refusal.kind == "contradictory":
             raise

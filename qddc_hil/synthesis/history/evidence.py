@@ -16,11 +16,7 @@ from qddc_hil.data.logs.series import Series, common_period, digest_of
 from qddc_hil.data.plants.assumptions import Assumptions, Premises, Structure
 from qddc_hil.errors import InputError, Refusal
 from qddc_hil.synthesis.history.cleaning import cleaned
-from qddc_hil.synthesis.history.estimated_set import (
-    Estimate,
-    blur_of,
-    estimated_set,
-)
+from qddc_hil.synthesis.history.estimated_set import Estimate, blur_of, estimated_set
 from qddc_hil.synthesis.history.rough import rough_stretches, without_rows
 from qddc_hil.synthesis.history.stated_set import stated_set
 from qddc_hil.synthesis.history.windows import Windows
@@ -113,12 +109,9 @@ class Evidence:
         """Whether the user gave both the orders and the noise bound."""
         return not self.premises.estimated and self.premises.orders is not None
 
-    def windows(self, stride: int, stated: bool) -> Windows:
-        """Return the series at ``stride``."""
-        return Windows(self.series, stride, every_phase=stated)
-
-    def model(self, windows: Windows, structure: Structure) -> HistoryModel:
+    def model(self, structure: Structure) -> HistoryModel:
         """Return the sets for ``structure``, or raise ``Refusal``."""
+        windows = Windows(self.series, structure.stride, every_phase=structure.stated)
         noise = None
         if not self.premises.estimated:
             count = len(self.sensors)

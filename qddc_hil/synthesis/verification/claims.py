@@ -25,14 +25,14 @@ _ROUNDING = 1e-6
 _SOLVER = 1e-4
 
 
-def false_claim(name: str, said: object, true: object, gain: Gain | None) -> Refusal:
+def false_claim(name: str, said: object, true: object, gain: Gain | None = None) -> Refusal:
     """Return the refusal of one claim."""
     said, true = (np.asarray(value).tolist() for value in (said, true))
     message = f"{name} is claimed as {said}, but what can be proven is {true}."
     return Refusal("false-claim", message, gain)
 
 
-def check_intact(file: Mapping[str, Any] | None, gain: Gain | None) -> None:
+def check_intact(file: Mapping[str, Any] | None, gain: Gain | None = None) -> None:
     """Refuse a file that was edited."""
     if file is not None and not is_intact(file):
         raise Refusal(
@@ -43,7 +43,7 @@ def check_intact(file: Mapping[str, Any] | None, gain: Gain | None) -> None:
         )
 
 
-def check_strength(claimed: Controller, gain: Gain | None) -> None:
+def check_strength(claimed: Controller, gain: Gain | None = None) -> None:
     """Refuse a bound that does not contract, or whose region misses the operating range."""
     if not claimed.certificate.closes:
         raise Refusal("false-claim", "the claims are too weak to be a certificate.", gain)
@@ -53,7 +53,10 @@ def check_strength(claimed: Controller, gain: Gain | None) -> None:
 
 
 def check_description(
-    claimed: Controller, file: Mapping[str, Any] | None, found: Assumptions, gain: Gain | None
+    claimed: Controller,
+    file: Mapping[str, Any] | None,
+    found: Assumptions,
+    gain: Gain | None = None,
 ) -> None:
     """Check every claim that needs no proof: the table, the labels and the account of the data."""
     if file is not None:

@@ -33,7 +33,12 @@ from qddc_hil.synthesis.plants.assumed import OTHER_DATA
 from qddc_hil.synthesis.process.findings import feedback_of, plants_in
 from qddc_hil.synthesis.process.operating import family_near
 from qddc_hil.synthesis.verification.claims import check_description, false_claim
-from qddc_hil.synthesis.verification.response import check_bounds, check_sources, unproven
+from qddc_hil.synthesis.verification.response import (
+    check_bounds,
+    check_envelope,
+    check_sources,
+    unproven,
+)
 
 # Another machine's fit of the same data gives the same figures to within this share.
 _SAME_FIT = 0.03
@@ -56,10 +61,10 @@ def confirm_on_family(
     except NoProof:
         raise unproven(claimed) from None
     if (fresh.accuracy > claimed.accuracy * (1 + _SAME_FIT)).any():
-        raise false_claim("accuracy", claimed.accuracy, fresh.accuracy, None)
+        raise false_claim("accuracy", claimed.accuracy, fresh.accuracy)
     if claimed.region.any() and cover < 1 - _SAME_FIT:
-        raise false_claim("the operating range", claimed.region, claimed.region * cover, None)
-    check_description(claimed, file, fresh.assumptions, None)
+        raise false_claim("the operating range", claimed.region, claimed.region * cover)
+    check_description(claimed, file, fresh.assumptions)
     if fresh.assumptions.digest != stated.digest:
         found = replace(fresh.assumptions, states=stated.states, inputs=stated.inputs, dt=stated.dt)
         return replace(fresh, assumptions=replace(found, notes=(*found.notes, OTHER_DATA)))
@@ -97,13 +102,11 @@ def check_against_family(claimed: Controller, evidence: Evidence) -> None:
             return
         raise Refusal("false-claim", f"these data do not show the plant: {refusal}") from None
     law, setup = _law_of(claimed), claimed.setup
-    family = replace(
-        family_near(found, setup.setpoint, setup.actuators), gains=np.ones((len(law.K), 2))
-    )
+    near = family_near(found, setup.setpoint, setup.actuators)
+    family = replace(near, gains=np.ones((len(law.K), 2)))
     with np.errstate(all="ignore"):
-        loops = fine_loops(
-            PlantStack.of_family(family, setup.setpoint, law.stride), law.K, law.orders
-        )
+        plants = PlantStack.of_family(family, setup.setpoint, law.stride)
+        loops = fine_loops(plants, law.K, law.orders)
     if loops.stable.mean() < 0.2:
         raise Refusal(
             "false-claim",
@@ -123,30 +126,20 @@ def _check_stored(claimed: Controller) -> None:
     if not given.noise_estimated:
         noise = from_stated(stored.family, noise, law.stride, stored.pace)
     if (stored.scatter < hardware.sensor_error * (1 - _SAME_NUMBER)).any():
-        raise false_claim("scatter", stored.scatter, hardware.sensor_error, None)
-    needed = tracking_arithmetic(
-        hardware, law.K, law.orders, np.abs(stored.reach).max(axis=1) + stored.accuracy
-    )
-    terms = Terms(
-        stored.pace,
-        stored.parts,
-        noise,
-        Unseen(stored.scatter, stored.family.slack, np.maximum(stored.arithmetic, needed)),
-    )
+        raise false_claim("scatter", stored.scatter, hardware.sensor_error)
+    largest = np.abs(stored.reach).max(axis=1) + stored.accuracy
+    needed = tracking_arithmetic(hardware, law.K, law.orders, largest)
+    unseen = Unseen(stored.scatter, stored.family.slack, np.maximum(stored.arithmetic, needed))
+    terms = Terms(stored.pace, stored.parts, noise, unseen)
     try:
         proven = Proven.of(stored.family, hardware, law, terms)
         true = proven.certificate(setup.operating_range, stored.reach, stored.rate, padding=0.0)
     except NoProof:
         raise unproven(claimed) from None
     check_bounds(claimed, true, ("accuracy", "excursion"))
-    # The envelope is in units of the accuracy, so a wider one needs smaller weights.
-    wider = float((stored.accuracy / true.accuracy).min())
     if stored.recall.shape != true.recall.shape:
-        raise false_claim("the rows of recall", len(stored.recall), len(true.recall), None)
-    scaled = replace(
-        true, weights=true.weights / wider, recall=true.recall / wider, blur=true.blur / wider
-    )
-    check_bounds(claimed, scaled, ("weights", "recall", "blur"))
+        raise false_claim("the rows of recall", len(stored.recall), len(true.recall))
+    check_envelope(claimed, true, ("weights", "recall", "blur"))
     check_sources(claimed, true)
     for name, said, right in (
         ("center", stored.center, true.center),
@@ -154,7 +147,7 @@ def _check_stored(claimed: Controller) -> None:
         ("operating_input", setup.operating_input, stored.family.resting_input(setup.setpoint)),
     ):
         if np.shape(said) != np.shape(right) or not np.allclose(said, right, _SAME_NUMBER, 1e-12):
-            raise false_claim(name, said, right, None)
+            raise false_claim(name, said, right)
 
 
 def _check_estimates(claimed: Controller, fresh: Controller, certifier: Certifier) -> None:
@@ -162,20 +155,16 @@ def _check_estimates(claimed: Controller, fresh: Controller, certifier: Certifie
     given, found, setup = claimed.assumptions, fresh.assumptions, claimed.setup
     off = np.abs(setup.operating_input - fresh.setup.operating_input)
     if (off > _SAME_FIT / 10 * input_spans(setup)).any():
-        raise false_claim(
-            "operating_input", setup.operating_input, fresh.setup.operating_input, None
-        )
+        raise false_claim("operating_input", setup.operating_input, fresh.setup.operating_input)
     if (given.exceedance or 0.0) < (found.exceedance or 0.0) * (1 - _SAME_FIT):
-        raise false_claim("exceedance", given.exceedance, found.exceedance, None)
+        raise false_claim("exceedance", given.exceedance, found.exceedance)
     held = certifier.holdable_within(claimed.reach)
-    if (
-        np.abs(held - claimed.reach) > _SAME_FIT * np.ptp(claimed.reach, axis=1, keepdims=True)
-    ).any():
-        raise false_claim("reach", claimed.reach, held, None)
-    if missing := [
-        it for it in fresh.cautions if it[:24] not in (own[:24] for own in claimed.cautions)
-    ]:
-        raise false_claim("cautions", list(claimed.cautions), missing, None)
+    widths = np.ptp(claimed.reach, axis=1, keepdims=True)
+    if (np.abs(held - claimed.reach) > _SAME_FIT * widths).any():
+        raise false_claim("reach", claimed.reach, held)
+    openings = {caution[:24] for caution in claimed.cautions}
+    if missing := [caution for caution in fresh.cautions if caution[:24] not in openings]:
+        raise false_claim("cautions", list(claimed.cautions), missing)
 
 
 def _law_of(claimed: Controller) -> Candidate:

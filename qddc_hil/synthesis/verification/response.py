@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qddc_hil.controllers.certificates.certificate import Certificate
+from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.certify import controller_for
@@ -38,7 +39,7 @@ def confirm_response(
     budget = budget_for(plants, claimed.rho, claimed.setup, claimed.levels)
     if not np.array_equal(budget.setup.operating_input, claimed.setup.operating_input):
         raise Refusal("false-claim", "the operating input is not one that the DAC can give.")
-    check_strength(claimed, None)
+    check_strength(claimed)
     # Any centre is sound. A model has no offset, and then the stored one is of no use.
     fits = claimed.center.shape == plants.center.shape
     rows = map(PolytopeSpread.at, claimed.center if fits else plants.center, plants.rows)
@@ -48,8 +49,8 @@ def confirm_response(
     except NoProof:
         raise unproven(claimed) from None
     check_bounds(claimed, proven, ("settled", "peak", "overshoot"))
-    check_intact(file, None)
-    check_description(claimed, file, plants.assumptions, None)
+    check_intact(file)
+    check_description(claimed, file, plants.assumptions)
     if same_assumptions(claimed.assumptions, plants.assumptions):
         check_sources(claimed, proven)
     kept = replace(claimed.certificate, sources=proven.sources, rate_lower=proven.rate_lower)
@@ -72,7 +73,14 @@ def check_bounds(claimed: Controller, proven: Certificate, upper: Sequence[str])
         said, true = getattr(claimed.certificate, name), getattr(proven, name)
         low, high = (true, said) if name in upper else (said, true)
         if not np.all(low <= high * (1 + _ROUNDING)):
-            raise false_claim(name, said, true, None)
+            raise false_claim(name, said, true)
+
+
+def check_envelope(claimed: Controller, proven: Tracking, weights: Sequence[str]) -> None:
+    """The envelope is in units of the accuracy, so a wider one needs smaller ``weights``."""
+    wider = float((claimed.accuracy / proven.accuracy).min())
+    scaled = replace(proven, **{name: getattr(proven, name) / wider for name in weights})
+    check_bounds(claimed, scaled, weights)
 
 
 def check_sources(claimed: Controller, proven: Certificate) -> None:
@@ -80,6 +88,6 @@ def check_sources(claimed: Controller, proven: Certificate) -> None:
     said, true = claimed.sources, proven.sources
     slack = _SOURCES * sum(true.values())
     if said.keys() != true.keys() or any(abs(said[name] - true[name]) > slack for name in true):
-        raise false_claim("sources", dict(said), dict(true), None)
+        raise false_claim("sources", dict(said), dict(true))
     if claimed.rate_lower > proven.rate_lower + _SOURCES:
-        raise false_claim("rate_lower", claimed.rate_lower, proven.rate_lower, None)
+        raise false_claim("rate_lower", claimed.rate_lower, proven.rate_lower)

@@ -42,7 +42,12 @@ from qddc_hil.synthesis.verification.family import (
     confirm_on_family,
     judge_on_family,
 )
-from qddc_hil.synthesis.verification.response import check_bounds, check_sources, unproven
+from qddc_hil.synthesis.verification.response import (
+    check_bounds,
+    check_envelope,
+    check_sources,
+    unproven,
+)
 
 # Another machine's fit gives the same figures to within this share, or this amount.
 _SAME, _TINY = 2e-3, 1e-9
@@ -60,13 +65,13 @@ def verify_tracking(
     stated, count = claimed.assumptions, len(claimed.K)
     density = claimed.rho if rho is None else densities(rho, count)
     changed = setup is not None or noise is not None or not np.array_equal(density, claimed.rho)
-    check_strength(claimed, None)
+    check_strength(claimed)
     confirm, judge = for_kind(_PROOFS, claimed.certificate, "be verified")
     confirmed = claimed
     if not changed or digest_of(as_logs(source)) == stated.digest:
         evidence = _evidence(claimed, source, stated.premises, claimed.setup.delay)
         confirmed = confirm(claimed, file, evidence)
-    check_intact(file, None)
+    check_intact(file)
     if not changed:
         return confirmed
     wanted = overridden(claimed.setup, setup or Setup())
@@ -108,7 +113,7 @@ def _model(claimed: Controller, evidence: Evidence) -> HistoryModel:
         structure = replace(structure, filter=(1.0,))
     if not structure.stated:
         check_against_family(claimed, evidence)
-    return evidence.model(evidence.windows(structure.stride, structure.stated), structure)
+    return evidence.model(structure)
 
 
 def _confirmed(
@@ -119,16 +124,15 @@ def _confirmed(
     model = _model(claimed, evidence)
     found, sets = evidence.assumptions(model), list(model.sets)
     if found.structure != stated.structure:
-        raise false_claim("the structure", str(stated.structure), str(found.structure), None)
+        raise false_claim("the structure", str(stated.structure), str(found.structure))
     for i, row in enumerate(sets[0].rows):
         if isinstance(row, PolytopeSpread) and claimed.center.shape == sets[0].center.shape:
             rows = list(sets[0].rows)
             rows[i] = PolytopeSpread.at(claimed.center[i], row.polytope, len(row.center))
             sets[0] = replace(sets[0], rows=tuple(rows))
     low, high = evidence.stops.T
-    if (setup.setpoint - claimed.excursion < low).any() or (
-        setup.setpoint + claimed.excursion > high
-    ).any():
+    lowest, highest = setup.setpoint - claimed.excursion, setup.setpoint + claimed.excursion
+    if (lowest < low).any() or (highest > high).any():
         raise Refusal("false-claim", f"{stop_notes(stated.states, evidence.stops)[0]}.")
     hardware = Hardware.of(setup, claimed.rho, stated.states)
     try:
@@ -137,11 +141,8 @@ def _confirmed(
     except NoProof:
         raise unproven(claimed) from None
     check_bounds(claimed, proven, ("accuracy", "excursion"))
-    # The envelope is in units of the accuracy, so a wider one needs smaller weights.
-    wider = float((claimed.accuracy / proven.accuracy).min())
-    scaled = replace(proven, weights=proven.weights / wider, blur=proven.blur / wider)
-    check_bounds(claimed, scaled, ("weights", "blur"))
-    check_description(claimed, file, found, None)
+    check_envelope(claimed, proven, ("weights", "blur"))
+    check_description(claimed, file, found)
     notes = found.notes
     if found.digest == stated.digest:
         check_sources(claimed, proven)
@@ -152,7 +153,7 @@ def _confirmed(
             ("operating_input", setup.operating_input, proofs[0].resting),
         ):
             if np.shape(said) != np.shape(true) or not np.allclose(said, true, _SAME, _TINY):
-                raise false_claim(name, said, true, None)
+                raise false_claim(name, said, true)
         notes = stated.notes
     else:
         notes += (OTHER_DATA,)

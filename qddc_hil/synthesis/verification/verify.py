@@ -107,12 +107,15 @@ def verify(
     if isinstance(controller, Mapping) and "format" in controller:
         file, controller = controller, claimed_controller(controller)
     if not isinstance(controller, Controller):
+        # Imported here, so that confirming a controller loads no search for a gain or a norm.
+        from qddc_hil.synthesis.verification.own_gain import judge
+
         premises = Premises(0.0 if noise is None else noise, offset or False, priors or ())
         plants = plants_under(premises, source)
         fields = controller if isinstance(controller, Mapping) else {"K": controller}
         if unread := ", ".join(str(key) for key in fields if key not in _GAIN_KEYS):
             plants = _noted(plants, f"only the gain is judged; these keys are not read: {unread}")
-        return _judged(fields, plants, rho, setup or Setup(), mode == "response", stop)
+        return judge(fields, plants, rho, setup or Setup(), mode == "response", stop)
     again = for_kind(VERIFIERS, controller.certificate, "be verified")
     return again(controller, file, source, Asked(rho, setup, noise, offset, priors, mode, stop))
 
@@ -145,16 +148,18 @@ def _on_states(
         confirm(controller, file, plants, stop)
     else:
         # Neither the plant set nor the loop is the one that the stored bound speaks of.
-        check_intact(file, None)
-        check_strength(controller, None)
-        check_description(controller, file, plants.assumptions, None)
+        check_intact(file)
+        check_strength(controller)
+        check_description(controller, file, plants.assumptions)
         plants = _noted(
             plants,
             "the controller's stored bound is for another plant set and another loop, and was not "
             "proven again; this certificate is a new one",
         )
+    from qddc_hil.synthesis.verification.own_gain import judge
+
     wanted = overridden(controller.setup, setup or Setup())
-    return _judged(_law_in(wanted, controller), plants, density, wanted, response, stop)
+    return judge(_law_in(wanted, controller), plants, density, wanted, response, stop)
 
 
 VERIFIERS: dict[type, Callable[[Controller, Mapping[str, Any] | None, Any, Asked], Controller]] = {
@@ -181,17 +186,3 @@ def _law_in(setup: Setup, controller: Controller) -> dict[str, Array]:
         )
     # The same law with a delay gives the pending input no weight.
     return {"K": np.pad(controller.K, ((0, 0), (0, len(controller.K))))}
-
-
-def _judged(
-    fields: Mapping[str, Any],
-    plants: PlantSet,
-    rho: ArrayLike | None,
-    setup: Setup,
-    response: bool,
-    stop: Stop,
-) -> Controller:
-    # Imported here, so that confirming a controller loads no search for a gain or a norm.
-    from qddc_hil.synthesis.verification.own_gain import judge
-
-    return judge(fields, plants, rho, setup, response, stop)
