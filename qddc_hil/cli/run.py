@@ -59,12 +59,15 @@ def run(
     """Collect data, synthesize a controller, and run it under the monitor."""
     from qddc_hil.controllers.shown.text import as_text
     from qddc_hil.report.wording import NOT_KEPT
+    from qddc_hil.runtime.records.record import data_for
 
     if data and controller is None:
         raise InputError("--data goes with --controller; without one, the run collects its own")
     loaded = qddc.load_scenario(scenario)
     given = None if controller is None else qddc.load_controller(controller)
-    samples = _samples([data_source(path) for path in data], given) if data and given else None
+    samples = None
+    if data and given:
+        samples = data_for(given, [data_source(path) for path in data], given.assumptions.reading)
     with signals_as_ctrl_c():
         try:
             result = watched(loaded, controller=given, data=samples, seed=seed, output=output)
@@ -146,13 +149,6 @@ def _refused(refusal: Refusal, scenario: Scenario, file: Path) -> Outcome:
     text = wrapped(f"No certificate ({refusal.kind}): {reason}")
     text += f"\n\nReport  {page}" if page else ""
     return Outcome({**fields, "record": folder, "report": page}, text, refusal.exit_code)
-
-
-def _samples(sources: list[Any], controller: Controller) -> Any:
-    """Read a controller's data as they were read for it."""
-    from qddc_hil.runtime.records.record import data_for
-
-    return data_for(controller, sources, controller.assumptions.reading)
 
 
 def in_words(

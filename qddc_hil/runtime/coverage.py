@@ -19,6 +19,7 @@ from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate
 from qddc_hil.synthesis.history.evidence import Evidence
+from qddc_hil.synthesis.loop.reach import spanning
 from qddc_hil.synthesis.process.identified import Identified
 
 Result = TypeVar("Result")
@@ -129,9 +130,3 @@ def reach_of(controller: Controller) -> Array:
     """Return each output's (low, high) of the setpoints at which a run is certified."""
     middle, half = controller.setpoints(controller.setup)
     return np.column_stack([middle - half, middle + half])
-
-
-def spanning(*boxes: Array) -> Array:
-    """Return each output's least and greatest value, among boxes that have a row for each."""
-    values = np.column_stack(boxes)
-    return np.column_stack([values.min(axis=1), values.max(axis=1)])

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from qddc_hil.arrays import Array, per_channel
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.errors import InputError
-from qddc_hil.runtime.coverage import spanning
 from qddc_hil.runtime.records.recorder import Recorder
+from qddc_hil.synthesis.loop.reach import spanning
 
 # From the seconds since the first deployment to the setpoint. None keeps the last one.
 Source = Callable[[float], ArrayLike | None]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -153,24 +154,19 @@ def _by_response(budget: Budget, rate: float | None, stop: Stop) -> Controller:
 
 
 def _design(designer: Designer, mode: str, rate: float | None) -> Controller:
-    try:
-        return _for_purpose(designer, mode, rate)
-    except OutOfTime:
-        return designer.so_far(mode, rate)
-
-
-def _for_purpose(designer: Designer, mode: str, rate: float | None) -> Controller:
-    if rate is not None:
-        return designer.gentlest(mode, rate)
-    if not _trades(designer.budget):
-        try:
-            return certify(designer.budget, *designer.fastest(mode), "exact")
-        except Refusal as refusal:
-            # The sensors' range bounds the region, and the fastest gain may amplify their error
-            # past it. A gentler one may not.
-            if refusal.kind not in ("accuracy", "region"):
-                raise
-    return designer.most_accurate(mode)
+    with suppress(OutOfTime):
+        if rate is not None:
+            return designer.gentlest(mode, rate)
+        if not _trades(designer.budget):
+            try:
+                return certify(designer.budget, *designer.fastest(mode), "exact")
+            except Refusal as refusal:
+                # The sensors' range bounds the region, and the fastest gain may amplify their
+                # error past it. A gentler one may not.
+                if refusal.kind not in ("accuracy", "region"):
+                    raise
+        return designer.most_accurate(mode)
+    return designer.so_far(mode, rate)
 
 
 def fastest(

@@ -81,11 +81,6 @@ class FittedPlants(Plants):
     stride: int
 
     @classmethod
-    def of_controller(cls, found: Identified, c: Controller) -> FittedPlants:
-        """Return those that ``c`` is proven on."""
-        return cls(found, c.family, c.setup.setpoint, c.tracking_law.stride)
-
-    @classmethod
     def of_log(cls, found: Identified) -> FittedPlants:
         """Return the members as they are, for a tuning that has no setpoint and no stride yet."""
         series, count = found.series, len(found.members)

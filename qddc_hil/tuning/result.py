@@ -86,9 +86,8 @@ class Tuning(Brief):
     @cached_property
     def loops(self) -> Loops:
         """The controller on each of the plants, with the best fit first."""
-        assert self.plants is not None
         with np.errstate(all="ignore"):
-            return fine_loops(self.plants.stack, self.controller.K, self._orders)
+            return fine_loops(self._plants.stack, self.controller.K, self._orders)
 
     @cached_property
     def sensitivities(self) -> Array:
@@ -102,21 +101,18 @@ class Tuning(Brief):
 
     @cached_property
     def expected(self) -> Array:
-        c, plants = self.controller, self.plants
-        assert plants is not None
+        c, plants = self.controller, self._plants
         error = expected_error(c, self.loops, plants.noise, plants.hunted(c.setup.operating_input))
         return np.minimum(error, c.accuracy)
 
     @cached_property
     def reach(self) -> Array:
-        assert self.plants is not None
-        return self.plants.reach(self.controller, self.stage)
+        return self._plants.reach(self.controller, self.stage)
 
     @cached_property
     def stage(self) -> Stage:
         """One on which a small step has time to settle."""
-        assert self.plants is not None
-        steps = _REHEARSED / self.loops.crossover.min() + self.plants.stack.orders[1]
+        steps = _REHEARSED / self.loops.crossover.min() + self._plants.stack.orders[1]
         steps = int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS / 8))
         return Stage(self._orders, self.controller.setup.actuators, steps)
 
@@ -124,11 +120,10 @@ class Tuning(Brief):
     def step(self) -> Runs:
         """The best fit's answer to a usual step of the setpoint."""
         c, stage = self.controller, self.stage
-        assert self.plants is not None
         span = usual_span(self.evidence.series.logged, replace(c.setup, operating_range=self.asked))
         target = c.setup.setpoint + usual_move(self.reach, c.setup.setpoint, span)
         while True:
-            runs = stage.run(self.plants.stack.some([0]), c.K, c.shaping, c.setup.setpoint, target)
+            runs = stage.run(self._plants.stack.some([0]), c.K, c.shaping, c.setup.setpoint, target)
             if runs.settling[0] < stage.steps / 2 or stage.steps > _MOST_STEPS:
                 return runs
             stage = replace(stage, steps=3 * stage.steps)
@@ -144,8 +139,7 @@ class Tuning(Brief):
     @cached_property
     def doubt(self) -> float:
         """The share of the result that more data could win back."""
-        assert self.plants is not None
-        return self.plants.doubt(self.controller, self.loops)
+        return self._plants.doubt(self.controller, self.loops)
 
     @cached_property
     def plant(self) -> Any:
@@ -171,6 +165,11 @@ class Tuning(Brief):
         if self.files is None:
             return [each + 1 for each in rows]
         return [lines[each] for lines, each in zip(self.files.lines, rows, strict=True)]
+
+    @property
+    def _plants(self) -> Plants:
+        assert self.plants is not None
+        return self.plants
 
     @property
     def _orders(self) -> tuple[int, int]:
@@ -213,7 +212,8 @@ def tuned(
         found = plants_in(evidence, say)
         tuning = replace(tuning, plants=FittedPlants.of_log(found))
         c = FamilyDesigner(evidence, found, density, sized, request, deadline).controller(say)
-        return replace(tuning, found=c, plants=FittedPlants.of_controller(found, c))
+        plants = FittedPlants(found, c.family, c.setup.setpoint, c.tracking_law.stride)
+        return replace(tuning, found=c, plants=plants)
     except Refusal as refusal:
         if isinstance(refusal, PlantRefused):
             tuning = replace(tuning, plants=FittedPlants.of_log(refusal.found))

@@ -87,12 +87,11 @@ class Certifier:
         # One reading past a limit ends a run, so a setpoint keeps the ripple away from that.
         ripples = np.array([[each.ripple] for each in self.found.residuals])
         limits = limits_of(setup) + ripples * [1, -1]
-        limits = np.c_[
-            np.minimum(limits[:, 0], setup.setpoint), np.maximum(limits[:, 1], setup.setpoint)
-        ]
+        low = np.minimum(limits[:, 0], setup.setpoint)
+        high = np.maximum(limits[:, 1], setup.setpoint)
         logged = self.evidence.series.logged
         box = with_range(near_data(logged), setup.setpoint, setup.operating_range)
-        return self.holdable_within(box.clip(limits[:, :1], limits[:, 1:]))
+        return self.holdable_within(box.clip(low[:, None], high[:, None]))
 
     def holdable_within(self, box: Array) -> Array:
         """Return the part of ``box`` that the inputs can hold."""

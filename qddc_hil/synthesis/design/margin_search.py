@@ -125,16 +125,16 @@ class MarginSearch:
         self._top = unlike.responses(self._even)
         self._scaled = _drawn_in(unlike, self._even, PACE * near)
 
-    def rated(self, points: Array) -> tuple[Array, Array]:
-        """Return for each point its cost, and the logarithm of each figure over its limit."""
-        return self._rated(self.shape.gains(points))
-
     def cost_of(self, K: Array) -> float:
         """Return the cost of any gain with the shape's orders, as a design's is counted."""
-        costs, excesses = self._rated(K[None])
-        return float(costs[0] + self._price * max(excesses.max(), 0.0))
+        return float(self._costs(K[None])[0])
+
+    def _costs(self, K: Array) -> Array:
+        errors, excesses = self._rated(K)
+        return np.asarray(errors + self._price * np.maximum(excesses.max(axis=1), 0.0))
 
     def _rated(self, K: Array) -> tuple[Array, Array]:
+        """Return for each gain its cost, and the logarithm of each figure over its limit."""
         limits = self.task.limits
         with np.errstate(all="ignore"):
             loops = Loops(self._grid, K, self.shape.orders)
@@ -151,8 +151,7 @@ class MarginSearch:
 
     def best_of(self, points: Array) -> Design:
         """Return the design at the cheapest of ``points``."""
-        errors, excesses = self.rated(points)
-        costs = errors + self._price * np.maximum(excesses.max(axis=1), 0.0)
+        costs = self._costs(self.shape.gains(points))
         best = int(np.argmin(costs))
         loops = Loops(self._all.some([0]), self.shape.gains(points[[best]]), self.shape.orders)
         crossover = loops.crossover / self.shape.stride
@@ -204,7 +203,8 @@ class MarginSearch:
         def at(x: Array, slopes: bool = False) -> tuple[Array, Array]:
             key = x[:-1].tobytes() + bytes(slopes)
             if key not in known:
-                known[key] = self.rated(x[:-1] + (nudges if slopes else nudges[:1]))
+                points = x[:-1] + (nudges if slopes else nudges[:1])
+                known[key] = self._rated(self.shape.gains(points))
             if not slopes:
                 return known[key][0][0], known[key][1][0]
             errors, excesses = ((each[1:] - each[0]) / _NUDGE for each in known[key])

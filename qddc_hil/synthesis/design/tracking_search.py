@@ -100,7 +100,9 @@ class TrackingSearch:
         errors = hardware.input_error, plants.noise, hardware.sensor_error
         final = sums.bounds @ np.concatenate([*errors, 0 * aim.span, hardware.board_error])
         moved = sums.bounds[:, :, loop.columns["setpoint"]] @ aim.span
-        excess = _past((final + moved) / self._room if aim.firm else final / self._room / _FILLED)
+        used = (final + moved) / self._room if aim.firm else final / self._room / _FILLED
+        # By this logarithm, the fullest room is past its aim.
+        excess = np.maximum(np.log(used.max(axis=1) / _FILLED), 0)
         merit = 40 * sums.penalty + _WALL * excess**2 / (1 + 10 * excess)
         merit += _MARGIN * np.minimum(sums.mu, 1) ** 4 + self._slowness(loop, taps)
         if not aim.firm:
@@ -175,8 +177,3 @@ class TrackingSearch:
         point = descend(lambda at: self.merit(*designs(at)), len(steps) + 1, iterations, deadline)
         K, shaping = designs(point[None])
         return TrackingDesign(K[0], float(shaping[0]))
-
-
-def _past(used: Array) -> Array:
-    """Return by what logarithm the fullest room is past its aim."""
-    return np.asarray(np.maximum(np.log(used.max(axis=1) / _FILLED), 0))

@@ -32,10 +32,15 @@ def near_data(logged: Array) -> Array:
     return np.asarray(np.where(logged[:, :1] >= 0, np.maximum(wider, 0.0), wider))
 
 
+def spanning(*boxes: Array) -> Array:
+    """Return each output's least and greatest value, among boxes that have a row for each."""
+    values = np.column_stack(boxes)
+    return np.column_stack([values.min(axis=1), values.max(axis=1)])
+
+
 def with_range(box: Array, setpoint: Array, span: Array) -> Array:
     """Return ``box``, widened to hold all that is within ``span`` of ``setpoint``."""
-    ends = np.hstack([box, setpoint[:, None] + span[:, None] * [-1, 1]])
-    return np.column_stack([ends.min(axis=1), ends.max(axis=1)])
+    return spanning(box, setpoint - span, setpoint + span)
 
 
 def corners_of(box: Array) -> Array:
