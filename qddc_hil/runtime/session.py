@@ -1,4 +1,4 @@
-"""One run on an open rig: its record, its counts, and the ticks on which no law is in force."""
+"""One run on an open rig: its record, and the ticks on which no law is in force."""
 
 from __future__ import annotations
 
@@ -16,8 +16,7 @@ from qddc_hil.controllers.controller import Controller
 from qddc_hil.data.logs.log import Log
 from qddc_hil.display import Brief
 from qddc_hil.drivers.rig import BoardRig, Rig, Sample
-from qddc_hil.errors import InputError
-from qddc_hil.runtime.collect import Excitation, Exciter, LimitReached, LogBuilder
+from qddc_hil.runtime.collect import Excitation, Exciter, LimitReached, LogBuilder, acting_input
 from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 from qddc_hil.runtime.learning.lesson import widths_of
@@ -83,7 +82,8 @@ class Plan:
 
     ``earlier`` holds the logs of earlier attempts on this rig, which ``rig_key`` identifies. With
     ``until_settled``, the run has no given length: it ends when the loop is settled, at least that
-    many seconds after the first deployment.
+    many seconds after the first deployment. ``foreseen`` is each output's (low, high) of the
+    setpoints that it will ask for.
     """
 
     proven: Proven | None
@@ -95,9 +95,18 @@ class Plan:
     name: str = "run"
     units: Mapping[str, str] = field(default_factory=dict)
     setpoint: Source | None = None
+    foreseen: Array | None = None
     until_settled: float | None = None
     earlier: tuple[Log, ...] = ()
     rig_key: str = ""
+
+    @property
+    def ticks(self) -> int:
+        """About how long the run is, with its collection; 0 if that is not known."""
+        first = self.excitation if self.proven is None else None
+        if isinstance(first, Bounds) or self.until_settled is not None:
+            return 0
+        return self.run.steps + (first.ticks if first else 0)
 
 
 class Ended(Exception):
@@ -120,7 +129,7 @@ class Session:
         self, rig: Rig, recorder: Recorder, plan: Plan, exciter: Exciter | Experiment | None
     ) -> None:
         self.rig, self.recorder, self.plan, self.exciter = rig, recorder, plan, exciter
-        self.steering = Steering(plan.setpoint, recorder, rig.info.dt)
+        self.steering = Steering(plan.setpoint, plan.foreseen, recorder, rig.info.dt)
         self.tuning: Tuning | None = None
         self.doubt = "no controller was deployed"
         self.alarms: list[str] = []
@@ -128,7 +137,6 @@ class Session:
         self._late: list[int] = []
         self.controller: Controller | None = None
         self.rates: list[float] = []
-        self.steps = self.violations = self.uncertified = self.overruns = self.excesses = 0
         self.no_input = np.full(len(rig.info.inputs), np.nan)
         self._phase: Phase | None = None
         self._health: dict[str, float] = {}
@@ -136,7 +144,7 @@ class Session:
         self.started = time.perf_counter()
 
     def record(self, step: Step, late: bool) -> None:
-        """Record and count a step, which may be ``late``. Raises ``Ended`` after the last."""
+        """Record a step, which may be ``late``. Raises ``Ended`` after the last."""
         if late:
             self._late.append(self.recorder.count)
         if step.phase is not self._phase:
@@ -146,14 +154,8 @@ class Session:
         if step.time >= self._next_health:
             self._next_health = step.time + _HEALTH_PERIOD
             self.note_health()
-        if self.rates:
-            self.steps += 1
-            self.violations += step.violation
-            self.uncertified += not step.certified
-            self.overruns += step.verdict is Verdict.TIMING
-            self.excesses += step.verdict > Verdict.TIMING and not step.violation
-            if self.steps >= self.plan.run.steps and self.plan.until_settled is None:
-                raise Ended
+        if self.recorder.conduct.steps >= self.plan.run.steps and self.plan.until_settled is None:
+            raise Ended
 
     def note_health(self) -> None:
         """Record the link's counters if they have changed."""
@@ -189,9 +191,7 @@ class Session:
             self.rig.safe()
         elif exciter is not None:
             command = self.rig.write(exciter(sample, excite))
-        if self.rig.info.delay and sample.applied is None:
-            raise InputError("a rig with a delay must say in each sample what it has applied")
-        u = command if sample.applied is None else sample.applied
+        u = acting_input(self.rig.info, sample, command)
         if builder is not None:
             builder.add(sample, u)
         if breach:
@@ -242,16 +242,5 @@ class Session:
         reason = "; ".join(filter(None, [conduct.objection, self.doubt]))
         if earlier := [alarm for alarm in self.alarms if alarm not in reason]:
             reason = f"{reason.rstrip('.')}; this followed the {', and the '.join(earlier)}"
-        return {
-            "certified": not (self.doubt or conduct.objection),
-            "steps": self.steps,
-            "violations": self.violations,
-            "swaps": max(len(self.rates) - 1, 0),
-            "rates": tuple(self.rates),
-            "uncertified_steps": self.uncertified,
-            "overruns": self.overruns,
-            "excesses": self.excesses,
-            "noise_estimated": last is not None and last.assumptions.noise_estimated,
-            "reason": reason,
-            "happened": conduct.happened,
-        }
+        estimated = last is not None and last.assumptions.noise_estimated
+        return conduct.summary(tuple(self.rates), estimated, reason)
