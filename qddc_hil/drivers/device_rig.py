@@ -117,7 +117,7 @@ class DeviceRig(BoardRig):
         self._upload_due = 0  # the sample after which its frame is sent again
         self._activating = False
         self._active = 0
-        self._compiled: Compiled[IntegerLaw] | None = None  # the upload, if it has integral action
+        self._compiled: Compiled[IntegerLaw] | None = None  # of the upload
         self._aim: Aim | None = None  # of the law that is running
         self._start: Aim | None = None  # of the one that is being started
         self._start_sent = False
@@ -231,14 +231,15 @@ class DeviceRig(BoardRig):
         self._control, self._activating = "law", self._active != self._upload.number
 
     def start(self, u: Array, setpoint: Array) -> None:
-        if self._compiled is None or self._upload is None or not self._upload.staged:
+        law = self._with_memory
+        if law is None or self._upload is None or not self._upload.staged:
             raise InputError(
                 "no law with integral action is staged: call stage(), then read() until staged()"
             )
         if self._start is None and self._active != self._upload.number:
             self._serial += 2  # past any setpoint that is still on its way
             codes = self._channels.input_codes(u)
-            self._start = Aim(self._compiled, codes, self._setpoint(setpoint), self._serial)
+            self._start = Aim(law, codes, self._setpoint(setpoint), self._serial)
             self._start_sent = False
         self.activate()
 
@@ -249,6 +250,11 @@ class DeviceRig(BoardRig):
     def recall(self) -> None:
         if self._run is not None:
             self._run.send("M")
+
+    @property
+    def _with_memory(self) -> Compiled[IntegerLaw] | None:
+        """The law of the upload, if it has a memory, and so a start and a setpoint."""
+        return self._compiled if self._compiled and self._compiled.law.memory_shape else None
 
     def _setpoint(self, setpoint: Array) -> Array:
         return per_channel("setpoint", setpoint, len(self.info.sensors))
@@ -418,8 +424,7 @@ class DeviceRig(BoardRig):
         if not report.law:
             self._aim = None
         if report.law == number:
-            remembers = self._compiled is not None and self._compiled.law.memory_shape
-            self._aim = (self._start or self._aim) if remembers else None
+            self._aim = (self._start or self._aim) if self._with_memory else None
             self._activating, self._start = False, None
         elif self._active == number or (self._activating and report.status & Status.LIMIT):
             self._lose_law()

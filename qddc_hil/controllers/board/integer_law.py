@@ -88,7 +88,7 @@ class Compiled(Generic[Integers]):
 
     def numbers(self, setpoint: Array) -> list[int]:
         """Return a setpoint as the board takes it."""
-        raise InputError("no law with integral action is staged: this one takes no setpoint")
+        raise InputError("this law takes no setpoint")
 
 
 def check_error(controller: Controller, k: int, error: Fraction, advice: str) -> None:
