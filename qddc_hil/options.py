@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -151,6 +152,11 @@ def option_or_key(name: str, pattern: str, value: Any = None, digits: int = 6) -
     """Name an option. A flag goes into ``pattern``, which points to a scenario's key as well."""
     named = option(name, value, digits)
     return pattern.format(named) if takes_flag(name) else named
+
+
+def without_options(text: str) -> str:
+    """Return ``text`` less the options that it names with no value, alike for every reader."""
+    return re.sub(r"`[^`]*`|--[\w-]+|\w+\(\w+=\.\.\.\)|\w+=True|\w+ under \[+\w+\]+", "", text)
 
 
 def takes_flag(name: str) -> bool:

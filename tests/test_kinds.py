@@ -93,4 +93,5 @@ def test_a_controller_declares_each_released_member_of_its_certificate(file):
     for name in f"{EVERY} {RELEASED[file]}".split():
         assert name in vars(qddc.Controller)
         assert repr(getattr(controller, name)) == repr(getattr(controller.certificate, name))
-    assert hasattr(controller, "gamma") == ("gamma" in RELEASED[file])
+    has_gamma = "gamma" in RELEASED[file]
+    assert hasattr(controller, "gamma") == ("gamma" in dir(controller)) == has_gamma

@@ -8,6 +8,7 @@ import re
 import typing
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -176,7 +177,14 @@ def test_a_file_verifies_for_another_reader_and_repeats_no_note(capsys):
     assert qddc.verify(theirs, data).assumptions.notes == ours.assumptions.notes
 
 
-def test_so_does_a_tuned_file_whose_note_names_an_option(capsys):
+def test_a_stored_note_that_is_not_made_again_is_kept():
+    data = qddc.read_data("log.csv", **COLUMNS, resolution=0.01)
+    first, second = (replace(data, notes=(note,)) for note in ("rows were dropped", "another"))
+    ours = qddc.synthesize(first, 0.8, noise="auto", offset=True, mode="ess")
+    assert {"rows were dropped", "another"} <= set(qddc.verify(ours, second).assumptions.notes)
+
+
+def test_a_tuned_file_whose_note_names_an_option_verifies_for_another_reader(capsys):
     write_log("stop.csv", stop=50)
     ours = qddc.tune("stop.csv", outputs="y", inputs="u", limits=(0, 100)).controller
     qddc.save_controller(ours, "python.json")

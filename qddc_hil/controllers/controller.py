@@ -18,7 +18,7 @@ from qddc_hil.controllers.certificates.one_step import OneStep
 from qddc_hil.controllers.certificates.response import Response
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.kinds import for_kind, only
-from qddc_hil.controllers.laws.law import Law
+from qddc_hil.controllers.laws.law import HAS_MEMORY, Law
 from qddc_hil.controllers.laws.layout import Layout
 from qddc_hil.controllers.laws.state_feedback import StateFeedback
 from qddc_hil.controllers.laws.tracking import Tracker, TrackingLaw
@@ -189,6 +189,11 @@ class Controller(Brief):
         assign(self, K=K, rho=rho, setup=setup, assumptions=assumptions, certificate=certificate)
         assign(self, request=request, unaided=unaided, levels=levels, shaping=shaping)
 
+    def __dir__(self) -> list[str]:
+        """Leave out the claims of other kinds, so that a prompt does not offer them."""
+        claims = {name for name, each in vars(Controller).items() if isinstance(each, Claim)}
+        return [name for name in super().__dir__() if name not in claims or hasattr(self, name)]
+
     def _facts(self) -> dict[str, object]:
         claims = {"warnings": len(self.warnings) or None, "rate": at_most(self.rate, 6)}
         return {**claims, **channel_facts(self.assumptions)}
@@ -224,11 +229,7 @@ class Controller(Brief):
     @cached_property
     def state_law(self) -> StateFeedback:
         """The law of a controller with no memory."""
-        usage = (
-            "this controller has memory, so it is started and then called once per sample: "
-            "law = controller.start(y, u), and then u = law(y, setpoint)"
-        )
-        return only(StateFeedback, self.law, usage)
+        return only(StateFeedback, self.law, HAS_MEMORY)
 
     @cached_property
     def tracking_law(self) -> TrackingLaw:
@@ -332,7 +333,7 @@ class Controller(Brief):
         ndarray, shape (m,)
             In the inputs' units, as the actuators apply it.
         """
-        return self.state_law(x)
+        return self.law(x)
 
     def quantize(self, z: Array) -> Array:
         """Return u* + g_ρ(z) as the actuators apply it.

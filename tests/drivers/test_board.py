@@ -128,3 +128,10 @@ def test_an_upload_fits_a_small_buffer_and_gives_up_on_a_law_that_is_always_reje
     with pytest.raises(DeviceError, match="rejects the law"):
         for _ in range(3):
             upload.hear(65535, 200, UploadState.REJECTED)
+
+
+def test_a_running_law_with_no_memory_takes_no_start(laws):
+    with board() as rig:
+        deploy(rig, laws[0])
+        with pytest.raises(InputError, match="no law with integral action is staged"):
+            rig.start(np.zeros(1), np.zeros(2))

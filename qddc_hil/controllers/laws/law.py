@@ -1,4 +1,4 @@
-"""What every law offers, at rest and running. The defaults are those of a law with no memory."""
+"""What every law offers, at rest and running."""
 
 from __future__ import annotations
 
@@ -14,6 +14,12 @@ from qddc_hil.controllers.laws.layout import Layout
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.channels.quantizer import LogQuantizer
 from qddc_hil.data.plants.assumptions import Assumptions
+from qddc_hil.errors import InputError
+
+HAS_MEMORY = (
+    "this controller has memory, so it is started and then called once per sample: "
+    "law = controller.start(y, u), and then u = law(y, setpoint)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +59,10 @@ class Law(ABC):
     @abstractmethod
     def running(self, y: ArrayLike, u: ArrayLike) -> Running:
         """Start on a plant at rest, whose readings are ``y`` under the inputs ``u``."""
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return the input for the middle ``x`` of the readings, if that alone decides it."""
+        raise InputError(HAS_MEMORY)
 
     def to_json(self) -> dict[str, Any]:
         """Return the keys that only this kind of law has in a controller file."""

@@ -47,7 +47,6 @@ class StateFeedback(Law):
         return self.layout.filled(reading=radii)
 
     def __call__(self, x: ArrayLike) -> Array:
-        """Return the input to apply, given the middle ``x`` of the readings."""
         return self.quantize(self.K @ (checked("x", x, self.origin.shape) - self.origin))
 
     def deviation(self, readings: Array, acting: Array | None) -> Array:

@@ -16,9 +16,9 @@ from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.plants.assumptions import Assumptions, Premises, Prior
 from qddc_hil.data.plants.model import Model
 from qddc_hil.errors import InputError, Refusal
+from qddc_hil.options import without_options
 from qddc_hil.synthesis.kernel.sets.plant_set import PlantSet
 from qddc_hil.synthesis.plants.from_data import data_or_model, plant_set, plants_under
-from qddc_hil.synthesis.plants.noise_estimate import ESTIMATED
 
 # Two logs of one rig show periods this close, whatever the jitter of their time stamps.
 _SAME_PERIOD = 0.01
@@ -144,17 +144,6 @@ def _with_larger_estimate(
     return replace(plants, assumptions=found)
 
 
-def _not_made_again(stored: tuple[str, ...], fresh: tuple[str, ...]) -> tuple[str, ...]:
-    """Return the ``stored`` notes on some data, less those that the ``fresh`` ones repeat.
-
-    A note that names an option may have been worded for another reader, so its place tells, and not
-    its text. The data's own notes come first, and then those of an estimate.
-    """
-    if ESTIMATED in stored and stored.index(ESTIMATED) == (*fresh, ESTIMATED).index(ESTIMATED):
-        return stored[len(fresh) :]
-    return stored
-
-
 def _labelled(stated: Assumptions, plants: PlantSet) -> PlantSet:
     """Keep what the controller says of its period, its names and its noise bound."""
     found = plants.assumptions
@@ -163,7 +152,9 @@ def _labelled(stated: Assumptions, plants: PlantSet) -> PlantSet:
         exceedance = found.exceedance if stated.exceedance is None else stated.exceedance
         found = replace(found, noise_estimated=True, exceedance=exceedance)
         if found.digest == stated.digest:
-            notes += _not_made_again(stated.notes, notes)
+            # A stored note may be a fresh one that was worded for another reader.
+            fresh = set(map(without_options, notes))
+            notes += tuple(note for note in stated.notes if without_options(note) not in fresh)
     if found.digest != stated.digest:
         notes += (OTHER_DATA,)
     unnamed = (_numbered("x", plants.n), _numbered("u", plants.m))

@@ -20,7 +20,7 @@ from qddc_hil.synthesis.plants.least_noise import Fit, best_fit
 from qddc_hil.synthesis.plants.robust_fit import Mask, least_squares, narrow, residuals
 
 # An estimate's first note, which follows those of the data.
-ESTIMATED = (
+_ESTIMATED = (
     "the noise bound is an estimate: the largest residual of these samples, with a margin, "
     "checked on their last quarter"
 )
@@ -65,7 +65,7 @@ def estimate_noise(data: Transitions, rows: Sequence[Row], offset: bool) -> Nois
         raise Refusal(
             "contradictory", f"no noise bound can be estimated, since {describe(data, glitches)}"
         )
-    notes = [ESTIMATED]
+    notes = [_ESTIMATED]
     bounds, exceedance = [], 0.0
     for row, state, count in zip(rows, data.states, steps, strict=True):
         fit = best_fit(row)
