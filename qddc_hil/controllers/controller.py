@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, assign, checked
-from qddc_hil.controllers.certificates.certificate import Certificate, Distances
+from qddc_hil.controllers.certificates.certificate import Certificate, Distances, NormCertificate
 from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.certificates.norm import Norm
 from qddc_hil.controllers.certificates.one_step import OneStep
-from qddc_hil.controllers.certificates.response import Response
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.kinds import for_kind, only
 from qddc_hil.controllers.laws.law import HAS_MEMORY, Law
@@ -26,7 +25,7 @@ from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.controllers.shown.family import ShownFamily
 from qddc_hil.controllers.shown.shown import Shown
-from qddc_hil.controllers.shown.state_feedback import ShownOneStep, ShownResponse
+from qddc_hil.controllers.shown.state_feedback import ShownOneStep, ShownStateFeedback
 from qddc_hil.controllers.shown.tracking import ShownTracking
 from qddc_hil.data.channels.quantizer import LogQuantizer
 from qddc_hil.data.plants.assumptions import Assumptions
@@ -41,8 +40,8 @@ _GROSS = 3.0
 
 
 SHOWN: dict[type, type[Shown]] = {
+    NormCertificate: ShownStateFeedback,
     OneStep: ShownOneStep,
-    Response: ShownResponse,
     Tracking: ShownTracking,
     FamilyTracking: ShownFamily,
 }

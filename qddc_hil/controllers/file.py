@@ -30,7 +30,7 @@ from qddc_hil.data.channels.channel_json import (
 )
 from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.data.plants.assumptions import Assumptions, Premises, Prior, Structure
-from qddc_hil.data.tables.text import read_json
+from qddc_hil.data.tables.text import named, read_json
 from qddc_hil.errors import InputError
 from qddc_hil.files import write_file
 from qddc_hil.plain import plain
@@ -94,10 +94,8 @@ def load_controller(path: str | os.PathLike[str]) -> Controller:
     True
     """
     fields = read_json(Path(path))
-    try:
+    with named(path):
         return controller_from_json(fields)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def controller_to_json(controller: Controller) -> dict[str, Any]:
@@ -173,10 +171,10 @@ def _controller(fields: Mapping[str, Any], kind: type[Certificate]) -> Controlle
     if issubclass(kind, Tracking) != bool(assumptions.structure):
         raise InputError("the controller's certificate is not of the kind that its plant needs")
     rho = densities(fields["rho"], m)
-    law = kind.LAW(checked("K", fields["K"]), rho, setup, assumptions).from_json(fields)
+    law = kind.LAW(fields["K"], rho, setup, assumptions).from_json(fields)
     request, unaided = fields.get("request"), fields.get("unaided")
     return Controller(
-        K=checked("K", law.K, (m, law.layout.size)),
+        K=checked("K", fields["K"], (m, law.layout.size)),
         rho=rho,
         certificate=kind.from_json(fields, law.layout, m),
         shaping=law.shaping,

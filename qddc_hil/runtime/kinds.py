@@ -1,4 +1,4 @@
-"""What the runtime has for each kind of controller. Nothing else in it asks for the kind."""
+"""What the runtime has for each kind of controller."""
 
 from __future__ import annotations
 

@@ -154,7 +154,7 @@ class Shown:
     @property
     def statistical(self) -> bool:
         """Whether that basis is a statistical claim."""
-        return bool(self.basis) and self.given.statistical
+        return False
 
     def _plant(self) -> str:
         plant = "x⁺ = Ax + Bu + c" if self.given.offset else "x⁺ = Ax + Bu"
@@ -177,7 +177,11 @@ class Shown:
 
     def _of_promise(self) -> Iterator[str]:
         yield from shortcomings.wider_than_range(self.law, self.promise, "the range asked for")
+        yield from self._of_gain()
         yield from shortcomings.far_from_data(self.law, self.promise)
+
+    def _of_gain(self) -> Iterable[str]:
+        return ()
 
     # A run
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.certificates.certificate import NormCertificate
-from qddc_hil.controllers.shown import shortcomings
 from qddc_hil.controllers.shown.shown import Shown
 from qddc_hil.options import option
 
@@ -16,7 +15,7 @@ from qddc_hil.options import option
 _BETTER = 0.9
 
 
-class ShownResponse(Shown):
+class ShownStateFeedback(Shown):
     """The bound tends to a final level, and the gain may be too weak to matter."""
 
     certificate: NormCertificate
@@ -25,10 +24,8 @@ class ShownResponse(Shown):
         final = self.certificate.largest(self.certificate.final_level)
         return {**super().fixed_levels(), "final level": float(final.max())}
 
-    def _of_promise(self) -> Iterator[str]:
-        yield from shortcomings.wider_than_range(self.law, self.promise, "the range asked for")
-        yield from list(self._idle()) or self._no_better()
-        yield from shortcomings.far_from_data(self.law, self.promise)
+    def _of_gain(self) -> Iterable[str]:
+        return list(self._idle()) or self._no_better()
 
     def _idle(self) -> Iterator[str]:
         """Look at the states that the loop will meet: the range asked for, or else those logged."""
@@ -65,7 +62,7 @@ class ShownResponse(Shown):
         return ", ".join(f"±{distance:.3g} ({name})" for name, distance in states)
 
 
-class ShownOneStep(ShownResponse):
+class ShownOneStep(ShownStateFeedback):
     """V itself falls in every step."""
 
     def bound_title(self, rates: str) -> str:

@@ -54,9 +54,13 @@ class ShownTracking(Shown):
 
     @property
     def basis(self) -> str:
-        if not self.given.statistical:
+        if not self.statistical:
             return "a proof, for every plant of the orders and the noise bound that you stated"
         return self._estimates()
+
+    @property
+    def statistical(self) -> bool:
+        return self.given.statistical
 
     def _estimates(self) -> str:
         estimated = "The orders and the plant set"

@@ -24,7 +24,7 @@ from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.drivers.rig import RigInfo, Sample
 from qddc_hil.errors import Refusal
 from qddc_hil.runtime.collect import LogBuilder
-from qddc_hil.runtime.coverage import Coverage, reach_of
+from qddc_hil.runtime.coverage import Coverage
 from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.learning.agreement import Agreement, agreement
 from qddc_hil.runtime.learning.lesson import Lesson
@@ -80,7 +80,6 @@ class MoveWatch(Watch):
         if (logged := controller.assumptions.logged) is not None:
             self._move = np.minimum(self._move, _LARGE_MOVE * np.ptp(logged, axis=1))
         self.stretches: deque[Log] = deque(maxlen=_MOST_STRETCHES)
-        self._in_use = reach_of(controller)
         self._steps: deque[tuple[Sample, Array]] = deque()
         self._anchor: Array | None = None
         self._left = 0

@@ -19,11 +19,6 @@ from qddc_hil.synthesis.plants.glitches import describe, find_glitches
 from qddc_hil.synthesis.plants.least_noise import Fit, best_fit
 from qddc_hil.synthesis.plants.robust_fit import Mask, least_squares, narrow, residuals
 
-# An estimate's first note, which follows those of the data.
-_ESTIMATED = (
-    "the noise bound is an estimate: the largest residual of these samples, with a margin, "
-    "checked on their last quarter"
-)
 # A bound is rounded up to this many digits, so that the printed one fits too.
 DIGITS = 3
 
@@ -65,7 +60,10 @@ def estimate_noise(data: Transitions, rows: Sequence[Row], offset: bool) -> Nois
         raise Refusal(
             "contradictory", f"no noise bound can be estimated, since {describe(data, glitches)}"
         )
-    notes = [_ESTIMATED]
+    notes = [
+        "the noise bound is an estimate: the largest residual of these samples, with a margin, "
+        "checked on their last quarter"
+    ]
     bounds, exceedance = [], 0.0
     for row, state, count in zip(rows, data.states, steps, strict=True):
         fit = best_fit(row)
