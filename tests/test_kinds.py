@@ -1,6 +1,7 @@
 """Few places know that there are kinds of controller, and ``Controller`` hides nothing."""
 
 import ast
+from dataclasses import replace
 
 import pytest
 
@@ -95,3 +96,12 @@ def test_a_controller_declares_each_released_member_of_its_certificate(file):
         assert repr(getattr(controller, name)) == repr(getattr(controller.certificate, name))
     has_gamma = "gamma" in RELEASED[file]
     assert hasattr(controller, "gamma") == ("gamma" in dir(controller)) == has_gamma
+
+
+@pytest.mark.parametrize(("mode", "label"), [("ss", "response"), ("response", "ss")])
+def test_the_certificate_chooses_its_proof_and_a_false_mode_is_refused(mode, label):
+    plant = [[1.1]], [[1.0]]
+    setup = qddc.Setup(actuators=[qddc.Actuator(-2, 2)], operating_range=1.0)
+    controller = qddc.synthesize(plant, rho=0.8, mode=mode, setup=setup)
+    with pytest.raises(qddc.Refusal, match=f"mode is claimed as {label}"):
+        qddc.verify(replace(controller, mode=label), plant)

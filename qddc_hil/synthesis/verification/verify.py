@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.certificates.certificate import NormCertificate
+from qddc_hil.controllers.certificates.one_step import OneStep
+from qddc_hil.controllers.certificates.response import Response
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.file import claimed_controller
@@ -136,12 +138,15 @@ def _on_history(
 
 
 def _on_states(
-    controller: Controller, file: Mapping[str, Any] | None, source: Any, asked: Asked
+    confirm: Callable[[Controller, Mapping[str, Any] | None, PlantSet, Stop], Controller],
+    controller: Controller,
+    file: Mapping[str, Any] | None,
+    source: Any,
+    asked: Asked,
 ) -> Controller:
     rho, setup, noise, offset, priors, mode, stop = asked
     stated, own_kind = controller.assumptions, controller.mode == "response"
     response = own_kind if mode is None else mode == "response"
-    confirm = confirm_response if own_kind else confirm_one_step
     plants = plants_as_assumed(stated, source, noise=noise, offset=offset, priors=priors)
     density = controller.rho if rho is None else densities(rho, plants.m)
     if setup is None and response == own_kind and np.array_equal(density, controller.rho):
@@ -165,7 +170,8 @@ def _on_states(
 
 
 VERIFIERS: dict[type, Callable[[Controller, Mapping[str, Any] | None, Any, Asked], Controller]] = {
-    NormCertificate: _on_states,
+    OneStep: partial(_on_states, confirm_one_step),
+    Response: partial(_on_states, confirm_response),
     Tracking: _on_history,
 }
 
