@@ -50,6 +50,9 @@ OPTIONS = {
     "mode": Spelling("mode={}", "[controller]"),
     "rate": Spelling("rate={}", "[controller]"),
     "orders": Spelling("tune(orders={})", command="tune"),
+    "target": Spelling("target={}", command="tune"),
+    "pid": Spelling("pid={}", command="tune"),
+    "pid_period": Spelling("pid_period={}", command="tune"),
     "setpoint": Spelling("Setup(setpoint={})", "[[state]]"),
     "operating_range": Spelling("Setup(operating_range={})", "[[state]]"),
     "limits": Spelling("Actuator(low={1}, high={2})", "[[input]]"),
@@ -60,6 +63,7 @@ OPTIONS = {
     "firmware": Spelling("export_firmware(board={})", command="export"),
     "baud": Spelling("SerialLink(baud={})", command="probe"),
 }
+_OTHER_FLAGS = {"operating_range": "--range", "target": "--for"}
 _READ_BY_TUNE = "inputs time dt decimal date_order change_only span before delay saturation"
 # What differs for a controller with integral action. ``tune`` reads its logs itself.
 WHEN_TUNING = {
@@ -172,7 +176,7 @@ def _flag(name: str) -> str:
     # `qddc verify` calls the columns states, whichever kind of controller it is given.
     if name == "states" and reader().tuning and "--states" not in (reader().flags or ()):
         return "--outputs"
-    return "--range" if name == "operating_range" else f"--{name.replace('_', '-')}"
+    return _OTHER_FLAGS.get(name, f"--{name.replace('_', '-')}")
 
 
 def _as_flag(flag: str, value: Any, digits: int) -> str:

@@ -22,6 +22,7 @@ _GROUPS = {
     "The loop": "scenario limits bits levels dead-zone setpoint operating-input range "
     "state-limits loop-delay",
     "The design": "rho rhos speed mode method rate gap time-limit executor",
+    "PID gains": "for pid pid-period",
     "Reading an unusual file": "time dt jitter change-only encoding decimal date-order",
     "Output": "output report json help",
 }
@@ -45,7 +46,11 @@ _VALUES = {
 _LOG = "log.csv --states angle,speed --inputs volts"
 _EXAMPLES = {
     "new": ["", "oven"],
-    "tune": ["log.csv --outputs temp --inputs power --limits 0:100", "oven.toml"],
+    "tune": [
+        "log.csv --outputs temp --inputs power --limits 0:100",
+        "heattest.txt --for klipper --pid 22.2,1.08,114",
+        "oven.toml",
+    ],
     "demo": ["--seed 2"],
     "collect": ["servo.toml -o data.csv"],
     "synth": [

@@ -22,10 +22,13 @@ from qddc_hil.errors import InputError, Refusal
 from qddc_hil.options import worded_for
 
 if TYPE_CHECKING:
+    from qddc_hil.controllers.pid.targets import PidRequest
     from qddc_hil.runtime.scenario.scenario import Scenario
 
 # A scenario in place of the logs leaves only these flags of the design open.
-_BESIDE_A_RIG = frozenset(("--stride", "--orders", "--noise", "--rho"))
+_BESIDE_A_RIG = frozenset(
+    ("--stride", "--orders", "--noise", "--rho", "--for", "--pid", "--pid-period")
+)
 _Text = str | None
 _CHANGED = {
     **dict.fromkeys(("model", "offset", "prior", "jitter", "operating_input")),
@@ -92,14 +95,34 @@ def _tune(
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Leave out a rig's earlier experiments.")
     ] = False,
+    firmware: Annotated[
+        _Text,
+        valued(
+            "--for",
+            "TARGET",
+            "Print the PID to paste into klipper, marlin, esphome, arduino, simple-pid, wpilib or "
+            "isa.",
+        ),
+    ] = None,
+    pid: Annotated[
+        _Text, valued("--pid", "KP,KI,KD", "Judge your present gains, in the target's units.")
+    ] = None,
+    pid_period: Annotated[
+        float | None,
+        valued("--pid-period", "SECONDS", "How often the PID runs [as the target or the log]."),
+    ] = None,
     time_limit: TimeLimitOption = None,
     json: JsonFlag = False,
 ) -> Outcome:
     """From a log or a rig to a controller that follows a setpoint.
 
     Given a scenario, it runs its own experiment on the rig, and then the controller. It writes the
-    controller, and a page that shows the fit, the closed loop and its margins.
+    controller, and a page that shows the fit, the closed loop and its margins. With one output it
+    gives PID gains too.
     """
+    from qddc_hil.controllers.pid.targets import PidRequest
+
+    pids = PidRequest.of(firmware, None if pid is None else numbers("--pid", pid), pid_period)
     paths = data.paths or []
     asked = typed(speed=speed, stride=data.stride, time_limit=time_limit)
     if orders is not None:
@@ -112,23 +135,24 @@ def _tune(
     if paths[0].suffix.lower() != ".toml":
         if fresh:
             raise InputError("--fresh goes with a scenario")
-        return _from_logs(data, loop, asked, target)
+        return _from_logs(data, loop, asked, pids, target)
     if len(paths) > 1 or typed(**vars(data), **vars(loop)).keys() - {"paths", "stride", "noise"}:
         raise InputError(
             "a scenario describes its rig and its setpoint itself, so change them there. To tune "
             "from logs for its rig, give it as --scenario"
         )
     with worded_for(flags=_BESIDE_A_RIG, scenario=True):
-        return _on_rig(qddc.load_scenario(paths[0]), asked, fresh, target)
+        return _on_rig(qddc.load_scenario(paths[0]), asked, pids, fresh, target)
 
 
 tune = with_data_options(_tune, _CHANGED)
 
 
 def _from_logs(
-    data: DataOptions, loop: LoopOptions, asked: dict[str, Any], target: Path
+    data: DataOptions, loop: LoopOptions, asked: dict[str, Any], pids: PidRequest, target: Path
 ) -> Outcome:
     from qddc_hil.controllers.request import Request
+    from qddc_hil.data.logs.series import common_period
     from qddc_hil.data.plants.assumptions import Premises
     from qddc_hil.synthesis.stop import stopping
     from qddc_hil.tuning.api import tuned_files
@@ -146,6 +170,7 @@ def _from_logs(
         from qddc_hil.runtime.scenario.data_fit import fitted_logs
 
         files = replace(files, logs=fitted_logs(files.logs, scenario))
+    pids.check(len(files.logs[0].states), common_period(files.logs))
     premises = Premises(
         asked.get("noise", "auto"), stride=asked.get("stride"), orders=asked.get("orders")
     )
@@ -158,15 +183,18 @@ def _from_logs(
             )
     except Refusal as refusal:
         return tuning_outcome(getattr(refusal, "tuning", None), target, _units(scenario), refusal)
-    return tuning_outcome(tuning, target, _units(scenario))
+    return tuning_outcome(replace(tuning, pid_request=pids), target, _units(scenario))
 
 
-def _on_rig(scenario: Scenario, asked: dict[str, Any], fresh: bool, target: Path) -> Outcome:
+def _on_rig(
+    scenario: Scenario, asked: dict[str, Any], pids: PidRequest, fresh: bool, target: Path
+) -> Outcome:
     if not scenario.output:
         raise InputError(
             "tune needs a scenario whose sensors are each an [[output]]; `qddc new` lists some to "
             "start from. One with [[state]] is for `qddc run`"
         )
+    pids.check(len(scenario.output), scenario.dt)
     scenario, units = scenario.tuned_with(asked), _units(scenario)
     with signals_as_ctrl_c():
         try:
@@ -181,8 +209,9 @@ def _on_rig(scenario: Scenario, asked: dict[str, Any], fresh: bool, target: Path
             tuning = getattr(error, "tuning", None)
             return tuning_outcome(tuning, target, units, error, rig=scenario)
     # A controller that failed on its own rig is not offered as the result.
+    tuning = result.tuning and replace(result.tuning, pid_request=pids)
     tuned = tuning_outcome(
-        result.tuning, target, units, failure=result.reason, rig=scenario, happened=result.happened
+        tuning, target, units, failure=result.reason, rig=scenario, happened=result.happened
     )
     ran = summed_up(result.record, tuned.text)
     return replace(ran, fields={**tuned.fields, **ran.fields})

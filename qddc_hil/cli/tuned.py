@@ -14,6 +14,7 @@ from qddc_hil.errors import Refusal
 
 if TYPE_CHECKING:
     from qddc_hil.runtime.scenario.scenario import Scenario
+    from qddc_hil.tuning.pid_loop import PidLoop
     from qddc_hil.tuning.result import Tuning
 
 # These are null after a refusal.
@@ -28,6 +29,8 @@ _KEYS = (
     "stride",
     "period",
     "orders",
+    "pid",
+    "given",
 )
 # The keys of a tuning that a signal stopped.
 NO_TUNING: dict[str, Any] = {
@@ -93,10 +96,17 @@ def tuning_outcome(
     if report is not None:
         lines.append(("Report", str(report)))
     table = labelled([(label, printable(text)) for label, text in lines])
+    pid_text = []
+    if tuning is not None and fields["certified"] and len(tuning.evidence.series.outputs) == 1:
+        fields |= _pid_fields(tuning)
+        pid_text = _pid_blocks(tuning, units)
+        if tuning.pid_request.name and tuning.pid is not None:
+            warnings += tuning.pid.warnings
     fields["stretches"] = tuning.rough if tuning else []
     fields |= {"glitches": tuning.glitches if tuning else [], "path": path, "report": report}
-    text = "\n\n".join([*(wrapped(printable(each)) for each in blocks), table]).rstrip()
-    return Outcome({**fields, "warnings": warnings}, text, int(not fields["certified"]))
+    text = "\n\n".join([*(wrapped(printable(each)) for each in blocks), table, *pid_text])
+    failed = not fields["certified"] or "reason" in fields
+    return Outcome({**fields, "warnings": warnings}, text.rstrip(), int(failed))
 
 
 def _next_step(path: Path, on_rig: bool) -> str:
@@ -126,3 +136,39 @@ def _figures(tuning: Tuning) -> dict[str, Any]:
         "noise_estimated": c.assumptions.noise_estimated,
         "plant": vars(facts),
     }
+
+
+def _pid_fields(tuning: Tuning) -> dict[str, Any]:
+    """Return the keys on the PIDs. Lacking one that was asked for is a failure, with a reason."""
+    request, pid, given = tuning.pid_request, tuning.pid, tuning.given
+    fields: dict[str, Any] = {"load": tuning.load, "load_error": tuning.load_error}
+    if pid is not None:
+        fields["pid"] = _judged(pid) | {"target": request.name, "text": pid.text}
+        fields["pid"] |= {"settings": pid.settings, "warnings": pid.warnings}
+    if given is not None:
+        fields["given"] = _judged(given) | {"diagnosis": tuning.diagnosis}
+    if (request.name and pid is None) or (request.given and given is None):
+        fields |= {"reason": tuning.no_pid, "refusal": "no-gain"}
+    return fields
+
+
+def _judged(loop: PidLoop) -> dict[str, Any]:
+    names = "kp ki kd filter period stable expected settling overshoot load_error"
+    margins = {"margins": vars(loop.margins), "best_margins": vars(loop.best_margins)}
+    return {name: getattr(loop, name) for name in names.split()} | margins
+
+
+def _pid_blocks(tuning: Tuning, units: Mapping[str, str]) -> list[str]:
+    """Return the PID's paragraphs. What is to be pasted is neither wrapped nor indented."""
+    from qddc_hil.controllers.shown.text import aligned, wrapped
+    from qddc_hil.report import pid_words
+    from qddc_hil.report.wording import printable
+
+    blocks = [wrapped(printable(line)) for line in pid_words.introduction(tuning)]
+    if tuning.pid is not None:
+        blocks.append(tuning.pid.text)
+        blocks += [wrapped(printable(f"WARNING: {it}")) for it in tuning.pid.warnings]
+    if rows := pid_words.comparison(tuning, units):
+        blocks.append(aligned([list(map(printable, row)) for row in rows]))
+    blocks += [wrapped(printable(it)) for it in pid_words.conclusions(tuning)]
+    return list(filter(None, blocks))

@@ -103,6 +103,8 @@ class Controller(Brief):
         How far from the setpoint each state may start, go and end, in its own units.
     warnings : tuple of str
         Ways in which the certificate, though true, may be of no use.
+    feedback : control.StateSpace
+        The law without its quantizers and limits, as C in u = −C·y, so with python-control's sign.
 
     Examples
     --------
@@ -250,6 +252,11 @@ class Controller(Brief):
             ``law(y, setpoint)`` returns the inputs. Call it once per sample, at the log's period.
         """
         return self.tracking_law.running(y, u)
+
+    @cached_property
+    def feedback(self) -> Any:
+        """The linear part, as the python-control system C of u = −C·y at the control step."""
+        return self.law.feedback()
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:

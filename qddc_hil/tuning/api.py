@@ -9,9 +9,11 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import rising_pairs
+from qddc_hil.controllers.pid.targets import PidRequest
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
 from qddc_hil.data.channels.actuator import Actuator
+from qddc_hil.data.logs.series import common_period
 from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.data.reading.readers import LogFiles, read_logs
 from qddc_hil.data.reading.sources import Source
@@ -39,6 +41,9 @@ def tune(
     setup: Setup | None = None,
     time_limit: float | None = None,
     progress: Callable[[str], None] | None = None,
+    target: str | None = None,
+    pid: ArrayLike | None = None,
+    pid_period: float | None = None,
     **reading: Any,
 ) -> Tuning:
     """Design a controller with integral action from a time log, and prove what it will do.
@@ -71,6 +76,13 @@ def tune(
         Seconds after which the best design so far is proven.
     progress : callable, optional
         Called with a few words on what is being tried.
+    target : str, optional
+        The firmware whose own law and units the result's ``pid`` is for: "klipper", "marlin",
+        "esphome", "arduino", "simple-pid", "wpilib" or "isa".
+    pid : array_like, shape (3,), optional
+        Your present gains, as the target takes them. The result's ``given`` judges them.
+    pid_period : float, optional
+        How often the PID runs, in seconds, if not as the target or the log says.
     **reading
         Other keywords of ``read_data``. The resolution is found from the readings by default.
 
@@ -78,7 +90,7 @@ def tune(
     -------
     Tuning
         With the ``controller``, the ``expected`` error, the ``margins``, the ``reach`` and the
-        best-fit ``plant``. ``write_report`` makes a page of it.
+        best-fit ``plant``, and with one output a ``pid``. ``write_report`` makes a page of it.
 
     Raises
     ------
@@ -101,13 +113,15 @@ def tune(
     (True, True)
     """
     premises, stop = Premises(noise, stride=stride, orders=orders), stopping(1e-4, time_limit)
-    request = Request("response", speed=speed)
+    request, pids = Request("response", speed=speed), PidRequest.of(target, pid, pid_period)
     columns = {"states": _names(outputs), "inputs": _names(inputs)}
     files = logs_in(log, reading | {key: names for key, names in columns.items() if names})
     loop = _loop(setup or Setup(), len(files.logs[0].inputs), limits, bits)
     named = {"setpoint": setpoint, "operating_range": range}
     loop = replace(loop, **{key: value for key, value in named.items() if value is not None})  # type: ignore[arg-type]
-    return tuned_files(files, premises, rho, loop, request, stop, progress)
+    pids.check(len(files.logs[0].states), common_period(files.logs))
+    tuning = tuned_files(files, premises, rho, loop, request, stop, progress)
+    return replace(tuning, pid_request=pids)
 
 
 def logs_in(sources: Source | Sequence[Source], reading: Mapping[str, Any]) -> LogFiles:

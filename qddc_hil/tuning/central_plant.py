@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.systems import observed, signal_names
 from qddc_hil.data.logs.series import Series
 from qddc_hil.data.plants.process_model import Process
 from qddc_hil.synthesis.loop.stack import PlantStack
@@ -19,6 +20,7 @@ _CARRIES = 0.03  # a pole counts if it carries this share of the step response
 _QUICKEST = 0.05  # and if it outlasts a third of a step, which leaves this share
 # Per sample, a faster pole of a fit is told as dead time.
 _UNTOLD = 2.5
+_PADE_ORDER = 6  # its phase is within a degree up to a whole turn of the dead time
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +51,9 @@ class PlantFacts:
 
 def state_space(plants: PlantStack) -> tuple[Array, Array, Array]:
     """Return (A, B, C) of the first plant."""
-    (na, nb), count, terms = plants.orders, plants.inputs, plants.rows[0, :, :-1]
-    lags = np.zeros((2, max(na, nb) * count, count))
-    for side, part in enumerate(np.split(terms, [na * count], axis=1)):
-        blocks = part.reshape(count, -1, count).transpose(1, 0, 2).reshape(-1, count)
-        lags[side, : len(blocks)] = blocks
-    A = np.eye(lags.shape[1], k=count)
-    A[:, :count] = lags[0]
-    return A, lags[1], np.eye(count, len(A))
+    on_y, on_u = (each[0] for each in plants.terms)
+    identity = np.eye(plants.inputs)[None]
+    return observed(np.concatenate([identity, -on_y]), np.concatenate([0 * identity, on_u]))[:3]
 
 
 def as_system(plants: PlantStack, stride: int, series: Series) -> Any:
@@ -64,11 +61,24 @@ def as_system(plants: PlantStack, stride: int, series: Series) -> Any:
     import control
 
     dt = series.dt * stride if series.dt else True
-    # python-control keeps the dot for itself.
-    outputs, inputs = (
-        [name.replace(".", "_") for name in each] for each in (series.outputs, series.inputs)
-    )
-    return control.ss(*state_space(plants), 0, dt, outputs=outputs, inputs=inputs)
+    return control.ss(*state_space(plants), 0, dt, **_signals(series))
+
+
+def as_continuous(plant: Sequence[Process], series: Series) -> Any:
+    """Return ``plant`` as a python-control transfer function, with Padé's for its dead times."""
+    import control
+
+    numerators, denominators = [], []
+    for row in (each.in_units_of(1 / (series.dt or 1)) for each in plant):
+        delays = [control.pade(delay, _PADE_ORDER) for delay in row.delays.tolist()]
+        paths = zip(row.gains, row.leads, delays, strict=True)
+        numerators.append([gain * np.convolve([lead, 1], it[0]) for gain, lead, it in paths])
+        denominators.append([np.convolve(row.denominator, it[1]) for it in delays])
+    return control.tf(numerators, denominators, 0, **_signals(series))
+
+
+def _signals(series: Series) -> dict[str, list[str]]:
+    return {"outputs": signal_names(series.outputs), "inputs": signal_names(series.inputs)}
 
 
 def facts_of_fit(found: Identified, plant: Sequence[Process]) -> PlantFacts:

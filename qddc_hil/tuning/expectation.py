@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.matrix_stacks import product
 from qddc_hil.synthesis.loop.frequency import Loops
 from qddc_hil.synthesis.process.input_shape import InputShape
@@ -23,25 +23,30 @@ _RESTLESS = 0.55  # through play it keeps hunting, and so it does wherever the p
 
 
 def expected_error(
-    controller: Controller, loops: Loops, noise: Sequence[Spectrum], hunted: Array
+    setup: SizedSetup,
+    loops: Loops,
+    read: Callable[[Spectrum, Array], Array],
+    noise: Sequence[Spectrum],
+    hunted: Array,
 ) -> Array:
     """Return each output's largest error at rest, on the first plant of ``loops``.
 
     The part of the ``noise`` that a sensor adds only reaches the true output through the loop.
-    Each input hunts by as much as its entry of ``hunted``.
+    ``read`` gives its power in what the law reads, at some frequencies per step. Each input hunts
+    by as much as its entry of ``hunted``.
     """
-    frequencies, stride = loops.grid.frequencies, controller.tracking_law.stride
+    frequencies = loops.grid.frequencies
     from_load = product(loops.grid.responses[0], loops.S[0, 0])
     followed = product(from_load, loops.law[0, 0])
     rejected = np.eye(len(noise)) - followed
-    sensed = np.array([each.of_sensor.of_means(frequencies, stride) for each in noise]).T
-    disturbing = np.array([each.of_means(frequencies, stride) for each in noise]).T - sensed
-    steps = np.array([max(each.step, each.dead_zone) for each in controller.setup.actuators])
+    sensed = np.array([read(each.of_sensor, frequencies) for each in noise]).T
+    disturbing = np.array([read(each, frequencies) for each in noise]).T - sensed
+    steps = np.array([max(each.step, each.dead_zone) for each in setup.actuators])
     power = _passed(followed, sensed) + _passed(rejected, disturbing)
     power += _passed(from_load, np.broadcast_to(steps**2 / 4, sensed.shape))
     deviations = np.sqrt(np.trapezoid(power, frequencies, axis=0) / math.pi)
     hunting = np.abs(from_load).max(axis=0) @ hunted
-    pairs = zip(controller.setup.sensors, noise, strict=True)
+    pairs = zip(setup.sensors, noise, strict=True)
     rounding = np.array([_unseen(sensor.radius, each.of_sensor) for sensor, each in pairs])
     return np.asarray(np.sqrt((_PEAK * deviations) ** 2 + hunting**2 + rounding**2))
 

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.pid.target import PidRig, Target
 from qddc_hil.controllers.setup import limits_of
-from qddc_hil.data.plants.process_model import ProcessFamily
+from qddc_hil.data.plants.process_model import Process, ProcessFamily
+from qddc_hil.errors import Refusal
 from qddc_hil.matrix_stacks import at_frequencies
+from qddc_hil.options import option
 from qddc_hil.synthesis.design.feedback_design import answer_time
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.history.windows import Windows
@@ -29,10 +33,12 @@ from qddc_hil.synthesis.loop.reach import (
 )
 from qddc_hil.synthesis.loop.rehearsal import Stage
 from qddc_hil.synthesis.loop.stack import PlantStack
+from qddc_hil.synthesis.pid.plants import PidPlants, SampledFamily, SampledSet
 from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.residuals import Spectrum
 from qddc_hil.tuning.central_plant import PlantFacts, facts_of_fit, facts_of_set
 from qddc_hil.tuning.expectation import hunting_of
+from qddc_hil.tuning.motor import motor_of
 
 # This many corners of a stated set stand for it.
 _CORNERS = 60
@@ -69,6 +75,15 @@ class Plants(ABC):
     @abstractmethod
     def doubt(self, controller: Controller, loops: Loops) -> float:
         """Return the share of the result that is lost to not knowing the true plant."""
+
+    @abstractmethod
+    def for_pid(self, kind: type[Target], rig: PidRig) -> tuple[Target, PidPlants]:
+        """Return a target on ``rig``, and the plants as its PID meets them. May refuse."""
+
+    @property
+    def processes(self) -> Sequence[Process] | None:
+        """The best fit in continuous time, if there is one."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +125,14 @@ class FittedPlants(Plants):
     def doubt(self, controller: Controller, loops: Loops) -> float:
         peaks = loops.sensitivity[0].max(axis=1)
         return 1 - float(peaks[0] / peaks.max())
+
+    def for_pid(self, kind: type[Target], rig: PidRig) -> tuple[Target, PidPlants]:
+        target = kind(replace(rig, motor=motor_of(self.facts, self.found.series, rig)))
+        return target, SampledFamily(self.family, target)
+
+    @property
+    def processes(self) -> Sequence[Process]:
+        return self.family.best
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,3 +203,15 @@ class StatedPlants(Plants):
         hardware = Hardware.of(c.setup, c.rho, c.assumptions.states)
         known = TrackingProof(self.whole, hardware, c.K, c.shaping, c.arithmetic, True)
         return 1 - float((known.final[known.loop.outputs["y"]] / c.accuracy).min())
+
+    def for_pid(self, kind: type[Target], rig: PidRig) -> tuple[Target, PidPlants]:
+        step, wanted = rig.dt * self.stride, rig.period or kind.PERIOD
+        other_period = wanted is not None and not math.isclose(wanted, step, rel_tol=1e-6)
+        if other_period or (kind.TITLE and self.stride > 1):
+            raise Refusal(
+                "no-gain",
+                "stated orders describe the plant at its control steps only, and this PID reads it "
+                f"at other times. Leave {option('noise')} out, so that a model is fitted",
+            )
+        target = kind(replace(rig, period=step))
+        return target, SampledSet(self.whole, self.stack, target)

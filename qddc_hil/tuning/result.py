@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.pid.targets import PidRequest
 from qddc_hil.controllers.request import Request
-from qddc_hil.controllers.setup import Setup
+from qddc_hil.controllers.setup import Setup, limits_of
 from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.data.reading.readers import LogFiles
 from qddc_hil.digits import at_most
@@ -21,20 +22,28 @@ from qddc_hil.display import Brief
 from qddc_hil.errors import InputError, Refusal, RefusalKind
 from qddc_hil.synthesis.design.family_design import FamilyDesigner
 from qddc_hil.synthesis.design.stated_tuning import stated_controller, stated_designer, stated_model
-from qddc_hil.synthesis.design.tracking_setup import input_spans, sized_for, usual_span
+from qddc_hil.synthesis.design.tracking_setup import headrooms, input_spans, sized_for, usual_span
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, magnification, margins_of
+from qddc_hil.synthesis.loop.reach import cold_start, far_from_data
 from qddc_hil.synthesis.loop.rehearsal import Runs, Stage, usual_move
+from qddc_hil.synthesis.pid.rehearsal import Trials
 from qddc_hil.synthesis.process.findings import PlantRefused, plants_in
 from qddc_hil.synthesis.process.identified import unheard
+from qddc_hil.synthesis.process.residuals import Spectrum
 from qddc_hil.synthesis.stop import Stop
-from qddc_hil.tuning.central_plant import PlantFacts, as_system
+from qddc_hil.tuning.central_plant import PlantFacts, as_continuous, as_system
+from qddc_hil.tuning.diagnosis import diagnosed
 from qddc_hil.tuning.expectation import expected_error
+from qddc_hil.tuning.pid_loop import PidLoop
+from qddc_hil.tuning.pids import Pids, pids_for
 from qddc_hil.tuning.plants import FittedPlants, Plants, StatedPlants
 
 _REHEARSED = 16.0  # a step is rehearsed for this many radians of the crossover at first
 _FEWEST_STEPS = 40  # in that rehearsal, however quick the loop is
 _MOST_STEPS = 20_000  # it is made longer until the step has settled, or past this many steps
+_LOAD = 0.2  # a usual load is this share of the way from the resting input to its nearer limit
+_TRIED = 16  # a trial is run on this many plants
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,13 +61,24 @@ class Tuning(Brief):
         The time in which the best fit follows a step of the setpoint to within a tenth, and the
         share of the step by which it passes it. The step is the range that was asked for, or else
         a tenth of the logged span.
+    load, load_error : ndarray, shape (outputs,)
+        A usual load on each input, and the best fit's integrated absolute error after it.
     margins
         The peak ``sensitivity``, the factor by which the ``gain`` may grow, and the ``delay`` that
         may be added. Each is the worst of all the plants that the log allows.
     reach : ndarray, shape (outputs, 2)
         The least and the greatest setpoint that the inputs can hold, near the data.
-    plant : control.StateSpace
-        The best fit, sampled once per control step.
+    plant, family : control.StateSpace, and a list of them
+        The best fit, and all the plants that the log allows, sampled once per control step.
+    continuous_plant : control.TransferFunction or None
+        The best fit, with a Padé approximation of its dead time. Stated orders have none.
+    loop : control.StateSpace
+        ``controller.feedback * plant``, which is to be closed with negative feedback.
+    pid, given : PidLoop or None
+        With one output: a PID that is proven on the same plants, and the gains that were given to
+        be judged. If there is no ``pid``, ``no_pid`` says why.
+    diagnosis : str
+        What is wrong with the given gains, in a sentence.
     glitches : list of int
         The lines of the file, or the rows from 1, whose readings were set aside.
     """
@@ -69,6 +89,7 @@ class Tuning(Brief):
     asked: Array
     files: LogFiles | None = None
     reason: str = ""
+    pid_request: PidRequest = field(default_factory=PidRequest)
 
     def _facts(self) -> dict[str, object]:
         if self.found is None:
@@ -97,12 +118,14 @@ class Tuning(Brief):
 
     @cached_property
     def margins(self) -> Margins:
-        return margins_of(self.loops, float(self.sensitivities.max()), self._period)
+        return margins_of(self.loops, float(self.sensitivities.max()), self.period)
 
     @cached_property
     def expected(self) -> Array:
         c, plants = self.controller, self._plants
-        error = expected_error(c, self.loops, plants.noise, plants.hunted(c.setup.operating_input))
+        read = partial(Spectrum.of_means, stride=c.tracking_law.stride)
+        hunted = plants.hunted(c.setup.operating_input)
+        error = expected_error(c.setup, self.loops, read, plants.noise, hunted)
         return np.minimum(error, c.accuracy)
 
     @cached_property
@@ -128,9 +151,40 @@ class Tuning(Brief):
                 return runs
             stage = replace(stage, steps=3 * stage.steps)
 
+    @cached_property
+    def load(self) -> Array:
+        """A usual load, which is added to the inputs."""
+        setup = self.controller.setup
+        rooms = headrooms(setup, setup.operating_input).tolist()
+        return np.array([float(f"{-_LOAD * room:.2g}") for room in rooms])
+
+    def trial(self, start: Array, target: Array, load: Array, duration: float = 0.0) -> Runs:
+        """Run the best fit, and the plants most unlike it, for at least ``duration``."""
+        c, grid = self.controller, self.loops.grid
+        plants = grid.plants.some(grid.most_different(float(self.loops.crossover.min()), _TRIED))
+        steps = max(2.5 * self.step.settling[0], duration / self.period)
+        stage = replace(self.stage, steps=int(np.clip(steps, self.stage.steps, _MOST_STEPS / 4)))
+        return stage.run(plants, c.K, c.shaping, start, target, load)
+
+    @cached_property
+    def loaded(self) -> Runs:
+        """The answers to the usual load."""
+        setpoint = self.controller.setup.setpoint
+        return self.trial(setpoint, setpoint, self.load)
+
+    @property
+    def load_error(self) -> Array:
+        return np.asarray(self.loaded.distances[0].sum(axis=0) * self.period)
+
+    @cached_property
+    def best_margins(self) -> Margins:
+        """The margins of the best fit alone."""
+        best = Loops(self.loops.grid.some([0]), self.controller.K[None], self._orders)
+        return margins_of(best, float(self.sensitivities[0].max()), self.period)
+
     @property
     def settling(self) -> float:
-        return float(self.step.settling[0]) * self._period
+        return float(self.step.settling[0]) * self.period
 
     @property
     def overshoot(self) -> float:
@@ -145,6 +199,53 @@ class Tuning(Brief):
     def plant(self) -> Any:
         plants = self.plants
         return plants and as_system(plants.stack, plants.stride, self.evidence.series)
+
+    @cached_property
+    def family(self) -> list[Any]:
+        if (plants := self.plants) is None:
+            return []
+        members = (plants.stack.some([place]) for place in range(len(plants.stack)))
+        return [as_system(each, plants.stride, self.evidence.series) for each in members]
+
+    @cached_property
+    def continuous_plant(self) -> Any:
+        processes = self.plants.processes if self.plants else None
+        return processes and as_continuous(processes, self.evidence.series)
+
+    @cached_property
+    def loop(self) -> Any:
+        return self.controller.feedback * self.plant
+
+    @property
+    def pid(self) -> PidLoop | None:
+        return self._pids.ours
+
+    @property
+    def given(self) -> PidLoop | None:
+        return self._pids.given
+
+    @property
+    def no_pid(self) -> str:
+        return self._pids.reason
+
+    @cached_property
+    def diagnosis(self) -> str:
+        return "" if self.given is None else diagnosed(self.given, self.pid)
+
+    @cached_property
+    def _pids(self) -> Pids:
+        c, series = self.found, self.evidence.series
+        if c is None:
+            return Pids(reason="the tuning was refused")
+        if len(series.outputs) > 1:
+            return Pids(reason="a PID has one output")
+        box = far_from_data(series.logged, limits_of(c.setup))
+        cold = cold_start(self.stage, self._plants.stack, c.setup.setpoint, box)
+        move = self.step.target[0] - c.setup.setpoint
+        trials = Trials(*(float(each[0]) for each in (c.setup.setpoint, move, self.load, cold)))
+        crossover = float(self.loops.crossover[0]) / c.tracking_law.stride
+        section = getattr(self.files, "section", None)
+        return pids_for(c, series, self._plants, trials, crossover, self.pid_request, section)
 
     @property
     def plant_facts(self) -> PlantFacts | None:
@@ -176,7 +277,8 @@ class Tuning(Brief):
         return self.controller.tracking_law.structure.orders
 
     @property
-    def _period(self) -> float:
+    def period(self) -> float:
+        """That of a control step."""
         return self.controller.assumptions.dt or self.controller.tracking_law.stride
 
 

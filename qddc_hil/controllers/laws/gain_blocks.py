@@ -56,3 +56,12 @@ def law_response(K: Array, orders: tuple[int, int], frequencies: Array) -> NDArr
     R = at_frequencies(blocks.R, frequencies)
     S = at_frequencies(blocks.S, frequencies)
     return np.asarray(product(inverse(R)[0], S) / -np.expm1(-1j * frequencies)[:, None, None])
+
+
+def gain_of(R: Array, S: Array, orders: tuple[int, int]) -> Array:
+    """Return K for one input, given its polynomials. The setpoint enters its integral term."""
+    na, nb = orders
+    # S = −error − Δ·change, so each change's gain is the sum of the later terms of S.
+    later = np.cumsum(np.pad(S, (0, na + 1 - len(S)))[::-1])[::-1]
+    moves = -np.pad(R, (0, nb - len(R)))[1:]
+    return np.concatenate([-later[:1], later[1:], moves, np.zeros(2)])[None]

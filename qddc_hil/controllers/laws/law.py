@@ -7,11 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, per_channel
 from qddc_hil.controllers.laws.layout import Layout
 from qddc_hil.controllers.setup import SizedSetup
+from qddc_hil.controllers.systems import feedback_system
 from qddc_hil.data.channels.quantizer import LogQuantizer
 from qddc_hil.data.plants.assumptions import Assumptions
 from qddc_hil.errors import InputError
@@ -63,6 +65,12 @@ class Law(ABC):
     def __call__(self, x: ArrayLike) -> Array:
         """Return the input for the middle ``x`` of the readings, if that alone decides it."""
         raise InputError(HAS_MEMORY)
+
+    def feedback(self) -> Any:
+        """Return C of u = −C·y as a python-control system, with the quantizers left out."""
+        given = self.assumptions
+        identity = np.eye(len(self.K))[None]
+        return feedback_system(identity, -self.K[None], given.dt, self.layout.names, given.inputs)
 
     def to_json(self) -> dict[str, Any]:
         """Return the keys that only this kind of law has in a controller file."""

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from qddc_hil.arrays import Array, finite, per_channel
 from qddc_hil.controllers.kinds import only
-from qddc_hil.controllers.laws.gain_blocks import law_response
+from qddc_hil.controllers.laws.gain_blocks import Blocks, law_response
 from qddc_hil.controllers.laws.law import Law, Running
 from qddc_hil.controllers.laws.layout import Layout
 from qddc_hil.controllers.setup import SizedSetup
+from qddc_hil.controllers.systems import feedback_system
 from qddc_hil.data.channels.quantizer import LogQuantizer
 from qddc_hil.data.plants.assumptions import Structure
 from qddc_hil.errors import InputError
@@ -51,6 +52,11 @@ class TrackingLaw(Law):
 
     def running(self, y: ArrayLike, u: ArrayLike) -> Tracker:
         return Tracker(self, y, u)
+
+    def feedback(self) -> Any:
+        given, blocks = self.assumptions, Blocks.of(self.K, self.structure.orders)
+        summed = np.diff(blocks.R, axis=0, prepend=0.0, append=0.0)
+        return feedback_system(summed, blocks.S, given.dt, given.states, given.inputs)
 
     def to_json(self) -> dict[str, Any]:
         return {"shaping": self.shaping}

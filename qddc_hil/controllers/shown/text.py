@@ -15,7 +15,7 @@ def as_text(controller: Controller) -> str:
     """Return the whole certificate in 80 columns: its warnings, promise, assumptions and gain."""
     shown = controller.shown
     warnings = [wrapped(f"WARNING: {sentence}") for sentence in controller.warnings]
-    promise, gain = _aligned(shown.state_table()), _aligned(shown.gain_table())
+    promise, gain = aligned(shown.state_table()), aligned(shown.gain_table())
     return "\n\n".join([*warnings, promise, labelled(shown.facts()), gain])
 
 
@@ -34,7 +34,7 @@ def labelled(pairs: Sequence[tuple[str, str]]) -> str:
     return "\n".join(wrapped(text, f"{label:{width}}  ", indent) for label, text in pairs)
 
 
-def _aligned(rows: list[list[str]]) -> str:
+def aligned(rows: list[list[str]]) -> str:
     """Align a table. Columns that do not fit go below, beside the first one again."""
     names, *columns = (
         [cell.ljust(max(map(len, column))) for cell in column] for column in zip(*rows, strict=True)

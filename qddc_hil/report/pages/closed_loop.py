@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,38 +16,24 @@ from qddc_hil.report.wording import Units, quantity, with_unit
 from qddc_hil.synthesis.loop.rehearsal import Runs
 from qddc_hil.tuning.result import Tuning
 
-# The load is this share of the way from the resting input to its nearer limit.
-_LOAD = 0.2
-_PLANTS = 16
 # A chart of the margins goes this many times below the crossover.
 _BELOW = 30.0
 
 
-def trial(tuning: Tuning, target: Array, load: Array) -> Runs:
-    """Run the best fit, and the plants most unlike it, from rest at the middle setpoint."""
-    c, grid = tuning.controller, tuning.loops.grid
-    plants = grid.plants.some(grid.most_different(float(tuning.loops.crossover.min()), _PLANTS))
-    steps = int(np.clip(2.5 * tuning.step.settling[0], tuning.stage.steps, 5000))
-    return replace(tuning.stage, steps=steps).run(
-        plants, c.K, c.shaping, c.setup.setpoint, target, load
-    )
-
-
 def closed_loop_section(tuning: Tuning, units: Units) -> Iterator[str]:
     """Yield the answers to a step and to a load."""
-    c = tuning.controller
-    channels = zip(c.setup.actuators, c.setup.operating_input.tolist(), strict=True)
-    load = np.array([float(f"{-_LOAD * each.headroom(u):.2g}") for each, u in channels])
+    c, load = tuning.controller, tuning.load
     sizes = zip(c.assumptions.inputs, load.tolist(), strict=True)
     listed = " and ".join(
         f"{name} by {quantity(f'{-size:g}', name, units)}" for name, size in sizes
     )
-    stepped = trial(tuning, tuning.step.target[0], 0 * load)
-    loaded = trial(tuning, c.setup.setpoint, load)
+    stepped = tuning.trial(c.setup.setpoint, tuning.step.target[0], 0 * load)
     yield side_by_side(
         [
             _drawn(tuning, stepped, units, "after a step", "The setpoint steps."),
-            _drawn(tuning, loaded, units, "after a load", f"A load acts like lowering {listed}."),
+            _drawn(
+                tuning, tuning.loaded, units, "after a load", f"A load acts like lowering {listed}."
+            ),
         ]
     )
     yield paragraph(

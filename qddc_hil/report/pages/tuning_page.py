@@ -14,6 +14,7 @@ from qddc_hil.report.pages import log_charts, page
 from qddc_hil.report.pages.closed_loop import closed_loop_section, margins_section
 from qddc_hil.report.pages.family import Family
 from qddc_hil.report.pages.fit_charts import response_section
+from qddc_hil.report.pages.pid_section import pid_section
 from qddc_hil.report.tuning_words import plain_lines, plant_lines
 from qddc_hil.report.wording import Headline, Units, counted
 from qddc_hil.synthesis.loop.stack import PlantStack
@@ -53,6 +54,8 @@ def _sections(tuning: Tuning, units: Units) -> Iterator[tuple[str, Iterable[str]
     axes = log_charts.axes_of(tuning.evidence, units)
     if lines := plain_lines(tuning, units):
         yield "In short" if c else "Notes", [page.listing(lines)]
+    if c is not None and len(series.outputs) == 1:
+        yield "PID gains", pid_section(tuning, units)
     yield "The log", log_charts.log_section(tuning, axes)
     if plants is None:
         return

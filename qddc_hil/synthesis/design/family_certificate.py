@@ -36,6 +36,7 @@ from qddc_hil.synthesis.kernel.response.tracking import Hardware, tracking_arith
 from qddc_hil.synthesis.loop.frequency import Grid, Loops
 from qddc_hil.synthesis.loop.reach import (
     cold_start,
+    far_from_data,
     holdable,
     near_data,
     rehearsed_reach,
@@ -128,10 +129,7 @@ class Certifier:
 
     def cold(self, law: Candidate) -> Array:
         """Return where a start from cold begins."""
-        low, high = self.evidence.series.logged.T
-        wide = np.column_stack([2 * low - high, 2 * high - low])
-        limits = limits_of(self.setup)
-        box = wide.clip(limits[:, :1], limits[:, 1:])
+        box = far_from_data(self.evidence.series.logged, limits_of(self.setup))
         return cold_start(self.stage(law), self.plants(law.stride), self.setup.setpoint, box)
 
     def proven(self, law: Candidate) -> Proven:

@@ -19,7 +19,8 @@ from qddc_hil.options import option
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate, Proven
 from qddc_hil.synthesis.design.feedback_design import FeedbackDesigner, answer_time
-from qddc_hil.synthesis.design.margin_search import SPEEDS, Design, Task, tightened
+from qddc_hil.synthesis.design.law_search import LawDesign
+from qddc_hil.synthesis.design.margin_search import SPEEDS, Task, tightened
 from qddc_hil.synthesis.design.pid_shape import ORDERS
 from qddc_hil.synthesis.design.setpoint_path import Path, paths_for
 from qddc_hil.synthesis.design.tracking_setup import (
@@ -97,7 +98,7 @@ class FamilyDesigner:
             old = self.feedback.search(design.shape, float(design.crossover.min())).cost_of(K)
             return self._finished(design) if design.cost < old - margin else None
 
-    def _finished(self, design: Design, progress: Callable[[str], None] = unheard) -> Controller:
+    def _finished(self, design: LawDesign, progress: Callable[[str], None] = unheard) -> Controller:
         """Prove ``design``, or else a more cautious one."""
         for _ in range(_RETREATS + 1):
             progress("proving the design")
@@ -107,7 +108,7 @@ class FamilyDesigner:
             design = self.feedback.again(design, tightened(self.feedback.task.limits))
         raise self._unproven(design)
 
-    def _proven(self, design: Design) -> Proven:
+    def _proven(self, design: LawDesign) -> Proven:
         certifier, stride, orders = self.certifier, design.shape.stride, design.shape.orders
         plants = certifier.plants(stride)
         plain = Candidate(design.K, 1.0, stride, orders)
@@ -152,7 +153,7 @@ class FamilyDesigner:
                     f"a duty cycle; give {option('bits')} for that, or leave it out.",
                 )
 
-    def _unproven(self, design: Design) -> Refusal:
+    def _unproven(self, design: LawDesign) -> Refusal:
         """Name what stands in the way, after trying the same data without it."""
         certifier, premises = self.certifier, self.certifier.evidence.premises
         evidence, found = certifier.evidence, certifier.found

@@ -10,7 +10,8 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.data.plants.process_model import Process, evenly_inverted, ringing
 from qddc_hil.synthesis.design.family_certificate import Certifier
-from qddc_hil.synthesis.design.margin_search import Design, Limits, MarginSearch, Task
+from qddc_hil.synthesis.design.law_search import LawDesign, LawSearch
+from qddc_hil.synthesis.design.margin_search import Limits, Task
 from qddc_hil.synthesis.design.pid_shape import PidShape
 
 # The first stride leaves this many steps in the time in which the plant answers.
@@ -41,7 +42,7 @@ class FeedbackDesigner:
         self.delta = certifier.hardware.delta
         self.task, self.orders, self.stride = task, orders, stride
 
-    def design(self) -> Design:
+    def design(self) -> LawDesign:
         """Return the best design. It is unstable on some member if no other was found."""
         quick = min(answer_time(row, j, self.samples) for j, row in enumerate(self.family.best))
         first = self.stride or int(np.clip(quick / _FIRST_STEPS, 1, self._longest))
@@ -52,7 +53,7 @@ class FeedbackDesigner:
         best = self._at(best.shape.stride, best, _FINISH)
         return min([best, *self._notched(best)], key=lambda design: design.cost)
 
-    def _notched(self, plain: Design) -> list[Design]:
+    def _notched(self, plain: LawDesign) -> list[LawDesign]:
         """Return designs whose whole history is free, for a plant that rings too much for a PID."""
         poles = self._poles
         if not (poles.imag * _RINGS > np.abs(poles.real)).any() or self.orders[0] < 3:
@@ -68,16 +69,16 @@ class FeedbackDesigner:
             )
         return found
 
-    def again(self, design: Design, limits: Limits) -> Design:
+    def again(self, design: LawDesign, limits: Limits) -> LawDesign:
         """Return the best design near ``design`` under other limits, which hold from now on."""
         self.task = replace(self.task, limits=limits)
         return self._at(design.shape.stride, design, _FINISH)
 
-    def search(self, shape: PidShape, crossover: float) -> MarginSearch:
+    def search(self, shape: PidShape, crossover: float) -> LawSearch:
         """Return the search among laws of ``shape``."""
-        return MarginSearch(self.plants(shape.stride), shape, self.task, crossover)
+        return LawSearch(self.plants(shape.stride), shape, self.task, crossover)
 
-    def _first_designs(self, stride: int, quick: float) -> list[Design]:
+    def _first_designs(self, stride: int, quick: float) -> list[LawDesign]:
         """Return a first design for each way of pairing the inputs with the outputs."""
         crossovers = np.geomspace(0.5 / self.samples, min(3 / quick, 1 / stride), 12)
         found = []
@@ -110,7 +111,7 @@ class FeedbackDesigner:
         alone = np.diag(1 / np.where(even.diagonal() == 0, 1e-300, even.diagonal()))
         return [undone, alone] if np.linalg.det(even @ alone) > 0.3 else [undone]
 
-    def _with_best_stride(self, first: Design) -> Design:
+    def _with_best_stride(self, first: LawDesign) -> LawDesign:
         """Try longer strides while they cost little, and shorter ones while they gain much."""
         best, cheapest = first, first.cost
         while (stride := self._longer(best)) > best.shape.stride:
@@ -125,7 +126,7 @@ class FeedbackDesigner:
             best = trial
         return best
 
-    def _longer(self, design: Design) -> int:
+    def _longer(self, design: LawDesign) -> int:
         stride, crossover = design.shape.stride, float(design.crossover.max())
         # Far below the crossover's own scale there is no need to try each stride.
         wanted = max(math.ceil(stride * _STRIDE_RATIO), int(0.04 / crossover))
@@ -136,7 +137,7 @@ class FeedbackDesigner:
         quickest = ringing(self._poles, 2).max(initial=1e-300)
         return max(int(min(_OF_RINGING / quickest, self.samples / 30)), 1)
 
-    def _at(self, stride: int, like: Design, iterations: int) -> Design:
+    def _at(self, stride: int, like: LawDesign, iterations: int) -> LawDesign:
         search = self.search(replace(like.shape, stride=stride), float(like.crossover.min()))
         return search.improved(
             search.best_of(like.shape.moved_to(stride, like.point)).point, iterations

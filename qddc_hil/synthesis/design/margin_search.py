@@ -5,20 +5,18 @@ from __future__ import annotations
 import math
 import time
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.laws.gain_blocks import Blocks, law_response
-from qddc_hil.matrix_stacks import at_frequencies, inverse, product
-from qddc_hil.synthesis.design.family_certificate import PACE
-from qddc_hil.synthesis.design.pid_shape import PidShape
-from qddc_hil.synthesis.kernel.hull.hulls import decays_for
+from qddc_hil.controllers.laws.gain_blocks import law_response
+from qddc_hil.matrix_stacks import inverse, product
 from qddc_hil.synthesis.loop.frequency import Grid, Loops
 from qddc_hil.synthesis.loop.stack import PlantStack
 from qddc_hil.synthesis.process.residuals import Spectrum
@@ -31,8 +29,6 @@ _FREQUENCIES = 130  # the search looks at this many
 _FIRST_PLANTS = 10  # the search looks at this many until others prove worse
 _FOR_JITTER = 0.35  # doubling an input's jitter must save about a fifth of the error
 _CALM = 0.1  # the share of its limit from which jitter has that price
-_FOR_HULL = 12.0  # the price on the square of the excess of the gain around the hull
-_HULL_PLANTS = 7
 _NUDGE = 1e-5  # the step of the differences that give a slope
 _UNSTABLE = 5.0  # the excess over the limits of a law that holds no plant
 # These are kp, ki and kd, for a plant of gain 1 at a crossover of 1.
@@ -86,13 +82,35 @@ class Task:
     deadline: float
 
 
+class Shape(Protocol):
+    """Laws with a few parameters, as gains K. See ``PidShape`` for what each member means."""
+
+    @property
+    def stride(self) -> float: ...
+
+    @property
+    def orders(self) -> tuple[int, int]: ...
+
+    @property
+    def mixing(self) -> Array: ...
+
+    def start(self, kp: Array, ki: Array, kd: Array, filtered: bool) -> Array: ...
+
+    def bounds(self, near: Array) -> Array: ...
+
+    def gains(self, points: Array) -> Array: ...
+
+
+Shaped = TypeVar("Shaped", bound=Shape)
+
+
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Generic[Shaped]):
     """A ``point`` of ``shape``. ``cost`` is the logarithm of its error after a load, with a price
     on any excess over the limits. Each loop's ``crossover`` is per sample.
     """
 
-    shape: PidShape
+    shape: Shaped
     point: Array
     cost: float
     crossover: Array
@@ -103,33 +121,42 @@ class Design:
         return np.asarray(self.shape.gains(self.point[None])[0])
 
 
-class MarginSearch:
+class MarginSearch(ABC, Generic[Shaped]):
     """Rates and improves laws of one ``shape`` that cross over near ``crossover``, per sample."""
 
-    def __init__(self, plants: PlantStack, shape: PidShape, task: Task, crossover: float) -> None:
+    # The answer to a load is made of the frequencies up to this many times the crossover.
+    BAND = math.inf
+
+    def __init__(self, plants: PlantStack, shape: Shaped, task: Task, crossover: float) -> None:
         self.shape, self.task = shape, task
-        near = min(crossover * shape.stride, 1.0)
+        self._near = near = min(crossover * shape.stride, 1.0)
         self._all = Grid.of(plants, near, _FREQUENCIES)
         self._chosen = self._all.most_different(near, _FIRST_PLANTS)
         self._grid = self._all.some(self._chosen)
         frequencies = self._all.frequencies
-        self._noise = np.array([each.of_means(frequencies, shape.stride) for each in task.noise]).T
+        self._noise = np.array([self._read(each, frequencies) for each in task.noise]).T
         self._widths = np.gradient(frequencies) / math.pi
-        # The answer to a load is followed for so many steps.
-        size = 1 << int(np.clip(math.log2(60 / near), 7, 13))
-        self._even = np.linspace(0, math.pi, size // 2 + 1)
+        top = min(self.BAND * near, math.pi)
+        # The answer to a load is followed at so many times.
+        size = 1 << int(np.clip(math.log2(60 / near * (top / math.pi)), 7, 13))
+        self._even = np.linspace(0, top, size // 2 + 1)
         self._even[0] = 1e-4 * near
         self._best = plants.some([0]).responses(self._even)
-        top = self._all.some(plants.highest_gains)
-        unlike = top.plants.some(top.most_different(near, _HULL_PLANTS))
-        self._top = unlike.responses(self._even)
-        self._scaled = _drawn_in(unlike, self._even, PACE * near)
+
+    @abstractmethod
+    def _read(self, noise: Spectrum, frequencies: Array) -> Array:
+        """Return the power of the noise in what the law reads, at these frequencies per step."""
+
+    def _for_proof(self, K: Array, law: NDArray[Any]) -> Array | float:
+        """Return the price on what makes each gain hard to prove. ``law`` is on the even grid."""
+        return 0.0
 
     def cost_of(self, K: Array) -> float:
         """Return the cost of any gain with the shape's orders, as a design's is counted."""
-        return float(self._costs(K[None])[0])
+        return float(self.costs(K[None])[0])
 
-    def _costs(self, K: Array) -> Array:
+    def costs(self, K: Array) -> Array:
+        """The same for a stack of gains."""
         errors, excesses = self._rated(K)
         return np.asarray(errors + self._price * np.maximum(excesses.max(axis=1), 0.0))
 
@@ -145,19 +172,18 @@ class MarginSearch:
             excesses += _UNSTABLE * (~loops.stable).mean(axis=1, keepdims=True) ** 0.25
             law = law_response(K, self.shape.orders, self._even)
             costs = self._error(law) + _FOR_JITTER * np.log(jitter + _CALM).mean(axis=1)
-            past_hull = np.maximum(np.minimum(self._hull_gain(K, law), 3.0) - limits.hull, 0)
-            costs += _FOR_HULL * past_hull**2
+            costs += self._for_proof(K, law)
             return np.nan_to_num(costs, nan=1e3), np.nan_to_num(excesses, nan=1e3)
 
-    def best_of(self, points: Array) -> Design:
+    def best_of(self, points: Array) -> Design[Shaped]:
         """Return the design at the cheapest of ``points``."""
-        costs = self._costs(self.shape.gains(points))
+        costs = self.costs(self.shape.gains(points))
         best = int(np.argmin(costs))
         loops = Loops(self._all.some([0]), self.shape.gains(points[[best]]), self.shape.orders)
         crossover = loops.crossover / self.shape.stride
         return Design(self.shape, points[best], float(costs[best]), crossover)
 
-    def improved(self, point: Array, iterations: int) -> Design:
+    def improved(self, point: Array, iterations: int) -> Design[Shaped]:
         """Return the best design near ``point``, on all the plants."""
         while True:
             design = self.best_of(np.array([point, *self._descent(point, iterations)]))
@@ -240,7 +266,7 @@ class MarginSearch:
         """Return the logarithm of the summed absolute error after a load on each input in turn."""
         S = inverse(np.eye(law.shape[-1]) + product(law, self._best))[0]
         answers = product(self._best, S) / -np.expm1(-1j * self._even)[:, None, None]
-        sums = _sums(answers, 1) * self.shape.stride
+        sums = response_sums(answers, 1) * self.shape.stride
         return np.asarray(np.log((sums @ self.task.spans) / self.task.scales).mean(axis=1))
 
     def _jitter(self, loops: Loops) -> Array:
@@ -252,35 +278,10 @@ class MarginSearch:
         limits = np.clip(task.headroom / 4, 0.2 * share * task.spans, share * task.spans)
         return np.asarray(deviations / limits)
 
-    def _hull_gain(self, K: Array, law: NDArray[Any]) -> Array:
-        """Estimate the proof's gain around the hull, or around the quantizers if that is larger.
 
-        Both are taken at the family's highest gains. ``law`` is on the even grid.
-        """
-        S, difference = inverse(np.eye(law.shape[-1]) + product(law[:, None], self._top))
-        closed = difference * self._scaled
-        mu = _sums(closed / closed.mean(axis=1, keepdims=True) - 1, 2).max(axis=1)
-        blocks = Blocks.of(K, self.shape.orders)
-        R = np.diagonal(at_frequencies(blocks.R, self._even), axis1=2, axis2=3)
-        carry = np.diagonal(blocks.carry, axis1=1, axis2=2)
-        carried = 1 - np.exp(-1j * self._even)[:, None] * carry[:, None]
-        own = np.diagonal(S[:, 0], axis1=2, axis2=3) * carried / R
-        added = (_sums(own, 1) - 1) / (1 - np.minimum(mu, 0.9))[:, None] ** 0.5
-        return np.asarray(np.maximum(mu, 1.3 * (self.shape.delta * added).max(axis=1)))
-
-
-def _sums(spectra: NDArray[Any], axis: int) -> Array:
+def response_sums(spectra: NDArray[Any], axis: int) -> Array:
     """Return the sums of the sizes of the impulse responses that have these spectra."""
     return np.asarray(np.abs(np.fft.irfft(spectra, axis=axis)).sum(axis=axis))
-
-
-def _drawn_in(plants: PlantStack, frequencies: Array, pace: float) -> NDArray[Any]:
-    """Return each plant's A over the same with its slow roots drawn in to ``pace``."""
-    poles = plants.poles[:, None]
-    delay = np.exp(-1j * frequencies)[:, None]
-    rates = np.log(poles + 1e-30)
-    drawn = np.exp(-decays_for(rates, pace) + 1j * rates.imag)
-    return np.asarray(((1 - poles * delay) / (1 - drawn * delay)).prod(axis=2))
 
 
 def tightened(limits: Limits) -> Limits:

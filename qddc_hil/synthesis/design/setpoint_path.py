@@ -14,7 +14,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.digits import round_down
-from qddc_hil.synthesis.design.margin_search import Design
+from qddc_hil.synthesis.design.law_search import LawDesign
 from qddc_hil.synthesis.loop.rehearsal import Stage
 from qddc_hil.synthesis.loop.stack import PlantStack
 
@@ -48,7 +48,7 @@ class Path:
 
 
 def paths_for(
-    design: Design, stage: Stage, plants: PlantStack, setpoint: Array, move: Array, cold: Array
+    design: LawDesign, stage: Stage, plants: PlantStack, setpoint: Array, move: Array, cold: Array
 ) -> list[Path]:
     """Rate the ways to follow the usual ``move``, and a start from ``cold``. The best is first.
 
@@ -66,7 +66,7 @@ def paths_for(
 
 
 def _rated(
-    design: Design,
+    design: LawDesign,
     stage: Stage,
     plants: PlantStack,
     setpoint: Array,

@@ -66,6 +66,12 @@ def holdable(headroom: Headroom, setpoint: Array, box: Array) -> Array:
     return np.asarray(setpoint[:, None] + together * alone)
 
 
+def far_from_data(logged: Array, limits: Array) -> Array:
+    """Return the box in which a start from cold may lie: three times as wide as what was logged."""
+    low, high = logged.T
+    return np.column_stack([2 * low - high, 2 * high - low]).clip(limits[:, :1], limits[:, 1:])
+
+
 def cold_start(stage: Stage, plants: PlantStack, setpoint: Array, box: Array) -> Array:
     """Return where the central plant rests on its safe inputs, kept inside ``box``.
 
@@ -118,8 +124,7 @@ def _arrives(stage: Stage, runs: Runs, limits: Array, widths: Array) -> Array:
     low = np.minimum(limits[:, 0], runs.start)
     high = np.maximum(limits[:, 1], runs.start)
     inside = (runs.outputs.min(axis=1) >= low) & (runs.outputs.max(axis=1) <= high)
-    errors = np.abs(runs.outputs - runs.target[:, None])
-    first, middle, last = (part.max(axis=1) for part in np.array_split(errors, 3, axis=1))
+    first, middle, last = (part.max(axis=1) for part in np.array_split(runs.distances, 3, axis=1))
     closing = (last <= middle * (1 + 1e-6)) & (middle <= first * (1 + 1e-6))
     at_ends = np.isclose(runs.inputs[:, -1, :, None], [(it.low, it.high) for it in stage.actuators])
     pinned = at_ends.sum(axis=(1, 2))[:, None] > 0

@@ -46,6 +46,15 @@ class Runs:
         away = np.abs(self.errors).max(axis=2) > _SETTLED
         return np.where(away.any(axis=1), away.shape[1] - away[:, ::-1].argmax(axis=1), 0) * 1.0
 
+    def settled_after(self, period: float) -> Array:
+        """Return that as a time, for steps of ``period``; infinite if a run ends unsettled."""
+        return np.where(self.settling < self.outputs.shape[1], self.settling * period, np.inf)
+
+    @property
+    def distances(self) -> Array:
+        """How far each output is from its target, as runs × steps × outputs."""
+        return np.asarray(np.abs(self.outputs - self.target[:, None]))
+
 
 @dataclass(frozen=True, eq=False)
 class Stage:

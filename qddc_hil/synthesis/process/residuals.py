@@ -71,6 +71,18 @@ class Spectrum:
         power = np.interp(folded, self.frequencies, self.power)
         return np.asarray((power * passed).sum(axis=0) / stride)
 
+    def of_single_readings(self, frequencies: Array, period: float) -> Array:
+        """Return the power of readings ``period`` samples apart, at these frequencies per step.
+
+        The sensor's own scatter is the same in each reading, however often it is read. Whatever is
+        too quick for the period folds back, and is spread evenly.
+        """
+        floor = float(self.power.min())
+        more = self.power - floor
+        folded = np.trapezoid(more * (self.frequencies > math.pi / period), self.frequencies)
+        slow = np.interp(frequencies / period, self.frequencies, more, right=0.0) / period
+        return np.asarray(floor + folded / math.pi + slow)
+
 
 @dataclass(frozen=True, eq=False)
 class Simulated:

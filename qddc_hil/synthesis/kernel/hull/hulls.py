@@ -23,17 +23,18 @@ from qddc_hil.synthesis.kernel.response.spread import Vertices
 
 _NEGLIGIBLE = 0.05  # W ends once what is left of it would change A·W by less than this
 _MOST_LAGS = 400  # or after this many lags
-# Per step, no root of Λ decays more slowly than this.
+# Per step, no root of Λ decays more slowly than this, or W would be too long.
 _LEAST_PACE = 0.025
 
 
-def decays_for(rates: NDArray[Any], pace: float) -> Array:
+def decays_for(rates: NDArray[Any], pace: float, least: float = _LEAST_PACE) -> Array:
     """Return how fast Λ's root decays for each pole of A, all per step.
 
-    A pole much faster than ``pace`` is left where it is, even if it rings.
+    A pole much faster than ``pace`` is left where it is, even if it rings. None decays more slowly
+    than ``least``.
     """
     drawn = pace * np.minimum(pace / (np.abs(rates) + 1e-300), 1.0) ** 2
-    return np.asarray(np.maximum(np.maximum(np.abs(rates.real), drawn), _LEAST_PACE))
+    return np.asarray(np.maximum(np.maximum(np.abs(rates.real), drawn), least))
 
 
 def weighting(member: Process, stride: int, pace: float) -> Array:

@@ -1,0 +1,1 @@
+"""PIDs as other people's firmware runs them. Each target is one file."""
