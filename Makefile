@@ -6,7 +6,7 @@ BIN := .venv/bin
 demo: .venv/.base
 	$(BIN)/qddc demo
 
-test: .venv/.test
+test: .venv/.test .venv/esphome
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist worksteal
 
 lint: .venv/.lint
@@ -14,7 +14,7 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.bench
+bench: .venv/.bench .venv/esphome
 	$(BIN)/python -m benchmarks
 
 clean:
@@ -27,6 +27,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet -e .
 	$(BIN)/python -m compileall -q qddc_hil
 	touch $@
+
+# Only the C++ of its PID is used. Its own requirements clash with ours, so it is kept apart.
+.venv/esphome: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --no-compile --target $@ "esphome>=2026.6,<2026.7"
 
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[$*]"

@@ -17,7 +17,7 @@ from qddc_hil.synthesis.process.input_shape import InputShape
 from qddc_hil.synthesis.process.residuals import Spectrum
 
 # The largest error of a long run is about this many deviations.
-_PEAK = 3.5
+PEAK = 3.5
 _HUNTING = 0.2  # a loop hunts by about this share of what a load the size of its slack would do
 _RESTLESS = 0.55  # through play it keeps hunting, and so it does wherever the plant is unstable
 
@@ -48,7 +48,7 @@ def expected_error(
     hunting = np.abs(from_load).max(axis=0) @ hunted
     pairs = zip(setup.sensors, noise, strict=True)
     rounding = np.array([_unseen(sensor.radius, each.of_sensor) for sensor, each in pairs])
-    return np.asarray(np.sqrt((_PEAK * deviations) ** 2 + hunting**2 + rounding**2))
+    return np.asarray(np.sqrt((PEAK * deviations) ** 2 + hunting**2 + rounding**2))
 
 
 def hunting_of(shape: InputShape, resting: float, unstable: bool) -> float:

@@ -22,7 +22,7 @@ from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, margin
 from qddc_hil.synthesis.pid.plants import PidPlants, as_gain, law_of
 from qddc_hil.synthesis.pid.rehearsal import Rehearsal, Trials, arrived, rehearsed
 from qddc_hil.synthesis.process.residuals import Spectrum
-from qddc_hil.tuning.expectation import expected_error
+from qddc_hil.tuning.expectation import PEAK, expected_error
 
 _REHEARSED_PLANTS = 12
 _FAINT = 1e-6  # gains times this leave any loop far from its gain margin
@@ -144,9 +144,17 @@ class PidLoop(Brief):
         if self.stable is False:
             return math.inf
         bench = self.bench
-        return float(
-            expected_error(bench.setup, self.loops, self._read, bench.noise, bench.hunted)[0]
-        )
+        error = expected_error(bench.setup, self.loops, self._read, bench.noise, bench.hunted)
+        return math.hypot(float(error[0]), self._from_waiting)
+
+    @property
+    def _from_waiting(self) -> float:
+        """The error that comes of holding on to a noisy output while its changes are small."""
+        target, loops = self.bench.target, self._on_best
+        held = min(self.jitter, target.SMALL_CHANGE / 2) * (target.rig.high - target.rig.low)
+        power = held**2 * 2 * target.WAIT / self.period
+        passed = np.abs(loops.grid.responses * loops.S).ravel() ** 2
+        return PEAK * math.sqrt(power * np.trapezoid(passed, loops.grid.frequencies) / math.pi)
 
     @cached_property
     def jitter(self) -> float:
@@ -199,8 +207,7 @@ class PidLoop(Brief):
         for trial, words in ((runs, opening), (self.rehearsal.step, stepped)):
             if not arrived(trial, bench.trials.near)[0]:
                 samples = trial.outputs.shape[1] * self.rehearsal.period / (bench.dt or 1)
-                advice = bench.target.stuck(self.law) or "Ramp the setpoint."
-                return f"{words} has not settled after {duration(samples, bench.dt)}. {advice}"
+                return f"{words} has not settled after {duration(samples, bench.dt)}."
         if passed.any():
             where = "" if passed[0] else ", on some plants that the log allows"
             return f"{opening} takes the output past its limit{where}. Ramp the setpoint."

@@ -76,7 +76,7 @@ def pids_for(
         deadline=math.inf,
     )
     try:
-        pid = PidDesigner(target, sampled, task, trials, crossover).pid()
+        pid, target = PidDesigner(target, sampled, task, trials, crossover).pid()
     except Refusal as refusal:
         return Pids(None, given, refusal.message)
-    return Pids(PidLoop(bench, pid, target.typed(pid)), given)
+    return Pids(PidLoop(replace(bench, target=target), pid, target.typed(pid)), given)

@@ -11,9 +11,7 @@ from qddc_hil.controllers.pid.pid import Pid
 from qddc_hil.controllers.pid.target import Gains, HeaterTarget, Memory, number
 
 _SMOOTH_TIME = 1.0  # the default, in seconds
-# A change of less than this share of full power is not sent, until the output is this old.
-_SMALL_CHANGE = 0.05
-_RENEWED = 2.4
+_RENEWED = 2.4  # a small change of the output is only sent once the last is this old
 
 
 class Klipper(HeaterTarget):
@@ -23,6 +21,7 @@ class Klipper(HeaterTarget):
     NAMES = ("pid_Kp", "pid_Ki", "pid_Kd")
     PERIOD = 0.3
     DELAY = 1
+    SMALL_CHANGE = 0.05
     WAIT = (_RENEWED - 0.3) / 2
 
     def pid(self, gains: Gains, smoothing: float = 0.0) -> Pid:
@@ -39,7 +38,7 @@ class Klipper(HeaterTarget):
         memory.held = memory.held + memory.period
         # A heater that is off needs no renewal, so it stays off until the change is large enough.
         due = (memory.held > _RENEWED - 1e-6) & (memory.u != 0)
-        sent = due | (np.abs(u - memory.u) >= _SMALL_CHANGE * self.full_power)
+        sent = due | (np.abs(u - memory.u) >= self.SMALL_CHANGE * self.full_power)
         memory.u, memory.held = np.where(sent, u, memory.u), np.where(sent, 0.0, memory.held)
         return memory.u
 

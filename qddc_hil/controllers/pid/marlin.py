@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,22 +12,28 @@ from qddc_hil.controllers.pid.pid import Pid
 from qddc_hil.controllers.pid.target import Gains, HeaterTarget, Memory, number
 
 _PID_K1 = 0.95  # the default pole of the derivative's filter
-_FUNCTIONAL_RANGE = 10.0  # farther than this from its target, the heater is full on or off
+_FUNCTIONAL_RANGE = 10  # the default
+_SPARE = 2.0  # a range that must be set is this many times the least that holds the heater
 _HOTTEST_BED = 130.0  # a setpoint above this is taken for a hot end's
 
 
+@dataclass(frozen=True)
 class Marlin(HeaterTarget):
-    """The integral and the derivative start from zero whenever the reading comes into range."""
+    """Farther than ``functional_range`` from its setpoint, the heater is full on or off. The
+    integral and the derivative start from zero whenever the reading comes into that range.
+    """
 
     TITLE = "Marlin"
     PERIOD = 0.164  # 160 ticks of an AVR's timer; a 32-bit board takes 0.16 s
+
+    functional_range: int = _FUNCTIONAL_RANGE
 
     def pid(self, gains: Gains, smoothing: float = 0.0) -> Pid:
         return Pid(*gains, round(self.period * _PID_K1 / (1 - _PID_K1), 9), self.period)
 
     def command(self, memory: Memory, y: Array, setpoint: Array) -> Array:
         error = setpoint - y
-        near = np.abs(error) <= _FUNCTIONAL_RANGE
+        near = np.abs(error) <= self.functional_range
         memory.differentiate(y)
         memory.slope = memory.slope * near
         memory.integral = self.clamped(memory.summed(error)) * near
@@ -38,11 +45,25 @@ class Marlin(HeaterTarget):
         lines = [f"M301 {gains} ; for a hot end", f"M304 {gains} ; for a bed"]
         if self.rig.setpoint <= _HOTTEST_BED:
             lines.reverse()
-        return "\n".join([lines[0], f"; {lines[1]}, in place of that", "M500 ; save"])
+        lines = [lines[0], f"; {lines[1]}, in place of that", "M500 ; save"]
+        if self.functional_range != _FUNCTIONAL_RANGE:
+            lines.insert(0, f"; In Configuration.h: PID_FUNCTIONAL_RANGE {self.functional_range}")
+        return "\n".join(lines)
 
-    def stuck(self, pid: Pid) -> str:
-        # The proportional term alone must hold the heater inside the range.
-        needed = math.ceil(1.5 * self.rig.resting / pid.kp) if pid.kp else 0
-        if needed <= _FUNCTIONAL_RANGE:
-            return ""
-        return f"Build Marlin with a PID_FUNCTIONAL_RANGE of {needed} or more."
+    def settings(self, pid: Pid) -> dict[str, float]:
+        return {"functional_range": self.functional_range}
+
+    def loosened(self, pid: Pid) -> Marlin | None:
+        # The integral starts from zero, so the proportional term alone must hold the heater.
+        needed = math.ceil(_SPARE * self.rig.resting / pid.kp)
+        return Marlin(self.rig, needed) if needed > self.functional_range else None
+
+    def cautions(self) -> list[str]:
+        if self.functional_range == _FUNCTIONAL_RANGE:
+            return super().cautions()
+        return [
+            *super().cautions(),
+            f"These gains need Marlin built with a PID_FUNCTIONAL_RANGE of {self.functional_range}. "
+            f"With the usual {_FUNCTIONAL_RANGE} the heater falls out of the PID's range again and "
+            "again, and never settles.",
+        ]

@@ -103,7 +103,8 @@ class Target:
     PERIOD: ClassVar[float | None] = None
     # An output acts this many periods after its reading.
     DELAY: ClassVar[int] = 0
-    # In seconds, a small change of the output may wait this much longer on average.
+    # A change of the output by less than this share of its span waits, for WAIT seconds on average.
+    SMALL_CHANGE: ClassVar[float] = 0.0
     WAIT: ClassVar[float] = 0.0
     # Noise may shake the input this many times as much as usual.
     JITTER: ClassVar[float] = 1.0
@@ -172,9 +173,9 @@ class Target:
         """Return what the gains take for granted that may well be untrue."""
         return []
 
-    def stuck(self, pid: Pid) -> str:
-        """Return what would help a start from cold that does not arrive, if that is known."""
-        return ""
+    def loosened(self, pid: Pid) -> Target | None:
+        """Return the firmware with a default changed that may keep ``pid`` from settling."""
+        return None
 
     @property
     def _unit(self) -> float:

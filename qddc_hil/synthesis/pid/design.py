@@ -98,15 +98,23 @@ class PidDesigner:
         self.target, self.plants, self.task = target, plants, task
         self.trials, self.crossover = trials, crossover
 
-    def pid(self) -> Pid:
-        """Return the best PID that can be proven, with its gains as typed, or raise ``Refusal``."""
+    def pid(self) -> tuple[Pid, Target]:
+        """Return the best PID that can be proven, with its gains as typed, and the firmware's
+        settings for it. Raises ``Refusal``.
+        """
         with np.errstate(all="ignore"):
             design = self._best()
             for _ in range(_RETREATS + 1):
                 crossover = self.crossover * design.shape.stride
-                for pid in self._eased(design)[:2]:
+                target = self.target
+                pids, settles = self._eased(design, target)
+                if not settles and (loosened := target.loosened(pids[0])):
+                    others, settles = self._eased(design, loosened)
+                    if settles:
+                        pids, target = others, loosened
+                for pid in pids[:2]:
                     if self.plants.proven(pid, crossover):
-                        return pid
+                        return pid, target
                 self.task = replace(self.task, limits=tightened(self.task.limits))
                 design = self._improved(design.shape, design, _FINISH)
         every = f"{design.shape.usual.period:g}"
@@ -150,9 +158,11 @@ class PidDesigner:
     ) -> Design[TargetShape]:
         return self._search(shape, float(like.crossover[0])).improved(like.point, iterations)
 
-    def _eased(self, design: Design[TargetShape]) -> list[Pid]:
-        """Return the design with less and less integral action, in order of merit."""
-        shape, target, trials = design.shape, self.target, self.trials
+    def _eased(self, design: Design[TargetShape], target: Target) -> tuple[list[Pid], bool]:
+        """Return the design with less and less integral action, in order of merit, and whether
+        the first of those settles in every trial.
+        """
+        shape, trials = design.shape, self.trials
         points = np.tile(design.point, (len(_EASINGS), 1))
         points[:, 1] += np.log(_EASINGS)
         costs = self._search(shape, float(design.crossover[0])).costs(shape.gains(points))
@@ -164,6 +174,6 @@ class PidDesigner:
         runs = rehearsed(target, self.plants, [0], pids, trials, crossover)
         costs += _PRICE_FROM_COLD * np.maximum(runs.cold.overshoot - _FREE_FROM_COLD, 0)
         costs += _PRICE_IN_A_STEP * np.maximum(runs.step.overshoot - _FREE_IN_A_STEP, 0)
-        for trial in (runs.cold, runs.step):
-            costs += np.where(arrived(trial, trials.near), 0.0, _STUCK)
-        return [pids[place] for place in np.argsort(np.nan_to_num(costs, nan=math.inf))]
+        settles = arrived(runs.cold, trials.near) & arrived(runs.step, trials.near)
+        order = np.argsort(np.nan_to_num(costs + _STUCK * ~settles, nan=math.inf))
+        return [pids[place] for place in order], bool(settles[order[0]])

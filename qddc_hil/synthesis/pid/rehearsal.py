@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.pid.pid import Pid
@@ -148,7 +149,7 @@ def _run(
     return Runs(start[:, None], setpoint[:, None], y[..., None], inputs[..., None])
 
 
-def arrived(runs: Runs, near: float) -> Array:
+def arrived(runs: Runs, near: float) -> NDArray[np.bool_]:
     """Say of each run whether its last quarter is within ``near`` of its target."""
     last = runs.distances[:, -math.ceil(runs.outputs.shape[1] / 4) :]
     return np.asarray(last.max(axis=(1, 2)) <= near)
