@@ -7,14 +7,18 @@ import math
 import struct
 import warnings
 import zlib
+from collections.abc import Iterator
+from contextlib import closing
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qddc_hil.data.tables.file import File, check_size
 from qddc_hil.data.tables.table import Arrays, ArrayTable, Table, by_field
 from qddc_hil.data.tables.text import MAX_BYTES
 from qddc_hil.errors import InputError
+from qddc_hil.processes import Worker, WorkerFailed
 
 # The banner is free text. The version and the byte order follow it.
 _HEADER = 128
@@ -23,6 +27,8 @@ _VERSION_5 = (b"\x00\x01IM", b"\x01\x00MI")
 _VERSION_7_3 = (b"\x00\x02IM", b"\x02\x00MI")
 _COMPRESSED = 15
 _NUMBERS = (b"double", b"single", b"logical", b"int", b"uint")
+# Far more seconds than a file at the limit of size takes.
+_LONGEST_READ = 120.0
 
 
 def read(file: File) -> Table | None:
@@ -37,7 +43,7 @@ def arrays(file: File) -> Arrays:
     load = _hdf5 if file.content[_VERSION] in _VERSION_7_3 else _classic
     with file.unpacking():
         if found := load(file.content):
-            return by_field(found.items())
+            return dict(_signals(found)) | by_field(found.items())
         raise InputError(
             "holds no plain arrays. A table or a timeseries is an object that only MATLAB reads: "
             "save its columns as vectors, or use writetable"
@@ -55,7 +61,42 @@ def _is_version_4(content: bytes) -> bool:
     return False
 
 
+def _signals(variables: Arrays) -> Iterator[tuple[str, NDArray[Any]]]:
+    """Yield the signals of Simulink's "Structure With Time", by their labels.
+
+    One with no label goes by its variable's name, and its number if the variable has several.
+    """
+    for name, variable in variables.items():
+        if variable.size != 1 or "signals" not in (variable.dtype.names or ()):
+            continue
+        signals = np.ravel(variable["signals"].item())
+        fields = signals.dtype.names or ()
+        for number, signal in enumerate(signals if "values" in fields else (), 1):
+            label = "".join(map(str, np.ravel(signal["label"]))) if "label" in fields else ""
+            unlabelled = name if len(signals) == 1 else f"{name}{number}"
+            # A signal that is inherited from a bus has its label in angle brackets.
+            yield label.strip("<> ") or unlabelled, np.squeeze(signal["values"])
+
+
 def _classic(content: bytes) -> Arrays:
+    """Read it in a process of its own: one wrong byte can crash SciPy's compiled reader."""
+    with closing(Worker()) as worker:
+        try:
+            return worker.submit(_loaded, content, timeout=_LONGEST_READ).result()
+        except WorkerFailed as failure:
+            raise InputError(f"is damaged, or could not be read: {failure}") from None
+
+
+def _loaded(content: bytes) -> Arrays:
+    try:
+        return _variables(content)
+    except InputError:
+        raise
+    except Exception as error:  # a damaged file fails in more ways than are documented
+        raise InputError(f"is damaged: {error}") from None
+
+
+def _variables(content: bytes) -> Arrays:
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import MatlabOpaque
 

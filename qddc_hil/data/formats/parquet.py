@@ -1,6 +1,7 @@
 """Parquet files, through pyarrow of the extra ``files``."""
 
 import io
+from contextlib import suppress
 
 from qddc_hil.data.tables.cells import tabbed
 from qddc_hil.data.tables.file import File, check_shape, check_size
@@ -29,6 +30,8 @@ def read(file: File) -> Table | None:
                 name, column = f"{name} ({column.type.unit})", column.cast(pa.int64())
             elif pa.types.is_timestamp(column.type):  # as UTC, which needs no table of zones
                 column = column.cast(pa.timestamp(column.type.unit))
-            names.append(name)
-            columns.append(column.cast(pa.string()).fill_null("").to_pylist())
+            # Bytes, such as a UUID's, have no text, and are no column of a log.
+            with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                columns.append(column.cast(pa.string()).fill_null("").to_pylist())
+                names.append(name)
     return file.table(tabbed([names, *zip(*columns, strict=True)]), "row", start=0)
