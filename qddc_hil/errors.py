@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Literal, Protocol
 
 RefusalKind = Literal[
@@ -46,6 +47,17 @@ class InputError(QddcError, ValueError):
     """
 
     exit_code = 2
+
+
+class Incomplete(InputError):
+    """A call lacks arguments. ``guess`` holds likely values for them, by their keywords."""
+
+    def __init__(self, message: str, guess: Mapping[str, object]) -> None:
+        super().__init__(message, guess)
+        self.guess = guess
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 class DeviceError(QddcError):

@@ -39,6 +39,7 @@ OPTIONS = {
     "change_only": Spelling("change_only={}"),
     "span": Spelling("read_data(span={})"),
     "before": Spelling("read_data(before={})"),
+    "step": Spelling("read_data(step={})"),
     "stride": Spelling("read_data(stride={})"),
     "delay": Spelling("read_data(delay={})"),
     "saturation": Spelling("read_data(saturation={})"),
@@ -60,7 +61,7 @@ OPTIONS = {
     "firmware": Spelling("export_firmware(board={})", command="export"),
     "baud": Spelling("SerialLink(baud={})", command="probe"),
 }
-_READ_BY_TUNE = "inputs time dt decimal date_order change_only span before delay saturation"
+_READ_BY_TUNE = "inputs time dt decimal date_order change_only span before step delay saturation"
 # What differs for a controller with integral action. ``tune`` reads its logs itself.
 WHEN_TUNING = {
     name: Spelling(f"{keyword}={{}}", table, "tune")

@@ -103,6 +103,14 @@ class DataOptions:
         str | None,
         valued("--before", "U", "The inputs before the log began, with the plant at rest."),
     ] = None
+    step: Annotated[
+        list[str] | None,
+        valued(
+            "--step",
+            "FROM:TO@SECONDS",
+            "The input was not logged, and made this step. May be repeated.",
+        ),
+    ] = None
     change_only: Annotated[
         bool | None,
         typer.Option(
@@ -237,6 +245,8 @@ class DataOptions:
             reading["span"] = [pair for text in self.span for pair in ranges("--span", text)]
         if self.before is not None:
             reading["before"] = numbers("--before", self.before)
+        if self.step:
+            reading["step"] = [_step(text) for text in self.step]
         return typed(**reading)
 
 
@@ -302,6 +312,16 @@ def _number(option: str, text: str, blank: float | None) -> float:
     if math.isnan(value):
         raise InputError(f"{option} takes numbers, separated by commas; {text!r} is not one")
     return value
+
+
+def _step(text: str) -> list[float]:
+    levels, _, seconds = text.partition("@")
+    if levels.count(":") != 1 or not seconds:
+        raise InputError(
+            "--step takes FROM:TO@SECONDS, such as 0:100@20 for a step from 0 to 100 that came "
+            f"20 s after the first row, or 0:100@0 if the log begins with it; got {text!r}"
+        )
+    return [_number("--step", part, None) for part in (*levels.split(":"), seconds.rstrip("s"))]
 
 
 def _prior(text: str) -> Prior:

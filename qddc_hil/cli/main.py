@@ -14,7 +14,8 @@ import typer
 from qddc_hil.cli.help import Command, Commands
 from qddc_hil.cli.output import BROKEN_PIPE, INTERRUPTED, Outcome, note, strict_json
 from qddc_hil.cli.streams import discard, keep_columns, prepare_streams
-from qddc_hil.errors import InputError, QddcError, Refusal
+from qddc_hil.cli.suggestion import completed
+from qddc_hil.errors import Incomplete, InputError, QddcError, Refusal
 from qddc_hil.files import cannot_write
 
 _COMMANDS = "new tune demo collect synth min_rho sweep verify run replay report export probe device"
@@ -55,6 +56,11 @@ def execute(arguments: Sequence[str]) -> int:
     wants_json = "--json" in arguments
     try:
         outcome = app(list(arguments) or ["--help"], prog_name="qddc", standalone_mode=False)
+    except Incomplete as error:
+        reason = str(error)
+        if command := completed(arguments, error.guess):
+            reason += f"\nThis is a guess, so check it, and the limits above all:\n  {command}"
+        return _fail(reason, error.exit_code, wants_json, suggestion=command)
     except QddcError as error:
         kind = error.kind if isinstance(error, Refusal) else None
         return _fail(str(error), error.exit_code, wants_json, kind)
@@ -73,12 +79,14 @@ def execute(arguments: Sequence[str]) -> int:
     return _print(strict_json(outcome.fields) if wants_json else outcome.text, outcome.exit_code)
 
 
-def _fail(reason: str, exit_code: int, wants_json: bool, kind: str | None = None) -> int:
+def _fail(
+    reason: str, exit_code: int, wants_json: bool, kind: str | None = None, **more: object
+) -> int:
     note(f"{'No certificate' if kind else 'Error'}: {reason}")
     if not wants_json:
         return exit_code
     cause = {"refusal": kind} if kind else {"error": reason}
-    fields = {"certified": False, "reason": reason, "warnings": [], **cause}
+    fields = {"certified": False, "reason": reason, "warnings": [], **cause, **more}
     return _print(strict_json(fields), exit_code)
 
 

@@ -134,13 +134,13 @@ def _from_logs(
     from qddc_hil.tuning.api import tuned_files
 
     scenario = loop.load_scenario()
-    if scenario is None and loop.limits is None:
-        raise InputError("give each input's limits, such as --limits 0:100")
-    if (data.states is None) != (data.inputs is None):
-        raise InputError("name the log's columns with both --outputs and --inputs")
     if scenario is not None:
         asked = scenario.tune.model_dump(exclude_none=True) | asked
     files = data.logs()
+    if scenario is None and loop.limits is None:
+        if files.limits is None:
+            raise InputError("give each input's limits, such as --limits 0:100")
+        loop = replace(loop, limits=",".join(f"{low}:{high}" for low, high in files.limits))
     setup = loop.tracking_setup(len(files.logs[0].inputs), scenario) or qddc.Setup()
     if scenario is not None:
         from qddc_hil.runtime.scenario.data_fit import fitted_logs

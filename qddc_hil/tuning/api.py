@@ -19,6 +19,7 @@ from qddc_hil.errors import InputError
 from qddc_hil.options import worded_for
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.stop import Stop, stopping
+from qddc_hil.tuning.logged_setup import as_logged
 from qddc_hil.tuning.result import Tuning, tuned
 
 
@@ -48,7 +49,8 @@ def tune(
     log : path-like, Log, or a list of them
         Logs of one rig. The range and the reach are for the load of the first.
     limits : array_like, shape (2,) or (inputs, 2)
-        Each input's (low, high). They are needed, here or in ``setup``.
+        Each input's (low, high). They are needed, here or in ``setup``, unless the file is
+        Klipper's or SysId's. Those also name their columns, and Klipper's give the setpoint.
     outputs, inputs : sequence of str or int, optional
         The columns of a file, by name or by number from 1. There is one input for each output.
     setpoint, range : array_like, shape (outputs,), optional
@@ -104,7 +106,7 @@ def tune(
     request = Request("response", speed=speed)
     columns = {"states": _names(outputs), "inputs": _names(inputs)}
     files = logs_in(log, reading | {key: names for key, names in columns.items() if names})
-    loop = _loop(setup or Setup(), len(files.logs[0].inputs), limits, bits)
+    loop = _loop(as_logged(setup or Setup(), files), len(files.logs[0].inputs), limits, bits)
     named = {"setpoint": setpoint, "operating_range": range}
     loop = replace(loop, **{key: value for key, value in named.items() if value is not None})  # type: ignore[arg-type]
     return tuned_files(files, premises, rho, loop, request, stop, progress)
@@ -128,6 +130,7 @@ def tuned_files(
     progress: Callable[[str], None] | None,
 ) -> Tuning:
     """Return the tuning for logs that have been read."""
+    setup = as_logged(setup, files)
     evidence = Evidence.of(files.logs, premises, setup.delay, files.reading)
     return tuned(evidence, rho, setup, request, stop, progress, files)
 

@@ -56,6 +56,7 @@ SHARED = {
     "--jitter": (BASE, "--jitter 0.2", changes("assumptions.reading.jitter", 0.2)),
     "--span": (BASE, "--span :3 --span 100:", refuses(2, "from 100 s to inf s holds no step")),
     "--before": (BASE, "--before 0", changes("assumptions.reading.before", [0.0])),
+    "--step": (BASE, "--step 0:1@100", refuses(2, "is not within the log")),
     "--change-only": (BASE, "--change-only --time none", refuses(2, "needs a time column")),
     "--encoding": (BASE, "--encoding klingon", refuses(2, "klingon")),
     "--decimal": (BASE, "--decimal ;", refuses(2, "decimal must be")),

@@ -4,13 +4,16 @@ from collections.abc import Callable
 
 from qddc_hil.data.formats import (
     delimited,
+    heattest,
     json_records,
+    klippy_log,
     labelled,
     labview,
     matlab,
     npz,
     parquet,
     stored,
+    sysid,
     workbook,
 )
 from qddc_hil.data.tables.file import File
@@ -26,7 +29,10 @@ FORMATS: list[Format] = [
     workbook.read,
     npz.read,  # any other zip archive
     matlab.read,
+    klippy_log.read,  # text, but it may hold NUL bytes
     stored.read,
+    heattest.read,
+    sysid.read,
     json_records.read,
     labelled.read,
     labview.read,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,9 @@ _QUIET = 0.7  # and this share of them must be quiet
 _OFF = 0.15  # an interval within this share of a period of a whole number of them is whole
 _NEARLY_ALL = 0.9  # the share of intervals that must be whole
 _MOST_PERIODS_IN_SHORTEST = 6
+_HOUR = 3600.0
+# Home Assistant stamps a mean on the hour, and a real change to the millisecond.
+_ON_THE_HOUR = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,45 @@ class Channel:
             steady = same & ~gaps_in(intervals, period_of(intervals)) if len(same) else same
             known &= (self.time[first] >= times - tolerance) | np.append(steady, False)[first]
         return np.where(known, self.values[first], np.nan)
+
+
+def without_hourly_means(
+    channels: Sequence[Channel], names: Sequence[str], notes: list[str]
+) -> list[Channel]:
+    """Leave out the hourly means that Home Assistant exports for days whose readings it purged.
+
+    They come before the readings. The first channel shows whether there are any, since an input
+    may really change on the hour.
+    """
+    time = channels[0].time
+    count = _hourly_rows(time, time[0])
+    if count < 2:
+        return list(channels)
+    if count == len(time):
+        notes.append(
+            f"the rows of {names[0]} are whole hours apart, so they may be Home Assistant's hourly "
+            "means and not readings. By default it keeps readings for 10 days; export those"
+        )
+        return list(channels)
+    kept = []
+    for name, channel in zip(names, channels, strict=True):
+        means = _hourly_rows(channel.time[channel.time < time[count]], time[0])
+        if 2 <= means < len(channel.time):
+            notes.append(
+                f"the first {means} rows of {name} are whole hours apart, so they are taken for "
+                "Home Assistant's hourly means, and left out"
+            )
+            rest = slice(means, None)
+            channel = Channel(channel.time[rest], channel.values[rest], channel.lines[rest], False)
+        kept.append(channel)
+    return kept
+
+
+def _hourly_rows(time: Array, origin: float) -> int:
+    """Count the first rows that are whole hours from ``origin``."""
+    hours = (time - origin) / _HOUR
+    whole = np.abs(hours - np.rint(hours)) * _HOUR < _ON_THE_HOUR
+    return int(np.argmin(np.append(whole, False)))
 
 
 def quiet_intervals(time: Array, x: Array, u: Array, resolution: Array) -> Flags | None:

@@ -10,17 +10,20 @@ import numpy as np
 from qddc_hil.arrays import Array, checked, checked_flag
 from qddc_hil.data.reading.stamps import DATE_ORDERS
 from qddc_hil.errors import InputError
-from qddc_hil.options import option
+from qddc_hil.options import either, option
 
 Reading = Mapping[str, Any]
 
 # What ``change_only`` is kept as where it was not given, and some log was found to be so.
 DETECTED = "auto"
 
-_FOR_TIME_LOGS = ("resolution", "saturation", "time", "date_order")
+# The name of an input that has no column of its own name.
+UNNAMED_INPUT = "input"
+
+_FOR_TIME_LOGS = ("resolution", "saturation", "time", "date_order", "step")
 _KINDS: dict[str, Any] = {
     **dict.fromkeys(("time", "encoding", "decimal", "date_order"), str),
-    **dict.fromkeys(("states", "inputs", "span"), list),
+    **dict.fromkeys(("states", "inputs", "span", "step"), list),
     **dict.fromkeys(("resolution", "saturation", "before"), list | float | int),
     **dict.fromkeys(("dt", "jitter"), float | int),
     "stride": int,
@@ -39,6 +42,8 @@ def checked_options(options: Reading) -> dict[str, Any]:
             reading[key] = _open_ended(checked(key, value, allow_inf=True, allow_nan=True))
         elif key == "span":
             reading[key] = _checked_spans(value)
+        elif key == "step":
+            reading[key] = _checked_steps(value)
         elif isinstance(value, np.generic):
             reading[key] = value.item()
         if key == "change_only" and isinstance(value, str) and value == DETECTED:
@@ -47,8 +52,8 @@ def checked_options(options: Reading) -> dict[str, Any]:
             reading[key] = checked_flag(key, value)
         elif isinstance(value, bool) or not isinstance(reading[key], _KINDS.get(key, ())):
             raise InputError(f"the reading option {key} cannot be {value!r}")
-    if ("states" in reading) != ("inputs" in reading):
-        raise InputError("a time log needs both its states and its inputs named")
+    if "step" in reading:
+        _add_what_steps_imply(reading)
     for key in {"states", "inputs"} & set(reading):
         reading[key] = [str(n) if type(n) is int else n for n in reading[key]]
         if not reading[key] or not all(isinstance(n, str) and n.strip() for n in reading[key]):
@@ -79,6 +84,12 @@ def log_hint() -> str:
     )
 
 
+def step_hint() -> str:
+    """Return the advice for a log that lacks its input."""
+    example = either(command=option("step", "0:100@20"), python=option("step", (0, 100, 20)))
+    return f"say what its step was: {example} is from 0 to 100, 20 s after the first row"
+
+
 def with_infinities(name: str, pairs: Any) -> Array:
     """Return pairs (low, high) as numbers, with an open end infinite."""
     ends = checked(name, pairs, allow_inf=True, allow_nan=True)
@@ -92,6 +103,34 @@ def _open_ended(ends: Array) -> Any:
     values = ends.astype(object)
     values[~np.isfinite(ends)] = None
     return values.tolist()
+
+
+def _checked_steps(value: Any) -> Any:
+    steps = np.atleast_2d(checked("step", value))
+    if steps.shape[1:] != (3,) or not len(steps):
+        raise InputError(f"step takes (from, to, seconds), or several of those; got {value!r}")
+    level, latest = steps[0, 0], -np.inf
+    for before, after, at in steps.tolist():
+        if at < 0 or at <= latest:
+            raise InputError(
+                f"the times of {option('step')} count up from the log's first row; got {at:g} s"
+            )
+        if before == after:
+            raise InputError(f"the step at {at:g} s goes from {before:g} to the same value")
+        if before != level:
+            raise InputError(
+                f"the step at {at:g} s starts from {before:g}, but the one before ends at {level:g}"
+            )
+        level, latest = after, at
+    return steps.tolist()
+
+
+def _add_what_steps_imply(reading: dict[str, Any]) -> None:
+    if len(reading.setdefault("inputs", [UNNAMED_INPUT])) > 1:
+        raise InputError(f"{option('step')} describes one input, but several are named")
+    before, _, at = reading["step"][0]
+    if at == 0 and "span" not in reading:  # no row shows the level before it
+        reading.setdefault("before", [before])
 
 
 def _checked_spans(value: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array, per_channel
+from qddc_hil.data.logs.held import SAME_TIME
 from qddc_hil.data.logs.log import SAME_PERIOD, gaps_in, period_of
 from qddc_hil.data.reading.changes import (
     Channel,
@@ -15,6 +16,7 @@ from qddc_hil.data.reading.changes import (
     polling_period,
     quiet_intervals,
     sample_times,
+    without_hourly_means,
 )
 from qddc_hil.data.reading.options import DETECTED, Reading
 from qddc_hil.data.reading.stamps import read_time
@@ -23,15 +25,13 @@ from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
 from qddc_hil.options import option
 
-# Stamps within this share of a period belong to one sample.
-_SAME_TIME = 0.1
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Samples:
     """One row per sample, from the ``place`` numbered ``lines``.
 
     ``time`` is in seconds, or else is a mere count. ``held`` says that the file gave only changes.
+    In the rows that are ``averaged``, an input changes before the next row, and ``u`` is its mean.
     """
 
     x: Array
@@ -43,10 +43,45 @@ class Samples:
     lines: NDArray[np.intp]
     place: str
     held: bool = False
+    averaged: Flags | None = None
 
 
-def read_plain(table: Table, reading: Reading) -> Samples:
-    """Return the columns that ``reading`` names, and the time of each row."""
+def read_plain(table: Table, reading: Reading, dated: bool = False) -> Samples:
+    """Return the columns that ``reading`` names, and their times, perhaps ``dated`` from 1970."""
+    rows, used = _rows(table, reading, dated)
+    stated = reading.get("change_only", DETECTED)
+    if np.isnan(rows.time).all() or (not rows.in_seconds and np.array_equal(rows.time, rows.lines)):
+        if isinstance(table, LongTable) or stated is True:
+            raise InputError(
+                f"a long or change-only log needs a time column; name it with {option('time')}"
+            )
+        return rows
+    if isinstance(table, LongTable):
+        return _from_long(rows, table, used, reading)
+    return rows if stated is False else _from_changes(rows, table, reading)
+
+
+def read_input(table: Table, name: str, reading: Reading, period: float) -> Channel:
+    """Return an input at its own times, for the log of another file that has this ``period``."""
+    rows, _ = _rows(table, {**reading, "states": [], "inputs": [name]}, dated=True)
+    check_timed(rows)
+    channel = _channel(rows, name, rows.u[:, 0], ~np.isnan(rows.time))
+    on_change = isinstance(table, LongTable) and table.on_change
+    stated = reading.get("change_only", DETECTED)
+    return replace(channel, held=_input_holds(channel, period, stated, on_change))
+
+
+def check_timed(rows: Samples) -> None:
+    """Refuse rows that cannot be joined with another file's."""
+    if not rows.in_seconds or np.isnan(rows.time).all():
+        raise InputError(
+            "files are joined by their times, and it has none in seconds; name the column with "
+            f"{option('time')}"
+        )
+
+
+def _rows(table: Table, reading: Reading, dated: bool) -> tuple[Samples, list[int]]:
+    """Return the table's own rows, and the columns that they are from."""
     columns: dict[str, list[int]] = {}
     names: dict[str, list[str]] = {}
     for key in ("states", "inputs"):
@@ -60,11 +95,11 @@ def read_plain(table: Table, reading: Reading) -> Samples:
     numbers = table.numbers(used)
     numbers[np.isinf(numbers)] = np.nan
     table.check_filled(used, numbers)
-    stated = reading.get("change_only", DETECTED)
-    long = isinstance(table, LongTable)
+    uneven = isinstance(table, LongTable) or reading.get("change_only") is True
     # The steps of these logs are not their period, so they say nothing of the time's unit.
-    dt = None if long or stated is True else reading.get("dt")
-    time, in_seconds = read_time(table, reading.get("time"), used, reading.get("date_order"), dt)
+    dt = None if uneven or dated else reading.get("dt")
+    order = reading.get("date_order")
+    time, in_seconds = read_time(table, reading.get("time"), used, order, dt, dated)
     x, u = np.split(numbers, [len(columns["states"])], axis=1)
     rows = Samples(
         x=x,
@@ -76,15 +111,7 @@ def read_plain(table: Table, reading: Reading) -> Samples:
         lines=table.lines,
         place=table.place,
     )
-    if np.isnan(time).all() or (not in_seconds and np.array_equal(time, table.lines)):
-        if long or stated is True:
-            raise InputError(
-                f"a long or change-only log needs a time column; name it with {option('time')}"
-            )
-        return rows
-    if isinstance(table, LongTable):
-        return _from_long(rows, table, used, reading)
-    return rows if stated is False else _from_changes(rows, table, reading)
+    return rows, used
 
 
 def _from_changes(rows: Samples, table: Table, reading: Reading) -> Samples:
@@ -135,6 +162,8 @@ def _from_long(rows: Samples, table: LongTable, used: list[int], reading: Readin
     channels = [
         _channel(rows, name, numbers[:, k], table.owners == used[k]) for k, name in enumerate(names)
     ]
+    if table.on_change:
+        channels = without_hourly_means(channels, names, table.notes)
     stated = reading.get("change_only", DETECTED)
     resolution, n = _resolution(rows, reading), len(rows.states)
     fills = [_held_intervals(channels[k], resolution[k], stated, table.on_change) for k in range(n)]
@@ -212,9 +241,10 @@ def _repeats(channel: Channel) -> bool:
 def _sampled(
     rows: Samples, channels: list[Channel], times: Array, period: float, table: Table
 ) -> Samples:
-    tolerance, n = _SAME_TIME * period, len(rows.states)
+    tolerance, n = SAME_TIME * period, len(rows.states)
     x = np.column_stack([each.readings(times, tolerance) for each in channels[:n]])
-    u = np.column_stack([each.inputs(times, period, tolerance) for each in channels[n:]])
+    commands = [each.inputs(times, period, tolerance) for each in channels[n:]]
+    u = np.reshape(commands, (len(commands), len(times))).T
     for name, column in zip((*rows.states, *rows.inputs), np.hstack([x, u]).T, strict=True):
         if lost := int(np.isnan(column).sum()):
             why = "changes between two samples" if name in rows.inputs else "is read at other times"

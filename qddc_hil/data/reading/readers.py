@@ -12,19 +12,24 @@ from numpy.typing import ArrayLike, NDArray
 from qddc_hil.arrays import checked
 from qddc_hil.data.logs.log import JITTER, Located, Log, combine
 from qddc_hil.data.logs.transitions import Transitions
+from qddc_hil.data.reading.apart import joined, with_steps
+from qddc_hil.data.reading.firmware_logs import name_columns, stated_by
 from qddc_hil.data.reading.options import DETECTED, Reading, check_unused, checked_options
 from qddc_hil.data.reading.plain_log import Samples, read_plain
 from qddc_hil.data.reading.resolution import resolution_of
-from qddc_hil.data.reading.sources import Opened, Source, open_source
+from qddc_hil.data.reading.sources import Opened, Source, Unnamed, columns_in_file, open_source
+from qddc_hil.data.reading.survey import unnamed_columns
 from qddc_hil.data.reading.time_log import TimeLog, from_plain, from_stored
 from qddc_hil.data.reading.transition_table import NEEDS_TIMES, read_transitions
-from qddc_hil.data.tables.table import Heading, Table
+from qddc_hil.data.tables.firmware_table import FirmwareTable
+from qddc_hil.data.tables.table import TRANSITION_COLUMNS, Heading, Table
 from qddc_hil.data.tables.text import named
 from qddc_hil.errors import InputError
 from qddc_hil.options import option
 
 # The rest before a log lasts this share of it: room for any history that the log can identify.
 _REST = 0.25
+_LISTED = 8  # of the logs in one file
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,10 @@ class LogFiles:
     or follows. Where the period is known, a log has ``dt`` and its ``time`` is in seconds.
     Otherwise both are None, and a row of NaN marks each gap. ``reading`` holds the options, as
     JSON values, that give the same logs again.
+
+    A firmware's own format says more: which ``firmware`` wrote it, "klipper" or "wpilib"; the
+    ``section`` of Klipper's settings that has the heater; each input's ``limits``; and each
+    output's ``setpoint``. Each is None where the files do not say.
     """
 
     logs: tuple[Log, ...]
@@ -44,6 +53,10 @@ class LogFiles:
     places: tuple[str, ...]
     notes: tuple[str, ...]
     reading: dict[str, Any]
+    firmware: str | None = None
+    section: str | None = None
+    limits: tuple[tuple[float, float], ...] | None = None
+    setpoint: tuple[float, ...] | None = None
 
 
 def read_data(
@@ -63,6 +76,7 @@ def read_data(
     date_order: str | None = None,
     span: ArrayLike | None = None,
     before: ArrayLike | None = None,
+    step: ArrayLike | None = None,
     change_only: bool | Literal["auto"] | None = None,
 ) -> Transitions:
     """Return the transitions in one or more files, all of one plant.
@@ -70,11 +84,11 @@ def read_data(
     Parameters
     ----------
     paths : path-like or sequence of them
-        The files.
+        The files. One that has the states is joined by time with those that have the inputs.
     states, inputs : sequence of str, optional
         The n and m columns of a time log, by name or by number from 1. Without them a file is a
         transition table, with the columns x1…, u1…, lo1… and hi1…, or one that ``save_log`` or
-        ``save_transitions`` wrote.
+        ``save_transitions`` wrote. A file of Klipper or SysId names its own.
     resolution : float or array_like, shape (n,), optional
         A reading is within resolution/2 of the truth, in the state's units.
     saturation : array_like, shape (2,) or (n, 2), optional
@@ -92,6 +106,8 @@ def read_data(
         infinity leaves an end open.
     before : float or array_like, shape (m,), optional
         What the inputs were before each log began, with the plant at rest at its first readings.
+    step : array_like, shape (3,) or (steps, 3), optional
+        For a log that lacks its input: it went (from, to) at so many seconds from the first row.
     change_only : bool or "auto", optional
         Whether rows were written only when a value changed, so that a reading holds until the
         next. By default it is found.
@@ -128,30 +144,41 @@ def read_logs(
     but not applied. With ``guess_resolution``, a resolution that is not given is taken from the
     readings.
     """
-    opened, options = _open(sources, reading)
+    try:
+        opened, options = _open(sources, reading)
+    except Unnamed:
+        raise unnamed_columns(_listed(sources), checked_options(reading)) from None
     if not opened:
         raise InputError("there are no logs to read")
     for source in opened:
         if not source.is_log:
+            if not _has_transitions(source):
+                raise unnamed_columns(_listed(sources), options)
             raise InputError(
                 f"{source.name} is a table of transitions, whose rows do not follow each other in "
                 "time. This takes a time log, with one row for each sample"
             )
-    found = _time_logs(opened, options, guess_resolution)
+    found = _time_logs(opened, options, guess_resolution, means=True)
     logs: list[TimeLog] = []
+    names: list[str] = []
     notes: list[str] = []
     for index, source in enumerate(opened):
         log = found[index]
         with named(source.name):
-            logs.append(log.chosen(options, max(1, int(_REST * len(log.log)))).in_seconds())
-        notes += _notes(source, logs[-1].notes, len(opened))
+            log = log.chosen(options, max(1, int(_REST * len(log.log)))).in_seconds()
+        table = source.content
+        parts = log.split(table.first_lines) if isinstance(table, FirmwareTable) else [log]
+        logs += parts
+        names += [source.name] * len(parts)
+        notes += _notes(source, (*log.notes, *_split_note(parts)), len(opened))
     return LogFiles(
         logs=tuple(each.log for each in logs),
         lines=tuple(each.lines for each in logs),
-        names=tuple(source.name for source in opened),
+        names=tuple(names),
         places=tuple(each.place for each in logs),
         notes=tuple(notes),
         reading=options,
+        **stated_by(opened, options),
     )
 
 
@@ -168,7 +195,7 @@ def read_with_defaults(
     only_tables = opened and not any(source.is_log for source in opened)
     if only_tables and reading.get("jitter") not in (None, *stored_jitters):
         raise InputError(f"{option('jitter')} {NEEDS_TIMES}")
-    logs = _time_logs(opened, reading, guess_resolution=False)
+    logs = _time_logs(opened, reading, guess_resolution=False, means=False)
     parts = []
     for index, source in enumerate(opened):
         with named(source.name):
@@ -190,8 +217,7 @@ def _open(
 ) -> tuple[list[Opened], dict[str, Any]]:
     """Return the sources, and the options with the stride that a file of ours suggests."""
     reading = checked_options(options)
-    sources: Sequence[Any] = paths if isinstance(paths, list | tuple) else [paths]
-    opened = [open_source(source, reading) for source in sources]
+    opened = _opened(_listed(paths), reading)
     any_plain = any(source.plain for source in opened)
     for source in opened:
         if stride := source.heading.reading.get("stride"):
@@ -202,16 +228,72 @@ def _open(
     return opened, reading
 
 
+def _listed(paths: Any) -> Sequence[Source]:
+    return paths if isinstance(paths, list | tuple) else [paths]
+
+
+def _opened(sources: Sequence[Source], reading: dict[str, Any]) -> list[Opened]:
+    """Open each source, or join those that share out the columns. ``reading`` gains their names."""
+    if len(sources) > 1 and {"states", "inputs"} <= reading.keys() and "step" not in reading:
+        return _whole_or_joined(sources, reading)
+    opened = []
+    for source in sources:
+        opened.append(open_source(source, reading))
+        with named(opened[-1].name):
+            name_columns(opened[-1], reading)
+        if ("states" in reading) != ("inputs" in reading):
+            error = Unnamed if opened[-1].plain else InputError
+            raise error("a time log needs both its states and its inputs named")
+    return opened
+
+
+def _whole_or_joined(sources: Sequence[Source], reading: Reading) -> list[Opened]:
+    columns = columns_in_file(reading)
+    try:
+        opened = [open_source(source, reading) for source in sources]
+    except InputError:
+        if together := joined(sources, reading):
+            return [together]
+        raise
+    tables = [each.content for each in opened if each.plain and isinstance(each.content, Table)]
+    whole = all(table.has(name) for table in tables for name in columns)
+    if whole and reading["states"] != reading["inputs"]:
+        return opened
+    together = joined(sources, reading)
+    return [together] if together else opened
+
+
+def _has_transitions(source: Opened) -> bool:
+    table = source.content
+    return isinstance(table, Table) and all(map(table.has, TRANSITION_COLUMNS))
+
+
+def _split_note(parts: Sequence[TimeLog]) -> list[str]:
+    """Say where each log of one file lies, in the seconds that the option ``span`` takes."""
+    times = [part.log.time for part in parts if part.log.time is not None]
+    if len(times) < 2:
+        return []
+    spans = [f"{time[0] - times[0][0]:.0f} to {time[-1] - times[0][0]:.0f} s" for time in times]
+    listed = ", ".join(spans if len(spans) <= _LISTED else [*spans[:_LISTED], "…"])
+    return [f"it is read as {len(parts)} logs, at {listed}"]
+
+
 def _time_logs(
-    opened: Sequence[Opened], reading: dict[str, Any], guess_resolution: bool
+    opened: Sequence[Opened], reading: dict[str, Any], guess_resolution: bool, means: bool
 ) -> dict[int, TimeLog]:
-    """Return each source that is a time log, by its index. ``reading`` gains what was found."""
+    """Return each source that is a time log, by its index. ``reading`` gains what was found.
+
+    An input that changes between two samples has its mean there with ``means``, or is unknown.
+    """
     plain: dict[int, Samples] = {}
     logs: dict[int, TimeLog] = {}
     for index, source in enumerate(opened):
         with named(source.name):
-            if isinstance(source.content, Table) and source.plain:
-                plain[index] = read_plain(source.content, reading)
+            if isinstance(source.content, Samples):
+                plain[index] = source.content
+            elif isinstance(source.content, Table) and source.plain:
+                read = with_steps if "step" in reading else read_plain
+                plain[index] = read(source.content, reading)
             elif source.is_log:
                 logs[index] = from_stored(source.content, reading)
                 _check_channels(logs[index].log, reading)
@@ -221,6 +303,8 @@ def _time_logs(
         reading["resolution"], note = _guessed_resolution(list(plain.values()))
         opened[min(plain)].notes.append(note)
     for index, readings in plain.items():
+        if readings.averaged is not None and not means:
+            readings = replace(readings, u=np.where(readings.averaged[:, None], np.nan, readings.u))
         with named(opened[index].name):
             logs[index] = from_plain(readings, reading)
     return logs

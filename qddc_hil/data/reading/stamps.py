@@ -11,7 +11,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.log import SAME_PERIOD
-from qddc_hil.data.tables.numerals import missing
+from qddc_hil.data.tables.numerals import missing, values
 from qddc_hil.data.tables.table import Table
 from qddc_hil.errors import InputError
 from qddc_hil.options import option
@@ -40,16 +40,24 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?:z\b|utc|gmt)?\s*"
     r"(?:(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
 )
+_DURATION = re.compile(r"\s*([-+]?[\d.,]*\d(?:e[-+]?\d+)?)\s*([^\W\d_]+)\s*")
+_UNIX_DAY = date(1970, 1, 1).toordinal()
 
 
 def read_time(
-    table: Table, name: str | None, used: Collection[int], date_order: str | None, dt: float | None
+    table: Table,
+    name: str | None,
+    used: Collection[int],
+    date_order: str | None,
+    dt: float | None,
+    dated: bool = False,
 ) -> tuple[Array, bool]:
     """Return each row's time, and whether it is in seconds rather than a mere count.
 
     ``name`` is the time column; None looks for one among those not ``used``, and "none" takes
     the rows as evenly spaced. Then a line that is skipped still counts as a gap. If the period
-    ``dt`` is known, numbers with no unit are a count; otherwise they are seconds.
+    ``dt`` is known, numbers with no unit are a count; otherwise they are seconds. Dates count
+    from the first row's day; if ``dated``, from 1970, so that those of two files compare.
     """
     spare = [j for j in range(len(table.headers[0])) if j not in used]
     if name is None:
@@ -57,11 +65,13 @@ def read_time(
     else:
         columns = [] if name == "none" else table.need(name)[:1]
     if name is None and not columns:
-        counts = [j for j in spare if j == 0 or " ".join(_words(table.labels(j))) in _COUNT_WORDS]
+        counts = [j for j in spare if j == 0 or " ".join(words_in(table.labels(j))) in _COUNT_WORDS]
         for j in counts:
             cells = table.text(j)
             if cells is not None and _CLOCK.search(cells[0]):
-                return _stamps(table, cells, j, date_order), True
+                return _stamps(table, cells, j, date_order, dated), True
+            if cells is not None and (seconds := _durations(cells)) is not None and _rises(seconds):
+                return seconds, True
             if cells is None and _rises(count := table.numbers([j])[:, 0]):
                 table.notes.append(
                     f"gaps are judged by column {table.headers[0][j] or j + 1!r}, whose unit is "
@@ -78,10 +88,12 @@ def read_time(
     days = [j for j, cells in texts.items() if cells and not any(":" in cell for cell in cells)]
     column = next((j for j in columns if j not in days), columns[0])
     if (cells := texts[column]) is not None:
+        if (seconds := _durations(cells)) is not None:
+            return seconds, True
         if days and column not in days:
             cells = [f"{day} {at}" for day, at in zip(texts[days[0]] or (), cells, strict=True)]
-        return _stamps(table, cells, column, date_order), True
-    time, words = table.numbers([column])[:, 0], _words(table.labels(column))
+        return _stamps(table, cells, column, date_order, dated), True
+    time, words = table.numbers([column])[:, 0], words_in(table.labels(column))
     time = np.where(np.isfinite(time), time, np.nan)
     unit = next((_UNITS[word] for word in words if word in _UNITS), None)
     if unit is None and _COUNT_WORDS & set(words):
@@ -109,14 +121,30 @@ def read_time(
     return time * (unit or epoch), True
 
 
-def _words(labels: Sequence[str]) -> list[str]:
+def is_clock(table: Table, column: int) -> bool:
+    """Return whether a column is a time or a counter, by its name or because it comes first."""
+    labels = table.labels(column)
+    if _names_time(labels, column) or " ".join(words_in(labels)) in _COUNT_WORDS:
+        return True
+    if column:
+        return False
+    if (cells := table.text(column)) is not None:
+        return _CLOCK.search(cells[0]) is not None
+    try:
+        return _rises(table.numbers([column])[:, 0])
+    except InputError:
+        return False
+
+
+def words_in(labels: Sequence[str]) -> list[str]:
+    """Return the words of a column's names, in lower case."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(labels))
     return re.findall(r"[^\W\d_]+", spaced.casefold())
 
 
 def _names_time(labels: Sequence[str], column: int) -> bool:
     for row, label in enumerate(labels):
-        words = _words([label])
+        words = words_in([label])
         # A capital T is a temperature, unless it comes first and has no other unit.
         letter = re.match(r"t\b|t_", label.lower() if column == 0 else label) is not None
         unit = all(word in _UNITS for word in words[letter:]) and not re.search(r"\d", label)
@@ -131,8 +159,26 @@ def _rises(count: Array) -> bool:
     return len(count) > 1 and bool((np.diff(count) > 0).mean() > 0.8)
 
 
-def _stamps(table: Table, cells: list[str], column: int, date_order: str | None) -> Array:
-    """Return dates and clock times as seconds from the first day."""
+def _durations(cells: list[str]) -> Array | None:
+    """Return cells such as "1.5s" and "20 ms" as seconds, or None unless all are of that kind."""
+    given = {row: cell.casefold() for row, cell in enumerate(cells) if not missing(cell)}
+    # Where "1,250 s" could be read both ways, a cell such as "1,5 s" settles it.
+    marks = "." if any("." in cell for cell in given.values()) else ".,"
+    if any(re.search(r",(?!\d{3}(?!\d))|^0,", cell) for cell in given.values()):
+        marks = ","
+    time = np.full(len(cells), np.nan)
+    for row, cell in given.items():
+        found = _DURATION.fullmatch(cell)
+        if not found or found[2] not in _UNITS or len(number := values(found[1], marks)) != 1:
+            return None
+        time[row] = number.pop() * _UNITS[found[2]]
+    return time
+
+
+def _stamps(
+    table: Table, cells: list[str], column: int, date_order: str | None, dated: bool
+) -> Array:
+    """Return dates and clock times as seconds from the first day, or if ``dated`` from 1970."""
 
     def where(row: int) -> str:
         name = table.headers[0][column]
@@ -150,7 +196,9 @@ def _stamps(table: Table, cells: list[str], column: int, date_order: str | None)
     for order in [date_order] if date_order else DATE_ORDERS:
         days = [_day(day, order) for day in dates]
         if None not in days:
-            readings.append(np.array(days, dtype=np.float64) - (days[0] or 0 if days else 0))
+            first_day = days[0] or 0 if days else 0
+            origin = _UNIX_DAY if dated and first_day else first_day
+            readings.append(np.array(days, dtype=np.float64) - origin)
     if not readings:
         bad = next(k for k, day in enumerate(dates) if _day(day, date_order or "dmy") is None)
         raise InputError(f"{where(rows[bad])} does not fit the date order of the other rows")

@@ -69,6 +69,17 @@ class TimeLog:
         log = replace(log, lo=lo, hi=hi, u=u, time=None)
         return replace(self, log=log, lines=lines, counted=False)
 
+    def split(self, first_lines: NDArray[np.intp]) -> list[TimeLog]:
+        """Return the logs that begin at ``first_lines``, but for any that has no step left."""
+        if not len(first_lines):
+            return [self]
+        parts = []
+        for rows in np.split(np.arange(len(self.log)), np.searchsorted(self.lines, first_lines)):
+            if len(rows) > 1:
+                time = None if self.log.time is None else self.log.time[rows]
+                parts.append(self._of_rows(rows, self.log.u[rows], time))
+        return parts
+
     def _clock(self) -> tuple[Array, float]:
         """Return each row's time and the period, in seconds or as a count."""
         log = self.log
@@ -124,9 +135,11 @@ class TimeLog:
         note = f"before the log, the plant is taken to rest at its first readings, with {held}"
         return self._of_rows(rows, u, stamps, note)
 
-    def _of_rows(self, rows: NDArray[np.intp], u: Array, time: Array | None, note: str) -> TimeLog:
+    def _of_rows(
+        self, rows: NDArray[np.intp], u: Array, time: Array | None, *notes: str
+    ) -> TimeLog:
         log = replace(self.log, lo=self.log.lo[rows], hi=self.log.hi[rows], u=u, time=time)
-        return replace(self, log=log, lines=self.lines[rows], notes=(*self.notes, note))
+        return replace(self, log=log, lines=self.lines[rows], notes=(*self.notes, *notes))
 
 
 def from_plain(readings: Samples, reading: Reading) -> TimeLog:

@@ -11,7 +11,7 @@ import numpy as np
 from qddc_hil.data.tables.cells import SEPARATORS, filled, split, tabbed
 from qddc_hil.data.tables.numerals import missing, values
 from qddc_hil.data.tables.table import NoColumn, matches
-from qddc_hil.data.tables.text_table import TextTable, names_columns
+from qddc_hil.data.tables.text_table import PREAMBLE, TextTable, names_columns
 from qddc_hil.errors import InputError
 
 # The first that a header holds is taken.
@@ -58,9 +58,18 @@ def long_header(lines: Sequence[str], wanted: Sequence[str]) -> LongHeader | Non
             cells = _keys(split(line, separator))
             name = [j for word in _NAMES for j in matches(cells, word)]
             value = [j for word in _VALUES for j in matches(cells, word)]
-            if name and value and sum(map(bool, cells)) > 2 and not names_columns(lines, wanted):
-                return LongHeader(at, separator, name[0], value[0])
+            if name and value and sum(map(bool, cells)) > 2:
+                header = LongHeader(at, separator, name[0], value[0])
+                # A reading's row names its channel, which may be all that is wanted.
+                others = [each for each in lines[:PREAMBLE] if not _is_reading(each, header)]
+                if not names_columns(others, wanted):
+                    return header
     return None
+
+
+def _is_reading(line: str, header: LongHeader) -> bool:
+    cells = split(line, header.separator)[header.value :]
+    return bool(cells) and (bool(values(cells[0])) or missing(cells[0]))
 
 
 class LongTable(TextTable):

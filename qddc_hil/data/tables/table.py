@@ -47,6 +47,7 @@ class NoColumn(InputError):
     """A table lacks the column ``name``, or has no names at all."""
 
     name: str | None = None
+    header: Sequence[str] = ()
 
     @classmethod
     def among(cls, name: str, header: Sequence[str]) -> NoColumn:
@@ -54,7 +55,7 @@ class NoColumn(InputError):
         names = [repr(cell[:40]) for cell in header if cell]
         listed = ", ".join(names if len(names) <= 30 else [*names[:30], "…"])
         error = cls(f"there is no column {name!r}; the columns are {listed or 'unnamed'}")
-        error.name = name
+        error.name, error.header = name, header
         return error
 
 
@@ -103,6 +104,10 @@ class Table(ABC):
             if found:
                 return found
         return []
+
+    def has(self, name: str) -> bool:
+        """Return whether any column is called ``name``."""
+        return any(matches(header, name) for header in self.headers) or bool(self.find(name))
 
     def need(self, name: str) -> list[int]:
         """Return ``find(name)``, or refuse and list the columns that there are."""
@@ -172,6 +177,8 @@ class ArrayTable(Table):
                 continue
             columns = array.reshape(count, -1).T if len(array) == count else array
             if len(names) + len(columns) > MAX_COLUMNS:
+                if not stems & usable.keys():
+                    raise NoColumn.among(wanted[0], list(usable))
                 raise InputError(f"it has more than the limit of {MAX_COLUMNS} columns")
             self._groups[name] = list(range(len(names), len(names) + len(columns)))
             names += [f"{name}{j + 1}" for j in range(len(columns))] if columns[1:].size else [name]

@@ -292,6 +292,8 @@ def _best_header(lines: list[str], wanted: Sequence[str]) -> tuple[int, int, str
 
 
 def _no_header(lines: list[str], wanted: Sequence[str]) -> InputError:
+    if names := _above_numbers(lines):
+        return NoColumn.among(wanted[0], names)
     worded = [
         names
         for line in islice(filter(str.strip, lines), 20)
@@ -304,6 +306,20 @@ def _no_header(lines: list[str], wanted: Sequence[str]) -> InputError:
     if not worded:
         return NoColumn("it has no header row that names its columns; give them by number, from 1")
     return NoColumn.among(wanted[0], max(worded, key=filled))
+
+
+def _above_numbers(lines: list[str]) -> list[str]:
+    """Return the first of the rows of names and units that stand above the last numbers."""
+    header: list[str] = []
+    if shape := shape_of(lines):
+        for line in reversed(list(filter(str.strip, lines))):
+            names = _names(line, shape.separator)
+            worded = not any(values(name) or (name and missing(name)) for name in names)
+            if worded and filled(names) >= max(shape.width, filled(header)):
+                header = names
+            elif header:
+                break
+    return header
 
 
 def _body_separator(lines: list[str], preferred: str) -> str:

@@ -41,7 +41,9 @@ def write_tuning_page(
         verdict = Headline(
             "mixed", "Certified at the end, but not throughout", verdict.detail, happened
         )
-    source = name or ", ".join(tuning.files.names if tuning.files else series.outputs)
+    source = name or ", ".join(
+        dict.fromkeys(tuning.files.names if tuning.files else series.outputs)
+    )
     subject = f"{source}: {counted(sum(map(len, tuning.evidence.logs)), 'sample')}"
     if series.dt:
         subject += f", {series.dt:g} s apart"
