@@ -9,11 +9,11 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.data.logs.held import held_means
-from qddc_hil.data.logs.log import gaps_in, period_of
+from qddc_hil.data.logs.log import Log, gaps_in, period_of
 from qddc_hil.data.reading.changes import Channel, Flags
 from qddc_hil.data.reading.options import UNNAMED_INPUT, Reading
 from qddc_hil.data.reading.plain_log import Samples, check_timed, read_input, read_plain
-from qddc_hil.data.reading.sources import Opened, Source, open_source
+from qddc_hil.data.reading.sources import Opened, Source, open_source, table_in
 from qddc_hil.data.tables.table import Heading, Table
 from qddc_hil.data.tables.text import named
 from qddc_hil.errors import InputError
@@ -27,7 +27,8 @@ def with_steps(table: Table, reading: Reading) -> Samples:
         raise InputError(
             f"{option('step')} is in seconds, and the log's period is unknown; give {option('dt')}"
         )
-    elapsed = rows.time - rows.time[np.argmax(~np.isnan(rows.time))]
+    first = np.argmax(~np.isnan(rows.time))
+    elapsed = rows.time - rows.time[first]
     if not rows.in_seconds:
         elapsed *= reading["dt"] / period_of(np.diff(elapsed))
     before, after, at = np.array(reading["step"]).T
@@ -38,7 +39,10 @@ def with_steps(table: Table, reading: Reading) -> Samples:
         )
     u, mixed = held_means(np.r_[-np.inf, at], np.r_[before[0], after], elapsed)
     steps = ", ".join(f"to {to:g} at {when:g} s" for _, to, when in reading["step"])
-    table.notes.append(f"{reading['inputs'][0]} is taken to step from {before[0]:g} {steps}")
+    table.notes.append(
+        f"{reading['inputs'][0]} is taken to step from {before[0]:g} {steps}, counted from "
+        f"{rows.place} {rows.lines[first]}"
+    )
     return replace(rows, u=u[:, None], inputs=tuple(reading["inputs"]), averaged=mixed)
 
 
@@ -52,6 +56,13 @@ def joined(sources: Sequence[Source], reading: Reading) -> Opened | None:
         groups, names = [sources] * (1 + len(inputs)), inputs
     wanted = [states, *([name] for name in inputs)]
     holders = [_holders(*each, reading) for each in zip(groups, wanted, strict=True)]
+    if len(holders[0]) == 1 and [] in holders:
+        # No file has this input. The one that lacks the readings was meant to, so let it say why.
+        column = wanted[holders.index([])][0]
+        for source in sources:
+            if not isinstance(source, Log) and str(source) != holders[0][0][0]:
+                with named(source):
+                    table_in(source, [column], reading).need(column)
     if any(len(found) != 1 for found in holders):
         return None
     (name, table), *others = (found[0] for found in holders)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 from datetime import date
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -41,7 +41,9 @@ _CLOCK = re.compile(
     r"(?:(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
 )
 _DURATION = re.compile(r"\s*([-+]?[\d.,]*\d(?:e[-+]?\d+)?)\s*([^\W\d_]+)\s*")
+_TRIED = 100  # so many cells show whether a column has units
 _UNIX_DAY = date(1970, 1, 1).toordinal()
+_UNIX_SERIAL = 25_569  # the same day, as a spreadsheet numbers it
 
 
 def read_time(
@@ -89,6 +91,11 @@ def read_time(
     column = next((j for j in columns if j not in days), columns[0])
     if (cells := texts[column]) is not None:
         if (seconds := _durations(cells)) is not None:
+            for row in np.flatnonzero(np.isnan(seconds)).tolist():
+                if not missing(cells[row]):
+                    raise InputError(
+                        f"{_where(table, cells, column, row)} is not one number with a unit of time"
+                    )
             return seconds, True
         if days and column not in days:
             cells = [f"{day} {at}" for day, at in zip(texts[days[0]] or (), cells, strict=True)]
@@ -118,6 +125,7 @@ def read_time(
             f"is not, give the period with {option('dt')}"
         )
         unit = _UNITS["day"]
+        time = time - _UNIX_SERIAL if dated else time
     return time * (unit or epoch), True
 
 
@@ -160,7 +168,9 @@ def _rises(count: Array) -> bool:
 
 
 def _durations(cells: list[str]) -> Array | None:
-    """Return cells such as "1.5s" and "20 ms" as seconds, or None unless all are of that kind."""
+    """Return cells such as "1.5s" and "20 ms" as seconds, with NaN for others. None if most are."""
+    if not any(_DURATION.fullmatch(cell.casefold()) for cell in cells[:_TRIED]):
+        return None
     given = {row: cell.casefold() for row, cell in enumerate(cells) if not missing(cell)}
     # Where "1,250 s" could be read both ways, a cell such as "1,5 s" settles it.
     marks = "." if any("." in cell for cell in given.values()) else ".,"
@@ -169,21 +179,21 @@ def _durations(cells: list[str]) -> Array | None:
     time = np.full(len(cells), np.nan)
     for row, cell in given.items():
         found = _DURATION.fullmatch(cell)
-        if not found or found[2] not in _UNITS or len(number := values(found[1], marks)) != 1:
-            return None
-        time[row] = number.pop() * _UNITS[found[2]]
-    return time
+        if found and found[2] in _UNITS and len(number := values(found[1], marks)) == 1:
+            time[row] = number.pop() * _UNITS[found[2]]
+    return time if 2 * np.isfinite(time).sum() > len(given) else None
+
+
+def _where(table: Table, cells: list[str], column: int, row: int) -> str:
+    name = table.headers[0][column]
+    return f"{table.place} {table.lines[row]}, column {name!r}: {cells[row].strip()[:40]!r}"
 
 
 def _stamps(
     table: Table, cells: list[str], column: int, date_order: str | None, dated: bool
 ) -> Array:
     """Return dates and clock times as seconds from the first day, or if ``dated`` from 1970."""
-
-    def where(row: int) -> str:
-        name = table.headers[0][column]
-        return f"{table.place} {table.lines[row]}, column {name!r}: {cells[row].strip()[:40]!r}"
-
+    where = partial(_where, table, cells, column)
     rows = [row for row, cell in enumerate(cells) if not missing(cell)]
     time = np.full(len(cells), np.nan)
     dates = []

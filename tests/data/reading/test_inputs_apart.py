@@ -84,6 +84,8 @@ def test_two_files_give_the_log_that_one_would():
         assert qddc.read_data(paths, **COLUMNS).digest == whole.digest
     with pytest.raises(qddc.InputError, match=r"y\.csv: there is no column 'u'"):
         qddc.read_data(["both.csv", "y.csv"], **COLUMNS)
+    with pytest.raises(qddc.InputError, match=r"u\.csv: there is no column 'power'"):
+        qddc.read_data(["y.csv", "u.csv"], states="y", inputs="power")
 
 
 def test_an_input_at_other_times_has_its_mean_and_ends_with_its_rows():
@@ -100,6 +102,8 @@ def test_dated_files_that_begin_on_different_days():
     write("y.csv", "time,value", stamps(range(0, 50, 10)), range(5))
     write("u.csv", "time,value", stamps([-500, 20]), [7, 9])
     assert inputs_in(["y.csv", "u.csv"], states="value", inputs="value") == [7, 7, 9, 9, 9]
+    write("u.csv", "time,u", 45353 + np.array([-60, 20]) / 86400, [7, 9])  # a spreadsheet's dates
+    assert inputs_in(["y.csv", "u.csv"], states="value", inputs="u") == [7, 7, 9, 9, 9]
 
 
 def test_files_on_different_clocks_are_refused():
