@@ -19,6 +19,11 @@ from qddc_hil.data.tables.text import named
 from qddc_hil.errors import InputError
 from qddc_hil.options import option
 
+# A step within this share of a log leaves too little before it to show that the plant was at rest.
+_EARLY = 0.1
+# Readings that keep within this share of their whole range are steady.
+_STEADY = 0.05
+
 
 def with_steps(table: Table, reading: Reading) -> Samples:
     """Return the readings in ``table``, with the input that the option ``step`` describes."""
@@ -44,6 +49,15 @@ def with_steps(table: Table, reading: Reading) -> Samples:
         f"{rows.place} {rows.lines[first]}"
     )
     return replace(rows, u=u[:, None], inputs=tuple(reading["inputs"]), averaged=mixed)
+
+
+def begins_at_rest(rows: Samples, level: float) -> bool:
+    """Return whether the input soon leaves its first ``level``, with steady readings until then."""
+    count = int(np.argmax(np.abs(rows.u[:, 0] - level) > 0))
+    if count > _EARLY * len(rows.x) or not np.isfinite([*rows.x[0], rows.time[0]]).all():
+        return False
+    moves = np.abs(rows.x - rows.x[0])
+    return bool((np.nanmax(moves[: count + 1], axis=0) <= _STEADY * np.nanmax(moves, axis=0)).all())
 
 
 def joined(sources: Sequence[Source], reading: Reading) -> Opened | None:

@@ -52,8 +52,8 @@ def checked_options(options: Reading) -> dict[str, Any]:
             reading[key] = checked_flag(key, value)
         elif isinstance(value, bool) or not isinstance(reading[key], _KINDS.get(key, ())):
             raise InputError(f"the reading option {key} cannot be {value!r}")
-    if "step" in reading:
-        _add_what_steps_imply(reading)
+    if "step" in reading and len(reading.setdefault("inputs", [UNNAMED_INPUT])) > 1:
+        raise InputError(f"{option('step')} describes one input, but several are named")
     for key in {"states", "inputs"} & set(reading):
         reading[key] = [str(n) if type(n) is int else n for n in reading[key]]
         if not reading[key] or not all(isinstance(n, str) and n.strip() for n in reading[key]):
@@ -123,14 +123,6 @@ def _checked_steps(value: Any) -> Any:
             )
         level, latest = after, at
     return steps.tolist()
-
-
-def _add_what_steps_imply(reading: dict[str, Any]) -> None:
-    if len(reading.setdefault("inputs", [UNNAMED_INPUT])) > 1:
-        raise InputError(f"{option('step')} describes one input, but several are named")
-    before, _, at = reading["step"][0]
-    if at == 0 and "span" not in reading:  # no row shows the level before it
-        reading.setdefault("before", [before])
 
 
 def _checked_spans(value: Any) -> Any:

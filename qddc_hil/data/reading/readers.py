@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from qddc_hil.arrays import checked
 from qddc_hil.data.logs.log import JITTER, Located, Log, combine
 from qddc_hil.data.logs.transitions import Transitions
-from qddc_hil.data.reading.apart import joined, with_steps
+from qddc_hil.data.reading.apart import begins_at_rest, joined, with_steps
 from qddc_hil.data.reading.firmware_logs import name_columns, stated_by
 from qddc_hil.data.reading.options import DETECTED, Reading, check_unused, checked_options
 from qddc_hil.data.reading.plain_log import Samples, read_plain
@@ -299,6 +299,10 @@ def _time_logs(
                 _check_channels(logs[index].log, reading)
     if any(readings.held for readings in plain.values()):
         reading.setdefault("change_only", DETECTED)
+    if "step" in reading and "span" not in reading:
+        level = reading["step"][0][0]
+        if plain and all(begins_at_rest(readings, level) for readings in plain.values()):
+            reading.setdefault("before", [level])
     if guess_resolution and plain and "resolution" not in reading:
         reading["resolution"], note = _guessed_resolution(list(plain.values()))
         opened[min(plain)].notes.append(note)

@@ -67,10 +67,10 @@ def test_a_step_that_cannot_be(words, cause):
 def test_a_step_is_tuned_from_and_verified():
     time = np.arange(400)
     noise = np.random.default_rng(0).normal(0, 0.05, 400)
-    write("y.csv", "time,y", time, (60 - 40 * np.exp(-(time - 30).clip(0) / 50) + noise).round(1))
-    tuning = qddc.tune("y.csv", outputs="y", step=(0, 80, 30), limits=(0, 100))
+    write("y.csv", "time,y", time, (60 - 40 * np.exp(-(time - 3).clip(0) / 50) + noise).round(1))
+    tuning = qddc.tune("y.csv", outputs="y", step=(0, 80, 3), limits=(0, 100))
     assert tuning.plant.dcgain() == pytest.approx(0.5, rel=0.03)
-    assert command("tune y.csv --outputs y --step 0:80@30 --limits 0:100 -o c.json")["exit"] == 0
+    assert command("tune y.csv --outputs y --step 0:80@3 --limits 0:100 -o c.json")["exit"] == 0
     assert command("verify c.json y.csv")["exit"] == 0
 
 
