@@ -160,7 +160,7 @@ def conclusions(tuning: Tuning) -> Iterator[str]:
                 f"run at another period, give {option('pid_period')}."
             )
     if request.name is None:
-        if firmware := getattr(tuning.files, "firmware", None):
+        if tuning.files and (firmware := tuning.files.firmware):
             title = TARGETS[firmware].TITLE
             yield (
                 f"This log is {title}'s, whose PID has a law and units of its own. For gains to "

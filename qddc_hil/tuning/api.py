@@ -21,6 +21,7 @@ from qddc_hil.errors import InputError
 from qddc_hil.options import worded_for
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.stop import Stop, stopping
+from qddc_hil.tuning.logged_setup import as_logged
 from qddc_hil.tuning.result import Tuning, tuned
 
 
@@ -53,7 +54,8 @@ def tune(
     log : path-like, Log, or a list of them
         Logs of one rig. The range and the reach are for the load of the first.
     limits : array_like, shape (2,) or (inputs, 2)
-        Each input's (low, high). They are needed, here or in ``setup``.
+        Each input's (low, high). They are needed, here or in ``setup``, unless the file is
+        Klipper's or SysId's. Those also name their columns, and Klipper's give the setpoint.
     outputs, inputs : sequence of str or int, optional
         The columns of a file, by name or by number from 1. There is one input for each output.
     setpoint, range : array_like, shape (outputs,), optional
@@ -116,7 +118,7 @@ def tune(
     request, pids = Request("response", speed=speed), PidRequest.of(target, pid, pid_period)
     columns = {"states": _names(outputs), "inputs": _names(inputs)}
     files = logs_in(log, reading | {key: names for key, names in columns.items() if names})
-    loop = _loop(setup or Setup(), len(files.logs[0].inputs), limits, bits)
+    loop = _loop(as_logged(setup or Setup(), files), len(files.logs[0].inputs), limits, bits)
     named = {"setpoint": setpoint, "operating_range": range}
     loop = replace(loop, **{key: value for key, value in named.items() if value is not None})  # type: ignore[arg-type]
     pids.check(len(files.logs[0].states), common_period(files.logs))
@@ -142,6 +144,7 @@ def tuned_files(
     progress: Callable[[str], None] | None,
 ) -> Tuning:
     """Return the tuning for logs that have been read."""
+    setup = as_logged(setup, files)
     evidence = Evidence.of(files.logs, premises, setup.delay, files.reading)
     return tuned(evidence, rho, setup, request, stop, progress, files)
 

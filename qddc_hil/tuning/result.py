@@ -244,7 +244,7 @@ class Tuning(Brief):
         move = self.step.target[0] - c.setup.setpoint
         trials = Trials(*(float(each[0]) for each in (c.setup.setpoint, move, self.load, cold)))
         crossover = float(self.loops.crossover[0]) / c.tracking_law.stride
-        section = getattr(self.files, "section", None)
+        section = self.files.section if self.files else None
         return pids_for(c, series, self._plants, trials, crossover, self.pid_request, section)
 
     @property
