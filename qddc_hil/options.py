@@ -51,6 +51,7 @@ OPTIONS = {
     "mode": Spelling("mode={}", "[controller]"),
     "rate": Spelling("rate={}", "[controller]"),
     "orders": Spelling("tune(orders={})", command="tune"),
+    "duty": Spelling("duty={}", command="tune"),
     "target": Spelling("target={}", command="tune"),
     "pid": Spelling("pid={}", command="tune"),
     "pid_period": Spelling("pid_period={}", command="tune"),

@@ -118,6 +118,13 @@ class DataOptions:
             help="Rows were written only on a change, so a value holds until the next.",
         ),
     ] = None
+    duty: Annotated[
+        bool | None,
+        typer.Option(
+            "--duty/--no-duty",
+            help="The input is a heater's duty cycle, so on and off show all levels between.",
+        ),
+    ] = None
     encoding: Annotated[
         str | None, valued("--encoding", "NAME", "The text encoding, if it is a legacy one.")
     ] = None
@@ -232,7 +239,7 @@ class DataOptions:
 
     def _reading(self) -> dict[str, Any]:
         as_typed = ("stride", "delay", "time", "dt", "jitter", "encoding", "decimal", "date_order")
-        reading = {key: getattr(self, key) for key in (*as_typed, "change_only")}
+        reading = {key: getattr(self, key) for key in (*as_typed, "change_only", "duty")}
         for key, text in (("states", self.states), ("inputs", self.inputs)):
             if text is not None:
                 quoted = next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])
@@ -261,6 +268,7 @@ def with_data_options(
     parameters = inspect.signature(command).parameters
     groups = {name: hints[name] for name in parameters if is_dataclass(hints[name])}
     keyword = inspect.Parameter.KEYWORD_ONLY
+    changed = changed or {"duty": None}  # only a tuning has a use for that
     own = [
         parameter.replace(kind=keyword, annotation=hints[name])
         for name, parameter in parameters.items()
@@ -271,7 +279,7 @@ def with_data_options(
         inspect.Parameter(name, keyword, default=None, annotation=hint)
         for group in groups.values()
         for name, usual in get_type_hints(group, include_extras=True).items()
-        if (hint := (changed or {}).get(name, usual)) is not None
+        if (hint := changed.get(name, usual)) is not None
     ]
 
     @functools.wraps(command)

@@ -18,7 +18,7 @@ _COMMANDS = {
 # An option that is in no group is listed first, under "Options".
 _GROUPS = {
     "The data": "model states outputs inputs resolution saturation delay span before step",
-    "The plant": "noise offset prior stride orders",
+    "The plant": "noise offset prior stride orders duty",
     "The loop": "scenario limits bits levels dead-zone setpoint operating-input range "
     "state-limits loop-delay",
     "The design": "rho rhos speed mode method rate gap time-limit executor",

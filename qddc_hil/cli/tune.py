@@ -152,7 +152,6 @@ def _from_logs(
     data: DataOptions, loop: LoopOptions, asked: dict[str, Any], pids: PidRequest, target: Path
 ) -> Outcome:
     from qddc_hil.controllers.request import Request
-    from qddc_hil.data.logs.series import common_period
     from qddc_hil.data.plants.assumptions import Premises
     from qddc_hil.synthesis.stop import stopping
     from qddc_hil.tuning.api import tuned_files
@@ -170,7 +169,6 @@ def _from_logs(
         from qddc_hil.runtime.scenario.data_fit import fitted_logs
 
         files = replace(files, logs=fitted_logs(files.logs, scenario))
-    pids.check(len(files.logs[0].states), common_period(files.logs))
     premises = Premises(
         asked.get("noise", "auto"), stride=asked.get("stride"), orders=asked.get("orders")
     )
@@ -179,11 +177,11 @@ def _from_logs(
     try:
         with show_doing() as progress:
             tuning = tuned_files(
-                files, premises, asked.get("rho", 0.8), setup, request, stop, progress
+                files, premises, asked.get("rho", 0.8), setup, request, stop, progress, pids
             )
     except Refusal as refusal:
         return tuning_outcome(getattr(refusal, "tuning", None), target, _units(scenario), refusal)
-    return tuning_outcome(replace(tuning, pid_request=pids), target, _units(scenario))
+    return tuning_outcome(tuning, target, _units(scenario))
 
 
 def _on_rig(

@@ -9,7 +9,8 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import rising_pairs
-from qddc_hil.controllers.pid.targets import PidRequest
+from qddc_hil.controllers.pid.target import Target
+from qddc_hil.controllers.pid.targets import TARGETS, PidRequest
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
 from qddc_hil.data.channels.actuator import Actuator
@@ -87,6 +88,8 @@ def tune(
         How often the PID runs, in seconds, if not as the target or the log says.
     **reading
         Other keywords of ``read_data``. The resolution is found from the readings by default.
+        ``duty=True`` says that the input is a heater's duty cycle, so that a log of only on and off
+        shows all levels between. That is the default for Klipper and Marlin.
 
     Returns
     -------
@@ -121,9 +124,7 @@ def tune(
     loop = _loop(as_logged(setup or Setup(), files), len(files.logs[0].inputs), limits, bits)
     named = {"setpoint": setpoint, "operating_range": range}
     loop = replace(loop, **{key: value for key, value in named.items() if value is not None})  # type: ignore[arg-type]
-    pids.check(len(files.logs[0].states), common_period(files.logs))
-    tuning = tuned_files(files, premises, rho, loop, request, stop, progress)
-    return replace(tuning, pid_request=pids)
+    return tuned_files(files, premises, rho, loop, request, stop, progress, pids)
 
 
 def logs_in(sources: Source | Sequence[Source], reading: Mapping[str, Any]) -> LogFiles:
@@ -142,11 +143,15 @@ def tuned_files(
     request: Request,
     stop: Stop,
     progress: Callable[[str], None] | None,
+    pids: PidRequest,
 ) -> Tuning:
     """Return the tuning for logs that have been read."""
     setup = as_logged(setup, files)
+    pids.check(len(files.logs[0].states), common_period(files.logs))
+    if any(kind.PWM for kind in (pids.kind, TARGETS.get(files.firmware or "", Target))):
+        files = replace(files, reading={"duty": True, **files.reading})
     evidence = Evidence.of(files.logs, premises, setup.delay, files.reading)
-    return tuned(evidence, rho, setup, request, stop, progress, files)
+    return replace(tuned(evidence, rho, setup, request, stop, progress, files), pid_request=pids)
 
 
 def _names(columns: Sequence[str | int] | str | int | None) -> list[str | int] | None:

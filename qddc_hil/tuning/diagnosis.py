@@ -41,7 +41,7 @@ def diagnosed(given: PidLoop, ours: PidLoop | None) -> str:
             "They are calm on the best fit, but not proven for every plant that the log allows: "
             "lower them, or log more to narrow those plants down."
         )
-    if given.jitter > _NOISY * given.bench.target.JITTER:
+    if given.jitter > _NOISY * given.bench.target.tolerance:
         return (
             f"They are stable, but the sensor's noise shakes the input by {given.jitter:.0%} of "
             f"its span: {names[2 if law.kd else 0]} is too high."

@@ -34,6 +34,7 @@ class Bench:
     """Where the PIDs of one tuning are tried. Our own law has this ``crossover``, per second.
 
     ``dt`` is the log's period if that is known, and ``hunted`` the load that hunting is like.
+    ``cautions`` hold for any gains that are taken from this log.
     """
 
     target: Target
@@ -44,6 +45,7 @@ class Bench:
     hunted: Array
     crossover: float
     dt: float | None
+    cautions: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,7 +196,8 @@ class PidLoop(Brief):
 
     @cached_property
     def warnings(self) -> list[str]:
-        return [*self.bench.target.cautions(), *filter(None, [self.from_cold()])]
+        bench = self.bench
+        return list(filter(None, [*bench.cautions, *bench.target.cautions(), self.from_cold()]))
 
     def from_cold(self) -> str:
         """Say what goes wrong in a start from cold, or in the usual step, if anything does."""

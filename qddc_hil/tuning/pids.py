@@ -11,6 +11,7 @@ from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.pid.target import PidRig
 from qddc_hil.controllers.pid.targets import PidRequest
 from qddc_hil.data.logs.series import Series
+from qddc_hil.data.reading.readers import LogFiles
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.margin_search import SPEEDS, Task
 from qddc_hil.synthesis.design.tracking_setup import headrooms, input_spans
@@ -39,7 +40,7 @@ def pids_for(
     trials: Trials,
     crossover: float,
     request: PidRequest,
-    section: str | None,
+    files: LogFiles | None,
 ) -> Pids:
     """Design and judge on the plants of ``c``, which has this ``crossover`` per sample."""
     setup, dt = c.setup, series.dt or 1.0
@@ -52,7 +53,7 @@ def pids_for(
         sign=math.copysign(1.0, plants.stack.terms[1][0].sum()),
         dt=dt,
         period=request.period,
-        section=section,
+        section=files.section if files else None,
     )
     try:
         target, sampled = plants.for_pid(request.kind, rig)
@@ -61,13 +62,16 @@ def pids_for(
         return Pids(reason=refusal.message)
 
     hunted = plants.hunted(setup.operating_input)
-    bench = Bench(target, sampled, trials, setup, plants.noise, hunted, crossover / dt, series.dt)
+    cautions = (files.unit_warning,) if files else ()
+    bench = Bench(
+        target, sampled, trials, setup, plants.noise, hunted, crossover / dt, series.dt, cautions
+    )
     given = None
     if request.given is not None:
         given = PidLoop(bench, target.pid(target.in_log_units(request.given)), request.given)
     limits = SPEEDS[c.request.speed if c.request else "normal"]
     task = Task(
-        limits=replace(limits, jitter=target.JITTER * limits.jitter),
+        limits=replace(limits, jitter=target.tolerance * limits.jitter),
         noise=[each.level_below(_DISTURBANCES * crossover) for each in plants.noise],
         spans=input_spans(setup),
         headroom=headrooms(setup, setup.operating_input),

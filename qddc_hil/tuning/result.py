@@ -242,10 +242,11 @@ class Tuning(Brief):
         box = far_from_data(series.logged, limits_of(c.setup))
         cold = cold_start(self.stage, self._plants.stack, c.setup.setpoint, box)
         move = self.step.target[0] - c.setup.setpoint
+        if abs(cold - c.setup.setpoint) < abs(move):  # the step is the harder trial then
+            cold = c.setup.setpoint
         trials = Trials(*(float(each[0]) for each in (c.setup.setpoint, move, self.load, cold)))
         crossover = float(self.loops.crossover[0]) / c.tracking_law.stride
-        section = self.files.section if self.files else None
-        return pids_for(c, series, self._plants, trials, crossover, self.pid_request, section)
+        return pids_for(c, series, self._plants, trials, crossover, self.pid_request, self.files)
 
     @property
     def plant_facts(self) -> PlantFacts | None:

@@ -20,6 +20,7 @@ from qddc_hil.options import option
 
 Gains = tuple[float, float, float]
 
+_PWM_JITTER = 4.0
 _DIGITS = 4  # a gain is rounded to this many before it is proven
 # An input whose upper limit is one of these is surely at full power there.
 _FULL_SCALES = (100.0, 127.0, 128.0, 255.0, 1000.0, 1023.0, 4095.0, 65535.0)
@@ -106,8 +107,8 @@ class Target:
     # A change of the output by less than this share of its span waits, for WAIT seconds on average.
     SMALL_CHANGE: ClassVar[float] = 0.0
     WAIT: ClassVar[float] = 0.0
-    # Noise may shake the input this many times as much as usual.
-    JITTER: ClassVar[float] = 1.0
+    # Whether the output is the duty cycle of a heater that is switched many times a second.
+    PWM: ClassVar[bool] = False
     # Whether the user types the gains with the sign of the plant's.
     SIGNED: ClassVar[bool] = True
 
@@ -120,6 +121,11 @@ class Target:
     def full_scale(self) -> float:
         """The input, in the log's units, that is one unit of the firmware's output."""
         return 1.0
+
+    @property
+    def tolerance(self) -> float:
+        """How many times as much as usual noise may shake the input. PWM wears nothing out."""
+        return _PWM_JITTER if self.PWM else 1.0
 
     @property
     def period(self) -> float:
@@ -208,7 +214,7 @@ class HeaterTarget(DutyTarget):
     """A printer's firmware, which heats, and counts full power as 255 in its gains."""
 
     NAMES = ("Kp", "Ki", "Kd")
-    JITTER = 4.0  # a heater is switched many times a second anyway, and nothing in it wears
+    PWM = True
 
     def check(self) -> None:
         rig = self.rig

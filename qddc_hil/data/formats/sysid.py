@@ -44,7 +44,6 @@ def read(file: File) -> Table | None:
     aliases: dict[str, list[str]] = {}
     for side in ("",) if "volts" in columns else ("left_", "right_"):
         for name in (f"{side}speed", f"{side}position"):
-            columns[name] = scale * columns[name]  # the robot logs rotations
             loops.append(LoggedLoop(name, f"{side}volts", _VOLTS))
         aliases |= {f"{side}speed": [f"{side}velocity"], f"{side}volts": [f"{side}voltage"]}
     table = FirmwareTable(
@@ -56,12 +55,14 @@ def read(file: File) -> Table | None:
         starts=np.cumsum([len(each) for each in tests.values()])[:-1].tolist(),
         aliases=aliases,
     )
-    units = str(document.get("units") or "its units")[:40].lower()
-    scaled = "" if scale == 1 else f": the file's rotations times its unitsPerRotation, {scale:g}"
-    table.notes.append(
-        f"it is a file of SysId, with volts from {_VOLTS[0]:g} to {_VOLTS[1]:g}. Position is in "
-        f"{units} and speed in {units} per second{scaled}"
-    )
+    table.notes.append(f"it is a file of SysId, with volts from {_VOLTS[0]:g} to {_VOLTS[1]:g}")
+    if scale != 1:
+        units = str(document.get("units") or "its units")[:40].lower()
+        table.unit_warning = (
+            "The file's positions and speeds are used as they stand, which in SysId's format is in "
+            f"rotations. SysId itself reports in {units}: if your code works in those, divide every "
+            f"gain and kV and kA by {scale:g}, and leave kS as it is."
+        )
     if lacking := [name for name in _TESTS if name not in tests]:
         table.notes.append(f"it has no rows for {', '.join(lacking)}")
     if document.get("test") == "Arm":

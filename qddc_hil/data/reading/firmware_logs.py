@@ -41,7 +41,7 @@ def stated_by(sources: Sequence[Opened], reading: Reading) -> dict[str, Any]:
     )
     if table is None:
         return {}
-    stated: dict[str, Any] = {"firmware": table.firmware}
+    stated: dict[str, Any] = {"firmware": table.firmware, "unit_warning": table.unit_warning}
     held = [table.loop_with(output=name) for name in reading["states"]]
     setpoint = tuple(loop and loop.setpoint for loop in held)
     if None not in setpoint:

@@ -48,7 +48,7 @@ def checked_options(options: Reading) -> dict[str, Any]:
             reading[key] = value.item()
         if key == "change_only" and isinstance(value, str) and value == DETECTED:
             continue
-        if key in ("delay", "change_only"):
+        if key in ("delay", "change_only", "duty"):
             reading[key] = checked_flag(key, value)
         elif isinstance(value, bool) or not isinstance(reading[key], _KINDS.get(key, ())):
             raise InputError(f"the reading option {key} cannot be {value!r}")

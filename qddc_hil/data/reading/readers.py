@@ -44,7 +44,8 @@ class LogFiles:
 
     A firmware's own format says more: which ``firmware`` wrote it, "klipper" or "wpilib"; the
     ``section`` of Klipper's settings that has the heater; each input's ``limits``; and each
-    output's ``setpoint``. Each is None where the files do not say.
+    output's ``setpoint``. Each is None where the files do not say. ``unit_warning`` is for
+    whoever takes gains from a file whose units are in doubt.
     """
 
     logs: tuple[Log, ...]
@@ -57,6 +58,7 @@ class LogFiles:
     section: str | None = None
     limits: tuple[tuple[float, float], ...] | None = None
     setpoint: tuple[float, ...] | None = None
+    unit_warning: str = ""
 
 
 def read_data(

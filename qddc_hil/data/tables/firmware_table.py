@@ -33,8 +33,11 @@ class FirmwareTable(Table):
     """Named ``columns``, of which "time" is in seconds. ``aliases`` gives some further names.
 
     The first of ``loops`` is the one that is meant where no column is named. A new log begins at
-    each of the rows ``starts``, counted from 0.
+    each of the rows ``starts``, counted from 0. ``unit_warning`` is set if the numbers may not be
+    in the units that the user's code has.
     """
+
+    unit_warning = ""
 
     def __init__(
         self,

@@ -14,7 +14,6 @@ from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup, limits_of
 from qddc_hil.data.plants.assumptions import Structure
-from qddc_hil.data.plants.process_model import ProcessFamily
 from qddc_hil.digits import round_down, round_up
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.between_steps import room_for_means
@@ -70,7 +69,7 @@ class Certifier:
         self, evidence: Evidence, found: Identified, rho: Array, setup: SizedSetup
     ) -> None:
         self.evidence, self.found, self.rho, self.setup = evidence, found, rho, setup
-        self.family: ProcessFamily = family_near(found, setup.setpoint, setup.actuators)
+        self.family = family_near(found, setup.setpoint, setup.actuators, evidence.duty)
         self.hardware = Hardware.of(setup, rho, evidence.series.outputs)
         self.span = usual_span(evidence.series.logged, setup)
         self._stacks: dict[int, PlantStack] = {}

@@ -109,6 +109,11 @@ class Evidence:
         """Whether the user gave both the orders and the noise bound."""
         return not self.premises.estimated and self.premises.orders is not None
 
+    @property
+    def duty(self) -> bool:
+        """Whether the inputs are said to be duty cycles, whose effect is in proportion to them."""
+        return bool(self.reading.get("duty"))
+
     def model(self, structure: Structure) -> HistoryModel:
         """Return the sets for ``structure``, or raise ``Refusal``."""
         windows = Windows(self.series, structure.stride, every_phase=structure.stated)

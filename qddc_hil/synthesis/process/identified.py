@@ -33,6 +33,7 @@ _RESOLVING = 8
 _FINER = 4
 # The kinds are searched for afresh once an input's shape has cut the errors' variance to this.
 _TRANSFORMED = 0.7
+_SIMPLE = 2  # a simple kind has up to this many poles
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +80,8 @@ def identified(
         progress(f"fitting models to {name}")
         searches.append(_at_its_own_rate(series, j, radius, steered))
         searches[-1].enrich()
-        shaping = ShapeSearch(series, j, searches[-1].fits[0])
-        shapes.append(shaping.found())
+        shaping = _shaped(series, j, searches[-1].fits)
+        shapes.append(shaping.shape)
         u[:, j] = np.where(np.isnan(u[:, j]), np.nan, shaping.acting(shapes[-1]))
     acting, fits, members = replace(series, u=u), [], []
     for j, (name, search) in enumerate(zip(series.outputs, searches, strict=True)):
@@ -119,6 +120,21 @@ def _at_its_own_rate(series: Series, output: int, radius: float, steered: bool) 
         if averaged == 1 or rows >= _RESOLVING:
             return search
         averaged = max(int(averaged * rows / _RESOLVING / 1.5), 1)
+
+
+def _shaped(series: Series, k: int, fits: Sequence[Fit]) -> ShapeSearch:
+    """Return the finished search for what input ``k`` goes through.
+
+    A rich kind can mimic a motor that sticks at the start of a ramp, and then leaves no trace of
+    the friction. So if it shows nothing, the best simple kind may do better with a shape.
+    """
+    best = ShapeSearch(series, k, fits[0])
+    if best.found().is_plain and fits[0].kind.order > _SIMPLE:
+        for fit in [each for each in fits if each.kind.order <= _SIMPLE][:1]:
+            simple = ShapeSearch(series, k, fit)
+            if not simple.found().is_plain and simple.fit.score < best.fit.score - best.evident:
+                return simple
+    return best
 
 
 def _with_inputs(search: KindSearch, acting: Series) -> None:

@@ -74,6 +74,11 @@ class InputShape:
         return bool(self.doubt.any())
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the input acts as it is."""
+        return not (self.curved or self.play or self.dead_band or self.friction)
+
+    @property
     def neutral(self) -> float:
         """The middle of the dead band: zero, or the logged input that is nearest it."""
         return float(np.clip(0.0, self.inputs[0], self.inputs[-1]))
@@ -123,11 +128,13 @@ class ShapeSearch:
         self._span = float(np.ptp(self._u))
         self._levels = len(levels_of(self._u))
         self._first = fit
+        # By how much an effect must lower the score.
+        self.evident = _EVIDENT + _EVIDENT_SHARE * fit.problem.data.count
         self._motions: dict[int, Array] = {}
 
     def found(self) -> InputShape:
         """Add the most evident effect for as long as there is one, and return the shape."""
-        least = _EVIDENT + _EVIDENT_SHARE * self.fit.problem.data.count
+        least = self.evident
         left, known = ["curve", "dead_band", "play", "friction"], list[str]()
         while trials := [trial for name in left for trial in self._trials(name)]:
             best = min(trials, key=lambda trial: trial.score)

@@ -22,6 +22,8 @@ _RARE = 5
 # A gap between logged levels is worth allowing for from this share of the input's span on.
 _WIDE_GAP = 0.15
 _FEW_LEVELS = 4  # a log with no more levels than this cannot show a valve's play
+# Between the levels of a duty cycle, this factor allows for a sagging supply and for slow switches.
+_FOR_A_DUTY = 1.15
 UNSEEN_PLAY = 0.04  # this share of the input's span is then allowed for play
 # A lag integrates a sine whose period is less than this many of its time constants.
 _INTEGRATES = 1.0
@@ -32,8 +34,13 @@ _MANY = 20
 _CANDIDATES = 201
 
 
-def family_near(found: Identified, setpoint: Array, actuators: Sequence[Actuator]) -> ProcessFamily:
-    """Return the members as they act on the commanded inputs, at the gain that they have there."""
+def family_near(
+    found: Identified, setpoint: Array, actuators: Sequence[Actuator], duty: bool = False
+) -> ProcessFamily:
+    """Return the members as they act on the commanded inputs, at the gain that they have there.
+
+    With ``duty`` each input switches a load on and off, so there is no valve between its levels.
+    """
     resting = commanded(found.shapes, resting_input(found.best, setpoint), actuators)
     slopes = np.ones(len(resting))
     gains = np.ones((len(resting), 2))
@@ -43,7 +50,10 @@ def family_near(found: Identified, setpoint: Array, actuators: Sequence[Actuator
         slopes[k], gains[k], slack[k] = _around(shape, u, found.series.u[:, k])
         levels = levels_of(found.series.u[:, k])
         widening = 1 + unseen_gap(levels, u) / span
+        widening = min(widening, _FOR_A_DUTY) if duty else widening
         gains[k] = min(gains[k, 0], 1 / widening), max(gains[k, 1], widening)
+        if duty:
+            continue
         if len(levels) == 2:
             slack[k] = max(slack[k], min(UNSEEN_PLAY * span, np.diff(levels).min() / 2))
         if _hides_play(found):

@@ -10,6 +10,7 @@ from qddc_hil.arrays import Array
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.plants.process_model import ProcessFamily
 from qddc_hil.digits import at_least
+from qddc_hil.options import option
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.input_shape import InputShape, jumps, levels_of
@@ -49,13 +50,14 @@ def cautions_on(
     """Say what the log did not show, and whether the proven ``span`` is less than was asked for."""
     series, cautions = found.series, []
     for k, name in enumerate(series.inputs):
-        if len(levels := levels_of(series.u[:, k])) == 2:
+        if len(levels := levels_of(series.u[:, k])) == 2 and not evidence.duty:
             cautions.append(
                 f"The log has only two levels of {name}, {levels[0]:.4g} and {levels[1]:.4g}, and "
                 "shows nothing of what lies between them. The design allows for a gain there of "
                 f"{family.gains[k, 0]:.2g} to {family.gains[k, 1]:.2g} times the logged one, and "
                 f"for {family.slack[k]:.2g} of play. If {name} drives a valve or anything else "
-                "that may be far from linear, log some levels in between."
+                "that may be far from linear, log some levels in between. If it is a heater's "
+                f"duty cycle, {option('duty', True)} gives a quicker loop."
             )
     if found.sines:
         cautions.append(

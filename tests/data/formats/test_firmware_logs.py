@@ -92,16 +92,18 @@ def test_a_log_with_nothing_to_tune_says_so():
         read(made.klippy_log([made.stats_line(k, extruder=COLD) for k in range(20)]))
 
 
-def test_sysid_is_four_logs_in_its_units():
+def test_sysid_is_four_logs_as_they_stand():
     text = made.sysid(units="Meters", unitsPerRotation=0.5)
     files = read(text)
     assert [len(log) for log in files.logs] == [800, 800, 300, 300]
     assert (files.firmware, files.limits, files.logs[0].dt) == ("wpilib", ((-12, 12),), 0.005)
     _, volts, position, speed = np.array(json.loads(text)["fast-backward"]).T
     assert files.logs[3].u[:, 0].tolist() == volts.tolist()
-    assert readings_of(files.logs[3])[:, 0] == pytest.approx(0.5 * speed)
-    assert readings_of(read(text, states="position").logs[3])[:, 0] == pytest.approx(0.5 * position)
+    assert readings_of(files.logs[3])[:, 0] == pytest.approx(speed)
+    assert readings_of(read(text, states="position").logs[3])[:, 0] == pytest.approx(position)
     assert len(qddc.read_data("file")) == 2200 - 4
+    assert "reports in meters" in files.unit_warning and "by 0.5" in files.unit_warning
+    assert not read(made.sysid()).unit_warning
 
 
 def test_a_drivetrain_has_two_sides():
