@@ -33,7 +33,7 @@ LAYERS = [
 ]
 FOLDERS = {
     "data": ["channels", "logs", "tables", "formats", "plants", "reading"],
-    "controllers": ["laws", "certificates", "shown", "board", "guard", "export"],
+    "controllers": ["laws", "certificates", "shown", "pid", "board", "guard", "export"],
     "synthesis": [
         "solvers",
         "kernel",
@@ -43,6 +43,7 @@ FOLDERS = {
         "loop",
         "rate",
         "design",
+        "pid",
         "verification",
     ],
     "runtime": ["records", "experiment", "monitor", "learning", "scenario"],

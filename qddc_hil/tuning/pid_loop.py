@@ -15,7 +15,7 @@ from qddc_hil.controllers.pid.pid import Pid
 from qddc_hil.controllers.pid.target import Gains, Target
 from qddc_hil.controllers.setup import SizedSetup, limits_of
 from qddc_hil.controllers.systems import feedback_system
-from qddc_hil.digits import duration
+from qddc_hil.digits import at_most, duration
 from qddc_hil.display import Brief
 from qddc_hil.synthesis.kernel.hull.phases import unstable_poles
 from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, margins_of
@@ -26,6 +26,7 @@ from qddc_hil.tuning.expectation import PEAK, expected_error
 
 _REHEARSED_PLANTS = 12
 _FAINT = 1e-6  # gains times this leave any loop far from its gain margin
+_RINGS = 3.5  # a peak sensitivity above this gets a warning
 _FAR_PAST = 0.15  # a start from cold that overshoots by this share of its way gets a warning
 
 
@@ -197,7 +198,13 @@ class PidLoop(Brief):
     @cached_property
     def warnings(self) -> list[str]:
         bench = self.bench
-        return list(filter(None, [*bench.cautions, *bench.target.cautions(), self.from_cold()]))
+        found = [*bench.cautions, *bench.target.cautions(), self.from_cold()]
+        if _RINGS < (peak := self.margins.sensitivity) < math.inf:
+            found.append(
+                f"The PID's peak sensitivity is up to {at_most(peak, 2)}, so it may ring, and a small "
+                "change of the rig could make it unstable."
+            )
+        return list(filter(None, found))
 
     def from_cold(self) -> str:
         """Say what goes wrong in a start from cold, or in the usual step, if anything does."""
@@ -234,7 +241,7 @@ class PidLoop(Brief):
 
         loops = self._on_best
         return control.frd(
-            loops.each_loop.ravel(), loops.grid.frequencies / self.period, smooth=True
+            loops.each_loop.ravel(), loops.grid.frequencies / self.period, smooth=True, name="loop"
         )
 
     @cached_property
