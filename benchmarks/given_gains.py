@@ -71,10 +71,11 @@ def measure(quick: bool) -> harness.Result:
         for verdict, name in names.items()
     ]
     markdown = f"""
-`python -m benchmarks.given_gains` draws {len(trials)} sets of gains, each for another of those rigs,
-with the targets in turn. Half the logs have only {SHORT} samples and four times the noise; a log
-that `tune` refuses is replaced. Each gain is ours times a factor from 0.3 to 3.3. If that is stable,
-all three are then scaled to a true gain margin between 0.7 and 2, so most are near the edge.
+`python -m benchmarks.given_gains` draws {len(trials)} sets of gains, each for another of those
+rigs, with the targets in turn. Half the logs have only {SHORT} samples and four times the noise; a
+log that `tune` refuses is replaced. Each gain is ours times a factor from 0.3 to 3.3. If that is
+stable, all three are then scaled to a true gain margin between 0.7 and 2, so most are near the
+edge.
 
 {harness.table(["Verdict", "Stable on the true plant", "Unstable on it"], rows)}
 """

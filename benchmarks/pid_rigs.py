@@ -16,7 +16,7 @@ _SAMPLE = {"klipper": (0.3, 1.0), "marlin": (0.25, 1.0), "wpilib": (0.005, 0.02)
 
 
 def drawn(seed: int, target: str | None) -> tuple[SensorRig, str]:
-    """A heater for a printer's firmware, and otherwise any rig. One in five falls as it is driven."""
+    """A heater for a printer's firmware, or else any rig: one in five falls as it is driven."""
     rng = np.random.default_rng([seed, 19])
     family = str(rng.choice(list(FAMILIES), p=list(FAMILIES.values())))
     family = "lags" if target in HEATERS else family

@@ -120,8 +120,8 @@ shares of that way, and they and the load errors are medians.
 
 {harness.table(header, rows)}
 
-Once settled, the largest error seen is {np.median(ratios):.1f} times the expected one at the median,
-and within twice it on {np.mean(ratios <= 2):.0%} of the rigs.
+Once settled, the largest error seen is {np.median(ratios):.1f} times the expected one at the
+median, and within twice it on {np.mean(ratios <= 2):.0%} of the rigs.
 """
     return harness.Result({"trials": [asdict(t) for t in trials]}, markdown)
 

@@ -119,7 +119,7 @@ def tried(heater: Heater, text: str, seed: int) -> dict[str, float]:
     full_power = heater.capacity * (heater.setpoint - ROOM) / heater.watts
     steps = round((2 * full_power + 60 * (heater.core + heater.sensor + 2)) / PERIOD)
     errors, powers = np.empty((2, 2, steps))
-    for part, plant.fan in enumerate((1.0, 1.3)):  # noqa: B020
+    for part, plant.fan in enumerate((1.0, 1.3)):
         for step in range(steps):
             errors[part, step] = plant.x[2] - heater.setpoint
             powers[part, step] = law(plant.read(), heater.setpoint)

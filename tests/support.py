@@ -44,3 +44,10 @@ def qddc_json(*arguments, cwd):
     """Run the command with --json; return its exit code and its one strict JSON object."""
     done = qddc(*arguments, "--json", cwd=cwd)
     return done.returncode, json.loads(done.stdout, parse_constant=pytest.fail)
+
+
+def require_firmware(target):
+    """ESPHome's PID is compiled from its package, which `make test` fetches."""
+    if target == "esphome":
+        require_program("g++")
+        require((ROOT / ".venv" / "esphome").is_dir(), "ESPHome (make .venv/esphome)")

@@ -201,8 +201,8 @@ class PidLoop(Brief):
         found = [*bench.cautions, *bench.target.cautions(), self.from_cold()]
         if _RINGS < (peak := self.margins.sensitivity) < math.inf:
             found.append(
-                f"The PID's peak sensitivity is up to {at_most(peak, 2)}, so it may ring, and a small "
-                "change of the rig could make it unstable."
+                f"The PID's peak sensitivity is up to {at_most(peak, 2)}, so it may ring, and a "
+                "small change of the rig could make it unstable."
             )
         return list(filter(None, found))
 

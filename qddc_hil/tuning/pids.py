@@ -62,7 +62,7 @@ def pids_for(
         return Pids(reason=refusal.message)
 
     hunted = plants.hunted(setup.operating_input)
-    cautions = (files.unit_warning,) if files else ()
+    cautions = (files.caution,) if files else ()
     bench = Bench(
         target, sampled, trials, setup, plants.noise, hunted, crossover / dt, series.dt, cautions
     )

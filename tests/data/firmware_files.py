@@ -60,7 +60,7 @@ def klippy_log(lines, settings="[extruder]\ncontrol = pid\n"):
     return top + "\n".join(lines) + "\n"
 
 
-def sysid(drivetrain=False, **keys):
+def sysid(drivetrain=False, friction=0.0, **keys):
     """The four tests, in the order of the alphabet, each on a clock that began again."""
     rng = np.random.default_rng(2)
     document = {}
@@ -75,7 +75,8 @@ def sysid(drivetrain=False, **keys):
                     row = [side * cell for cell in row for side in (1, 0.5)] + [0.0, 0.0]
                 rows.append([time, *row])
                 position += 0.005 * speed
-                speed += (1 - math.exp(-0.005 / MOTOR_LAG)) * (MOTOR_GAIN * volts - speed)
+                push = sign * max(abs(volts) - friction, 0)
+                speed += (1 - math.exp(-0.005 / MOTOR_LAG)) * (MOTOR_GAIN * push - speed)
             document[f"{pace}-{direction}"] = rows
     usual = {"sysid": True, "test": "Simple", "units": "Rotations", "unitsPerRotation": 1.0}
     return json.dumps(document | usual | keys)

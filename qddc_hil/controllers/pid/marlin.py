@@ -63,7 +63,7 @@ class Marlin(HeaterTarget):
             return super().cautions()
         return [
             *super().cautions(),
-            f"These gains need Marlin built with a PID_FUNCTIONAL_RANGE of {self.functional_range}. "
-            f"With the usual {_FUNCTIONAL_RANGE} the heater falls out of the PID's range again and "
-            "again, and never settles.",
+            "These gains need Marlin built with a PID_FUNCTIONAL_RANGE of "
+            f"{self.functional_range}. With the usual {_FUNCTIONAL_RANGE} the heater falls out of "
+            "the PID's range again and again, and never settles.",
         ]

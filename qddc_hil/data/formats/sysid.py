@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ _DRIVETRAIN = (
 )
 _COLUMNS = {len(names): names for names in (_MECHANISM, _DRIVETRAIN)}
 _VOLTS = (-12.0, 12.0)  # a robot's battery
+_STILL = 0.05  # a test begins at rest if its first speed is under this share of the greatest
+_UNDER_GRAVITY = ("Arm", "Elevator")
 
 
 def read(file: File) -> Table | None:
@@ -56,18 +59,30 @@ def read(file: File) -> Table | None:
         aliases=aliases,
     )
     table.notes.append(f"it is a file of SysId, with volts from {_VOLTS[0]:g} to {_VOLTS[1]:g}")
-    if scale != 1:
-        units = str(document.get("units") or "its units")[:40].lower()
-        table.unit_warning = (
-            "The file's positions and speeds are used as they stand, which in SysId's format is in "
-            f"rotations. SysId itself reports in {units}: if your code works in those, divide every "
-            f"gain and kV and kA by {scale:g}, and leave kS as it is."
-        )
+    table.caution = " ".join(_cautions(document, scale))
+    speeds = [np.abs(columns[loop.output]) for loop in loops[::2]]
+    firsts = [0, *(table.first_lines - 1).tolist()]
+    still = all((each[firsts] <= _STILL * np.nanmax(each, initial=0.0)).all() for each in speeds)
+    if still and document.get("test") not in _UNDER_GRAVITY:
+        table.before = 0.0  # that ties the tests to one load, and so shows the friction
     if lacking := [name for name in _TESTS if name not in tests]:
         table.notes.append(f"it has no rows for {', '.join(lacking)}")
-    if document.get("test") == "Arm":
-        table.notes.append("gravity's pull on an arm changes with its angle, which is not modelled")
     return table
+
+
+def _cautions(document: dict[str, Any], scale: float) -> Iterator[str]:
+    if scale != 1:
+        units = str(document.get("units") or "its units")[:40].lower()
+        yield (
+            "The file's positions and speeds are used as they stand, which in SysId's format is in "
+            f"rotations. SysId itself reports in {units}: if your code works in those, divide "
+            f"every gain and kV and kA by {scale:g}, and leave kS as it is."
+        )
+    if document.get("test") in _UNDER_GRAVITY:
+        yield (
+            "Gravity is taken for a load, which the integral must carry, and it may hide the "
+            "friction. Take kG and kS from SysId itself."
+        )
 
 
 def _rows(test: str, rows: Any) -> Array:

@@ -34,6 +34,13 @@ def name_columns(source: Opened, reading: dict[str, Any]) -> None:
             raise InputError(f"name the column that drives {name} with {option('inputs')}")
 
 
+def rest_before(sources: Sequence[Opened]) -> float | None:
+    """Return the input under which every log began at rest, if all the files say so."""
+    tables = [each.content for each in sources]
+    stated = {it.before if isinstance(it, FirmwareTable) else None for it in tables}
+    return stated.pop() if len(stated) == 1 else None
+
+
 def stated_by(sources: Sequence[Opened], reading: Reading) -> dict[str, Any]:
     """Return the fields of ``LogFiles`` that the first file of a firmware gives."""
     table = next(
@@ -41,7 +48,7 @@ def stated_by(sources: Sequence[Opened], reading: Reading) -> dict[str, Any]:
     )
     if table is None:
         return {}
-    stated: dict[str, Any] = {"firmware": table.firmware, "unit_warning": table.unit_warning}
+    stated: dict[str, Any] = {"firmware": table.firmware, "caution": table.caution}
     held = [table.loop_with(output=name) for name in reading["states"]]
     setpoint = tuple(loop and loop.setpoint for loop in held)
     if None not in setpoint:

@@ -13,7 +13,7 @@ from qddc_hil.arrays import checked
 from qddc_hil.data.logs.log import JITTER, Located, Log, combine
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.reading.apart import begins_at_rest, joined, with_steps
-from qddc_hil.data.reading.firmware_logs import name_columns, stated_by
+from qddc_hil.data.reading.firmware_logs import name_columns, rest_before, stated_by
 from qddc_hil.data.reading.options import DETECTED, Reading, check_unused, checked_options
 from qddc_hil.data.reading.plain_log import Samples, read_plain
 from qddc_hil.data.reading.resolution import resolution_of
@@ -44,8 +44,8 @@ class LogFiles:
 
     A firmware's own format says more: which ``firmware`` wrote it, "klipper" or "wpilib"; the
     ``section`` of Klipper's settings that has the heater; each input's ``limits``; and each
-    output's ``setpoint``. Each is None where the files do not say. ``unit_warning`` is for
-    whoever takes gains from a file whose units are in doubt.
+    output's ``setpoint``. Each is None where the files do not say. ``caution`` is for whoever
+    takes gains from them.
     """
 
     logs: tuple[Log, ...]
@@ -58,7 +58,7 @@ class LogFiles:
     section: str | None = None
     limits: tuple[tuple[float, float], ...] | None = None
     setpoint: tuple[float, ...] | None = None
-    unit_warning: str = ""
+    caution: str = ""
 
 
 def read_data(
@@ -160,19 +160,18 @@ def read_logs(
                 f"{source.name} is a table of transitions, whose rows do not follow each other in "
                 "time. This takes a time log, with one row for each sample"
             )
+    if (before := rest_before(opened)) is not None and "span" not in options:
+        options.setdefault("before", [before])
     found = _time_logs(opened, options, guess_resolution, means=True)
     logs: list[TimeLog] = []
     names: list[str] = []
     notes: list[str] = []
     for index, source in enumerate(opened):
-        log = found[index]
         with named(source.name):
-            log = log.chosen(options, max(1, int(_REST * len(log.log)))).in_seconds()
-        table = source.content
-        parts = log.split(table.first_lines) if isinstance(table, FirmwareTable) else [log]
+            parts, said = _logs_of(source, found[index], options)
         logs += parts
         names += [source.name] * len(parts)
-        notes += _notes(source, (*log.notes, *_split_note(parts)), len(opened))
+        notes += _notes(source, said, len(opened))
     return LogFiles(
         logs=tuple(each.log for each in logs),
         lines=tuple(each.lines for each in logs),
@@ -268,6 +267,24 @@ def _whole_or_joined(sources: Sequence[Source], reading: Reading) -> list[Opened
 def _has_transitions(source: Opened) -> bool:
     table = source.content
     return isinstance(table, Table) and all(map(table.has, TRANSITION_COLUMNS))
+
+
+def _logs_of(source: Opened, whole: TimeLog, options: Reading) -> tuple[list[TimeLog], list[str]]:
+    """Return the logs in one source, each after its own rest if there is one, and their notes."""
+
+    def chosen(log: TimeLog, reading: Reading) -> TimeLog:
+        return log.chosen(reading, max(1, int(_REST * len(log.log)))).in_seconds()
+
+    table = source.content
+    if not isinstance(table, FirmwareTable) or not len(table.first_lines):
+        log = chosen(whole, options)
+        return [log], list(log.notes)
+    spans = {key: value for key, value in options.items() if key != "before"}
+    rests = {key: value for key, value in options.items() if key == "before"}
+    parts = chosen(whole, spans).split(table.first_lines)
+    rested = [chosen(part, rests) for part in parts]
+    notes = dict.fromkeys(note for part in rested for note in part.notes)
+    return rested, [*notes, *_split_note(parts)]
 
 
 def _split_note(parts: Sequence[TimeLog]) -> list[str]:

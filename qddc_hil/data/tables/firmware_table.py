@@ -33,11 +33,12 @@ class FirmwareTable(Table):
     """Named ``columns``, of which "time" is in seconds. ``aliases`` gives some further names.
 
     The first of ``loops`` is the one that is meant where no column is named. A new log begins at
-    each of the rows ``starts``, counted from 0. ``unit_warning`` is set if the numbers may not be
-    in the units that the user's code has.
+    each of the rows ``starts``, counted from 0. ``caution`` is for whoever takes gains from the
+    file. ``before`` is the input under which each log began at rest, where the format says so.
     """
 
-    unit_warning = ""
+    caution = ""
+    before: float | None = None
 
     def __init__(
         self,

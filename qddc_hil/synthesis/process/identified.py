@@ -24,6 +24,7 @@ from qddc_hil.synthesis.process.members import members_of
 from qddc_hil.synthesis.process.periodic import SINE, look_alikes, periods_in, unrepeated
 from qddc_hil.synthesis.process.residuals import Residual
 from qddc_hil.synthesis.process.search import KindSearch
+from qddc_hil.synthesis.process.sticking import breakaway
 
 _ENOUGH_ROWS = 3000  # a log is averaged down towards this many rows
 _MOST_ROWS = 12_000  # no fit takes more rows than this
@@ -33,7 +34,7 @@ _RESOLVING = 8
 _FINER = 4
 # The kinds are searched for afresh once an input's shape has cut the errors' variance to this.
 _TRANSFORMED = 0.7
-_SIMPLE = 2  # a simple kind has up to this many poles
+_SAME_SIZE = 0.2  # a dead band within this share of the one that was found is no news
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +79,10 @@ def identified(
     steered = (closed or restless(series)) and not sines
     for j, (name, radius) in enumerate(zip(series.outputs, radii, strict=True)):
         progress(f"fitting models to {name}")
-        searches.append(_at_its_own_rate(series, j, radius, steered))
-        searches[-1].enrich()
-        shaping = _shaped(series, j, searches[-1].fits)
+        search = _at_its_own_rate(series, j, radius, steered)
+        search.enrich()
+        search, shaping = _shaped(series, j, search)
+        searches.append(search)
         shapes.append(shaping.shape)
         u[:, j] = np.where(np.isnan(u[:, j]), np.nan, shaping.acting(shapes[-1]))
     acting, fits, members = replace(series, u=u), [], []
@@ -122,19 +124,29 @@ def _at_its_own_rate(series: Series, output: int, radius: float, steered: bool) 
         averaged = max(int(averaged * rows / _RESOLVING / 1.5), 1)
 
 
-def _shaped(series: Series, k: int, fits: Sequence[Fit]) -> ShapeSearch:
-    """Return the finished search for what input ``k`` goes through.
+def _shaped(series: Series, k: int, search: KindSearch) -> tuple[KindSearch, ShapeSearch]:
+    """Return the fits, and the finished search for what input ``k`` goes through.
 
-    A rich kind can mimic a motor that sticks at the start of a ramp, and then leaves no trace of
-    the friction. So if it shows nothing, the best simple kind may do better with a shape.
+    Under slow ramps, a noise model or a rich kind can take up all that a motor's sticking leaves.
+    So a dead band that a plain regression shows gets fits of its own, and may win.
     """
-    best = ShapeSearch(series, k, fits[0])
-    if best.found().is_plain and fits[0].kind.order > _SIMPLE:
-        for fit in [each for each in fits if each.kind.order <= _SIMPLE][:1]:
-            simple = ShapeSearch(series, k, fit)
-            if not simple.found().is_plain and simple.fit.score < best.fit.score - best.evident:
-                return simple
-    return best
+    shaping = ShapeSearch(series, k, search.fits[0])
+    shape, data = shaping.found(), search.problem.data
+    plain = InputShape.plain(series.u[:, k])
+    if plain.neutral or not (size := breakaway(data, k, 2 * shaping.evident)):
+        return search, shaping
+    if abs(shape.dead_band + shape.friction - size) < _SAME_SIZE * size:
+        return search, shaping
+    sticking = replace(plain, dead_band=size)
+    u = data.u.copy()
+    u[k] = data.as_inputs(shaping.acting(sticking))
+    other = KindSearch(Problem.of(replace(data, u=u)))
+    if other.fits[0].score > shaping.fit.score - 2 * shaping.evident:
+        return search, shaping
+    other.enrich()
+    again = ShapeSearch(series, k, other.fits[0], sticking)
+    again.found()
+    return other, again
 
 
 def _with_inputs(search: KindSearch, acting: Series) -> None:

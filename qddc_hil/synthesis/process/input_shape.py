@@ -74,11 +74,6 @@ class InputShape:
         return bool(self.doubt.any())
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the input acts as it is."""
-        return not (self.curved or self.play or self.dead_band or self.friction)
-
-    @property
     def neutral(self) -> float:
         """The middle of the dead band: zero, or the logged input that is nearest it."""
         return float(np.clip(0.0, self.inputs[0], self.inputs[-1]))
@@ -118,13 +113,16 @@ class Trial(NamedTuple):
 
 
 class ShapeSearch:
-    """Finds the shape of input ``k`` from ``fit``, which is of the output with the same number."""
+    """Finds the shape of input ``k`` from ``fit``, which is of the output with the same number.
 
-    def __init__(self, series: Series, k: int, fit: Fit) -> None:
+    The fit may already be to the input through a ``shape``, whose effects are then sized again.
+    """
+
+    def __init__(self, series: Series, k: int, fit: Fit, shape: InputShape | None = None) -> None:
         self._u = _filled(series.u[:, k])
         self._y = _filled(series.y[:, k])
         self._k = k
-        self.shape, self.fit = InputShape.plain(self._u), fit
+        self.shape, self.fit = shape or InputShape.plain(self._u), fit
         self._span = float(np.ptp(self._u))
         self._levels = len(levels_of(self._u))
         self._first = fit
@@ -136,6 +134,9 @@ class ShapeSearch:
         """Add the most evident effect for as long as there is one, and return the shape."""
         least = self.evident
         left, known = ["curve", "dead_band", "play", "friction"], list[str]()
+        if self.shape.dead_band:
+            known.append(left.pop(left.index("dead_band")))
+            self._adopt(self._sized(self.shape, "dead_band"))
         while trials := [trial for name in left for trial in self._trials(name)]:
             best = min(trials, key=lambda trial: trial.score)
             if best.score > self.fit.score - least:

@@ -94,16 +94,20 @@ def test_a_log_with_nothing_to_tune_says_so():
 
 def test_sysid_is_four_logs_as_they_stand():
     text = made.sysid(units="Meters", unitsPerRotation=0.5)
+    rested = read(text)
+    assert [len(log) for log in rested.logs] == [1000, 1000, 375, 375]
+    assert not rested.logs[3].u[:75].any() and rested.reading["before"] == [0]
+    text = made.sysid(units="Meters", unitsPerRotation=0.5, test="Elevator")
     files = read(text)
-    assert [len(log) for log in files.logs] == [800, 800, 300, 300]
+    assert [len(log) for log in files.logs] == [800, 800, 300, 300] and "kG" in files.caution
     assert (files.firmware, files.limits, files.logs[0].dt) == ("wpilib", ((-12, 12),), 0.005)
     _, volts, position, speed = np.array(json.loads(text)["fast-backward"]).T
     assert files.logs[3].u[:, 0].tolist() == volts.tolist()
     assert readings_of(files.logs[3])[:, 0] == pytest.approx(speed)
     assert readings_of(read(text, states="position").logs[3])[:, 0] == pytest.approx(position)
     assert len(qddc.read_data("file")) == 2200 - 4
-    assert "reports in meters" in files.unit_warning and "by 0.5" in files.unit_warning
-    assert not read(made.sysid()).unit_warning
+    assert "reports in meters" in files.caution and "by 0.5" in files.caution
+    assert not read(made.sysid()).caution
 
 
 def test_a_drivetrain_has_two_sides():
