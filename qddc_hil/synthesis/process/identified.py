@@ -141,9 +141,9 @@ def _shaped(series: Series, k: int, search: KindSearch) -> tuple[KindSearch, Sha
     u = data.u.copy()
     u[k] = data.as_inputs(shaping.acting(sticking))
     other = KindSearch(Problem.of(replace(data, u=u)))
+    other.enrich()
     if other.fits[0].score > shaping.fit.score - 2 * shaping.evident:
         return search, shaping
-    other.enrich()
     again = ShapeSearch(series, k, other.fits[0], sticking)
     again.found()
     return other, again

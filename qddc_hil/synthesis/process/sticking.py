@@ -15,8 +15,8 @@ from qddc_hil.synthesis.process.excerpt import Excerpt
 _READINGS = 4  # the regression is on this many past readings
 _INPUTS = 8  # and on this many past inputs
 _WIDEST = 0.3  # the band's half-width is at most this share of the largest input
-_SIZES = 11  # tried in each round, each between the neighbours of the last one's best
-_ROUNDS = 3
+_SIZES = 25  # tried in each round, each between the neighbours of the last one's best
+_ROUNDS = 2
 # An input ramps if at least this share of its rows is spread through the widest band.
 _RAMPING = 0.05
 _FEWEST_VALUES = 10
