@@ -111,7 +111,7 @@ class Marlin:
         self.kp, ki, kd = found(r"^M30[14] P# I# D#", text)
         self.ki, self.kd, self.full = ki * self.period, kd / self.period, max(limits[1], 1.0)
         self.errors = self.d_term = 0.0
-        self.last, self.range = None, found("RANGE #", text + "RANGE 10")[0]
+        self.last, self.range = None, found("RANGE #", text)[0]
 
     def __call__(self, y, setpoint):
         fall, self.last = (0.0 if self.last is None else self.last - y), y
@@ -142,7 +142,8 @@ class Arduino:
 class Wpilib:
     def __init__(self, text, limits, rises):
         self.kp, self.ki, self.kd, self.period = found(r"new PIDController\(#, #, #, #\)", text)
-        self.range, self.limits = found(r"setIntegratorRange\(#, #\)", text), limits
+        self.range = found(r"setIntegratorRange\(#, #\)", text)
+        self.limits = found(r"clamp\(output, #, #\)", text)
         self.ks = self.kv = self.area = self.last = 0.0
         if "calculate(setpoint)" in text:
             self.ks, self.kv = found(r"new SimpleMotorFeedforward\(#, #,", text)

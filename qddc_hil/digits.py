@@ -21,6 +21,11 @@ def round_down(value: float, digits: int = 4) -> float:
     return -round_up(-value, digits) + 0.0
 
 
+def rounded(value: float, digits: int = 4) -> float:
+    """Return the nearest number of ``digits`` significant digits."""
+    return float(f"{value:.{digits}g}") + 0.0
+
+
 def at_most(value: float, digits: int = 4) -> str:
     """Write an upper bound."""
     return f"{round_up(value, digits):.{digits}g}"
@@ -52,5 +57,5 @@ def written(value: float, tolerance: float = 0.0) -> str:
 
 def duration(samples: float, dt: float | None, digits: int = 3) -> str:
     """Write a time in seconds, or in samples if the period ``dt`` is unknown."""
-    value = float(f"{samples * (dt or 1):.{digits}g}")
+    value = rounded(samples * (dt or 1), digits)
     return f"{value:g} {'s' if dt else 'sample' if value == 1 else 'samples'}"

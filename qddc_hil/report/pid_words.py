@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from qddc_hil.controllers.pid.targets import TARGETS
-from qddc_hil.digits import at_most, duration, round_down
+from qddc_hil.digits import at_most, duration, round_down, rounded
 from qddc_hil.options import option
 from qddc_hil.report.wording import Units, quantity
 from qddc_hil.synthesis.loop.frequency import Margins
@@ -77,13 +77,13 @@ def introduction(tuning: Tuning) -> list[str]:
     proven = "proven stable on the same plants while the input is within its limits"
     if title:
         return [f"A {kind} for {title}, {proven}:"]
-    series, stride = tuning.evidence.series, tuning.controller.tracking_law.stride
+    series = tuning.evidence.series
     output = series.outputs[0]
     terms = f"{pid.kp:g}·e + {pid.ki:g}·∫e dt" + (f" − {pid.kd:g}·d({output})/dt" if pid.kd else "")
     terms = terms.replace("+ -", "− ").replace("− -", "+ ")
     timing = f"Run it every {_time(tuning, pid.period, 6)}"
-    if tuning.evidence.stated and stride > 1:
-        timing += f", on the mean of {stride} readings"
+    if count := pid.settings.get("readings_averaged"):
+        timing += f", on the mean of {count} readings"
     if pid.filter:
         timing += f", filter the derivative with a time constant of {_time(tuning, pid.filter)}"
     return [
@@ -101,7 +101,7 @@ def comparison(tuning: Tuning, units: Units) -> list[list[str]]:
     start, setpoint = laws[0].cold.start[0, 0], laws[0].cold.target[0, 0]
 
     def size(value: float, digits: int = 2) -> str:
-        return quantity(f"{float(f'{value:.{digits}g}'):g}", output, units)
+        return quantity(f"{rounded(value, digits):g}", output, units)
 
     def row(label: str, cell: Callable[[Contender], str]) -> list[str]:
         return [label, *(_UNSTABLE if law.unstable else cell(law) for law in laws)]
@@ -176,4 +176,4 @@ def _time(tuning: Tuning, seconds: float, digits: int = 3) -> str:
 
 
 def _times(value: float, ours: float) -> str:
-    return f"{float(f'{value / ours:.2g}'):g} times" if math.isfinite(value) else "lasting"
+    return f"{rounded(value / ours, 2):g} times" if math.isfinite(value) else "lasting"

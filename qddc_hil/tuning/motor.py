@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from qddc_hil.controllers.pid.target import Motor, PidRig, rounded
+from qddc_hil.controllers.pid.target import Motor, PidRig
 from qddc_hil.data.logs.series import Series
+from qddc_hil.digits import rounded
 from qddc_hil.tuning.central_plant import PlantFacts
 
 # A log runs both ways if it goes against its main direction by this share of its greatest speed.

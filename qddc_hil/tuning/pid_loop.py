@@ -19,7 +19,7 @@ from qddc_hil.digits import at_most, duration
 from qddc_hil.display import Brief
 from qddc_hil.synthesis.kernel.hull.phases import unstable_poles
 from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, margins_of
-from qddc_hil.synthesis.pid.plants import PidPlants, as_gain, law_of
+from qddc_hil.synthesis.pid.plants import PidPlants, SampledStack, as_gain, law_of
 from qddc_hil.synthesis.pid.rehearsal import Rehearsal, Trials, arrived, rehearsed
 from qddc_hil.synthesis.process.residuals import Spectrum
 from qddc_hil.tuning.expectation import PEAK, expected_error
@@ -27,6 +27,7 @@ from qddc_hil.tuning.expectation import PEAK, expected_error
 _REHEARSED_PLANTS = 12
 _FAINT = 1e-6  # gains times this leave any loop far from its gain margin
 _RINGS = 3.5  # a peak sensitivity above this gets a warning
+_SLOW_GROWTH = 1e-3  # as a share of the crossover
 _FAR_PAST = 0.15  # a start from cold that overshoots by this share of its way gets a warning
 
 
@@ -126,7 +127,16 @@ class PidLoop(Brief):
     @cached_property
     def unstable(self) -> Array:
         """The loop's unstable poles on each plant, or NaN where that cannot be told."""
-        return unstable_poles(self.bench.plants.at(self.period).factored, law_of(self.law))
+        return self._counted(self.bench.plants.at(self.period), self.law)
+
+    def _counted(self, plants: SampledStack, pid: Pid) -> Array:
+        """A pole too near the circle to tell must not hide others that are far outside it."""
+        counts = unstable_poles(plants.factored, law_of(pid))
+        if np.isnan(counts).any():
+            radius = 1 + _SLOW_GROWTH * self.bench.crossover * self.period
+            beyond = unstable_poles(plants.factored.shrunk(radius), law_of(pid).shrunk(radius))
+            counts = np.where(np.isnan(counts) & (beyond > 0), beyond, counts)
+        return counts
 
     @cached_property
     def loops(self) -> Loops:
@@ -148,7 +158,12 @@ class PidLoop(Brief):
             return math.inf
         bench = self.bench
         error = expected_error(bench.setup, self.loops, self._read, bench.noise, bench.hunted)
-        return math.hypot(float(error[0]), self._from_waiting)
+        return math.hypot(float(error[0]), self._from_waiting) + self.droop
+
+    @property
+    def droop(self) -> float:
+        """How far from its setpoint the best fit rests, for want of integral action."""
+        return 0.0 if self.law.ki else float(self.rehearsal.cold.distances[0, -1, 0])
 
     @property
     def _from_waiting(self) -> float:
@@ -239,10 +254,11 @@ class PidLoop(Brief):
     def loop(self) -> Any:
         import control
 
-        loops = self._on_best
-        return control.frd(
-            loops.each_loop.ravel(), loops.grid.frequencies / self.period, smooth=True, name="loop"
-        )
+        # The response goes on as its mirror image past π, so a margin just there is found too.
+        frequencies, response = self._on_best.grid.frequencies, self._on_best.each_loop.ravel()
+        frequencies = np.r_[frequencies, 2 * math.pi - frequencies[-2:-6:-1]]
+        response = np.r_[response, response[-2:-6:-1].conj()]
+        return control.frd(response, frequencies / self.period, smooth=True, name="loop")
 
     @cached_property
     def _on_best(self) -> Loops:
@@ -254,7 +270,7 @@ class PidLoop(Brief):
 
     def _margins(self, loops: Loops, unstable: Array) -> Margins:
         with np.errstate(all="ignore"):
-            if (unstable == 0).all():
+            if not (unstable > 0).any():
                 return margins_of(loops, float(loops.sensitivity.max()), self.period)
             return Margins(math.inf, self._gain_that_holds(loops), 0.0)
 

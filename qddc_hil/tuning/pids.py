@@ -13,6 +13,7 @@ from qddc_hil.controllers.pid.targets import PidRequest
 from qddc_hil.data.logs.series import Series
 from qddc_hil.data.reading.readers import LogFiles
 from qddc_hil.errors import Refusal
+from qddc_hil.options import option
 from qddc_hil.synthesis.design.margin_search import SPEEDS, Task
 from qddc_hil.synthesis.design.tracking_setup import headrooms, input_spans
 from qddc_hil.synthesis.pid.design import PidDesigner
@@ -68,7 +69,12 @@ def pids_for(
     )
     given = None
     if request.given is not None:
-        given = PidLoop(bench, target.pid(target.in_log_units(request.given)), request.given)
+        if target.rig.averaged > 1:
+            return Pids(
+                reason=f"the stated model is of means of {target.rig.averaged} readings, and says "
+                f"nothing of a PID that takes single ones. Leave {option('stride')} out"
+            )
+        given = PidLoop(bench, target.in_use(request.given), request.given)
     limits = SPEEDS[c.request.speed if c.request else "normal"]
     task = Task(
         limits=replace(limits, jitter=target.tolerance * limits.jitter),

@@ -213,5 +213,5 @@ class StatedPlants(Plants):
                 "stated orders describe the plant at its control steps only, and this PID reads it "
                 f"at other times. Leave {option('noise')} out, so that a model is fitted",
             )
-        target = kind(replace(rig, period=step))
+        target = kind(replace(rig, period=step, averaged=self.stride))
         return target, SampledSet(self.whole, self.stack, target)

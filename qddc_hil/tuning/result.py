@@ -17,7 +17,7 @@ from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup, limits_of
 from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.data.reading.readers import LogFiles
-from qddc_hil.digits import at_most
+from qddc_hil.digits import at_most, rounded
 from qddc_hil.display import Brief
 from qddc_hil.errors import InputError, Refusal, RefusalKind
 from qddc_hil.synthesis.design.family_design import FamilyDesigner
@@ -156,7 +156,7 @@ class Tuning(Brief):
         """A usual load, which is added to the inputs."""
         setup = self.controller.setup
         rooms = headrooms(setup, setup.operating_input).tolist()
-        return np.array([float(f"{-_LOAD * room:.2g}") for room in rooms])
+        return np.array([rounded(-_LOAD * room, 2) for room in rooms])
 
     def trial(self, start: Array, target: Array, load: Array, duration: float = 0.0) -> Runs:
         """Run the best fit, and the plants most unlike it, for at least ``duration``."""

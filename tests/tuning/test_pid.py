@@ -104,7 +104,10 @@ def test_our_own_gains_given_back_are_stable_and_fine(target):
         ((25, 0.05, 0), False, "too high"),
         ((3, 0.3, 0), False, "ki is too high"),
         ((3, 0.1, 0), True, "ring, with a swing about every"),
-        ((4, 0, 0), True, "ki at 0 a load of 10 leaves a lasting error of 2"),
+        ((4, 0, 0), True, "ki at 0 the output rests 9.8 short"),
+        ((40, 0.1, -0.001), False, "too high"),
+        ((-0.1, 0.002, 0), True, "kp has the wrong sign"),
+        ((2, 0.02, 1e9), False, "unstable"),
         ((0.5, 0.003, 0), True, "slow"),
         ((7, 0.1, 95), True, "noise shakes the input"),
     ],
@@ -129,6 +132,14 @@ def test_gains_that_only_some_plants_of_a_relay_log_bear_are_not_called_stable()
     assert qddc.tune(relay, limits=(0, 100), pid=(10, 0.05, 0), duty=True).given.stable is True
 
 
+def test_gains_for_arduino_are_judged_at_its_default_period_or_a_longer_one():
+    rig = SensorRig((40,), (0.1, 1), 0.01, 0.1, (0, 12), 200, 20, 3, 20)
+    options = {"limits": (0, 12), "target": "arduino", "pid": (0.1, 0.5, 0)}
+    given = qddc.tune(logged(rig, 0), **options).given
+    assert (given.period, given.stable) == (0.1, False)
+    assert qddc.tune(logged(rig, 0), **options, pid_period=0.01).given.stable is True
+
+
 def test_the_period_changes_the_verdict():
     assert oven(pid=(8, 0.05, 0)).given.stable is True
     assert oven(pid=(8, 0.05, 0), pid_period=60).given.stable is False
@@ -140,9 +151,13 @@ def test_stated_orders_get_a_pid_on_their_own_set(stride):
     steps = np.repeat(np.random.default_rng(0).uniform(20, 40, 150), 4)
     log = logged(rig, 0, lambda sample, y, resting: steps[sample])
     stated = {"limits": (0, 100), "orders": (1, stride), "noise": 0.02, "stride": stride}
-    tuning = qddc.tune(log, **stated, pid=(100, 1, 0))
-    assert tuning.pid.stable and tuning.pid.period == stride and tuning.given.stable is False
-    assert on_true_plant(rig, None, tuning.pid).stable
+    pid = qddc.tune(log, **stated).pid
+    assert pid.stable and pid.period == stride and on_true_plant(rig, None, pid).stable
+    given = qddc.tune(log, **stated, pid=(100, 1, 0)).given
+    if stride == 1:
+        assert given.stable is False
+    else:
+        assert given is None and pid.settings == {"readings_averaged": 2}
     assert "control steps only" in qddc.tune(log, **stated, target="klipper").no_pid
 
 

@@ -176,6 +176,22 @@ def test_the_answer_to_an_inputs_only_jump_is_no_glitch():
     assert true_loops.peak_sensitivity(rig, tuning.controller) < 1.1 * tuning.margins.sensitivity
 
 
+def test_a_quick_answer_to_one_step_in_a_long_log_is_no_glitch():
+    rig = SensorRig((2,), (1, 1), 1.0, 0.05, (0, 100), 80, 5, 0, 1, 1000, 2, rest=20, scatter=6)
+    tuning = tune(rig, logged(rig, 1, lambda k, y, u: 30 if k < 166 else 70))
+    assert tuning.glitches == []
+    assert true_loops.peak_sensitivity(rig, tuning.controller) < 1.1 * tuning.margins.sensitivity
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_damped_resonance_under_feedback_is_not_taken_for_dead_time(seed):
+    denominator = tuple(np.convolve([52, 1], [14.2, 2, 1]))
+    rig = SensorRig((1,), denominator, 1.0, 0.02, (0, 100), 50, 5, 0, 1, 2000, 3, scatter=5)
+    targets = np.repeat(np.random.default_rng(seed).uniform(20, 80, 40), 50)
+    tuning = tune(rig, logged(rig, seed, lambda k, y, u: 50 + 0.6 * (targets[k] - y)))
+    assert tuning.plant_facts.oscillations[0] == pytest.approx((23.7, 0.265), rel=0.15)
+
+
 def test_a_clock_in_microseconds_is_questioned(tmp_path):
     log = log_of("oven")
     table = np.column_stack([1e6 * np.arange(len(log)), readings(log), log.u])

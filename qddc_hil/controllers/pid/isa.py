@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from qddc_hil.controllers.pid.pid import Pid
-from qddc_hil.controllers.pid.target import Gains, Target, number, rounded
+from qddc_hil.controllers.pid.target import Gains, Target, number
+from qddc_hil.digits import rounded
 
 _FILTER_RATIO = 10.0  # Td over the time constant of the derivative's filter, as is usual
 

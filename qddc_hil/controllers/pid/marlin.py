@@ -12,7 +12,7 @@ from qddc_hil.controllers.pid.pid import Pid
 from qddc_hil.controllers.pid.target import Gains, HeaterTarget, Memory, number
 
 _PID_K1 = 0.95  # the default pole of the derivative's filter
-_FUNCTIONAL_RANGE = 10  # the default
+_FUNCTIONAL_RANGE = 10  # the usual value
 _SPARE = 2.0  # a range that must be set is this many times the least that holds the heater
 _HOTTEST_BED = 130.0  # a setpoint above this is taken for a hot end's
 
@@ -45,10 +45,8 @@ class Marlin(HeaterTarget):
         lines = [f"M301 {gains} ; for a hot end", f"M304 {gains} ; for a bed"]
         if self.rig.setpoint <= _HOTTEST_BED:
             lines.reverse()
-        lines = [lines[0], f"; {lines[1]}, in place of that", "M500 ; save"]
-        if self.functional_range != _FUNCTIONAL_RANGE:
-            lines.insert(0, f"; In Configuration.h: PID_FUNCTIONAL_RANGE {self.functional_range}")
-        return "\n".join(lines)
+        built = f"; For Marlin built with PID_FUNCTIONAL_RANGE {self.functional_range}"
+        return "\n".join([built, lines[0], f"; {lines[1]}, in place of that", "M500 ; save"])
 
     def settings(self, pid: Pid) -> dict[str, float]:
         return {"functional_range": self.functional_range}

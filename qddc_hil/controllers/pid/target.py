@@ -8,20 +8,20 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.pid.pid import Pid
+from qddc_hil.digits import rounded
 from qddc_hil.errors import Refusal
 from qddc_hil.options import option
 
 Gains = tuple[float, float, float]
 
 _PWM_JITTER = 4.0
-_DIGITS = 4  # a gain is rounded to this many before it is proven
 # An input whose upper limit is one of these is surely at full power there.
 _FULL_SCALES = (100.0, 127.0, 128.0, 255.0, 1000.0, 1023.0, 4095.0, 65535.0)
 
@@ -47,6 +47,7 @@ class PidRig:
     The input ``name`` lies between ``low`` and ``high``, and holds the ``setpoint`` at ``resting``.
     ``sign`` is that of the plant's gain. The log has a sample every ``dt``. ``period`` is the PID's
     if the user stated it, and ``section`` is the heater's name in Klipper if the log has it.
+    The plants are known from the mean of ``averaged`` readings, which the PID must then take too.
     """
 
     name: str
@@ -59,6 +60,7 @@ class PidRig:
     period: float | None = None
     section: str | None = None
     motor: Motor | None = None
+    averaged: int = 1
 
 
 class Memory:
@@ -138,8 +140,12 @@ class Target:
         """
         return Pid(*gains, rounded(smoothing, 2) if gains[2] else 0.0, self.period)
 
+    def in_use(self, typed: Gains) -> Pid:
+        """Return the law of the user's own three numbers."""
+        return replace(self.pid(self.in_log_units(typed)), period=self.period)
+
     def typed(self, pid: Pid) -> Gains:
-        """Return the three numbers as the user types them."""
+        """Return the three numbers as the user types them, in four digits."""
         kp, ki, kd = (rounded(each / self._unit) for each in (pid.kp, pid.ki, pid.kd))
         return kp, ki, kd
 
@@ -173,7 +179,7 @@ class Target:
 
     def settings(self, pid: Pid) -> dict[str, float]:
         """Return the numbers in that text besides the three gains."""
-        return {}
+        return {"readings_averaged": self.rig.averaged} if self.rig.averaged > 1 else {}
 
     def cautions(self) -> list[str]:
         """Return what the gains take for granted that may well be untrue."""
@@ -254,11 +260,6 @@ class ClampingTarget(Target):
         memory.differentiate(y)
         memory.integral = self.clamped(memory.summed(error))
         return self.clamped(memory.quick(error) + memory.integral)
-
-
-def rounded(value: float, digits: int = _DIGITS) -> float:
-    """Return ``value`` to so many significant digits."""
-    return float(f"{value:.{digits}g}") + 0.0
 
 
 def number(value: float) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.pid.pid import Pid
-from qddc_hil.controllers.pid.target import Gains, Memory, Target, number, rounded
+from qddc_hil.controllers.pid.target import Gains, Memory, Target, number
+from qddc_hil.digits import rounded
 
 # For loads, the integral gets this share of the input's span beyond what the setpoint needs.
 _FOR_LOADS = 1 / 6
@@ -57,7 +58,8 @@ class Wpilib(Target):
             output += f" + feedforward.calculate({'speed' if motor.integrates else 'setpoint'})"
         output = output if rig.sign > 0 else f"-({output})"
         every = f"// Every {number(pid.period)} s, in the units of the log:"
-        return "\n".join([*lines, every, f"double output = {output};"])
+        limited = f"output = MathUtil.clamp(output, {number(rig.low)}, {number(rig.high)});"
+        return "\n".join([*lines, every, f"double output = {output};", limited])
 
     def settings(self, pid: Pid) -> dict[str, float]:
         motor = self.rig.motor

@@ -58,14 +58,17 @@ def cleaned(log: Log, keen: bool) -> tuple[Log, NDArray[np.intp]]:
 
 
 def _restore_smooth(mended: Array, read: Array) -> None:
-    """Put back the readings that their mending makes no smoother.
+    """Put back the readings that their mending makes no smoother, or that lead to a new level.
 
     Where an input jumps only once, the model has not learned the answer, and takes it for a glitch.
     """
     for start, stop in runs_of(np.nan_to_num(mended - read) != 0):
         near = slice(max(start - 2, 0), stop + 2)
         before, after = (np.nansum(np.abs(np.diff(each[near], 2))) for each in (read, mended))
-        if after > _SMOOTHER * before:
+        ends = read[[max(start - 1, 0), min(stop, len(read) - 1)]]
+        changed = np.abs(mended - read)[start:stop].max()
+        moves_on = stop - start > 1 and changed < np.ptp(ends)
+        if after > _SMOOTHER * before or moves_on:
             mended[start:stop] = read[start:stop]
 
 

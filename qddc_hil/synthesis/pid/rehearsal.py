@@ -133,7 +133,8 @@ def _run(
     (na, nb), rows = plants.orders, np.arange(len(pids))[:, None]
     A, B = (each[..., 0, 0] for each in plants.terms)
     resting = plants.resting_inputs(start[:, None])[:, 0]
-    memory = target.start(pids, start, resting, cold)
+    # With no integral action, nothing can have filled the memory with the resting input.
+    memory = target.start(pids, start, resting, cold | np.array([not pid.ki for pid in pids]))
     # Outputs and acting inputs are kept less their values at rest, after so many steps of that.
     before = nb + int(plants.waits.max())
     outputs, acting = np.zeros((len(pids), na + steps)), np.zeros((len(pids), before + steps))

@@ -63,11 +63,11 @@ def seen_ringing(fit: Fit) -> list[Start]:
     return [_with_pair(fit, it, damping) for it in peaks for damping in (0.015, 0.08)]
 
 
-def any_ringing(fit: Fit) -> list[Start]:
+def any_ringing(fit: Fit, damping: float = 0.1) -> list[Start]:
     """Return starts with a resonance at each frequency above the main lag, in small steps."""
     slowest = max(2 * float(np.abs(fit.poles).min()), 20 / fit.problem.data.longest)
     count = max(round(math.log(1.5 / slowest) / math.log(1.3)), 1)
-    return [_with_pair(fit, it, 0.1) for it in np.geomspace(slowest, 1.5, count).tolist()]
+    return [_with_pair(fit, it, damping) for it in np.geomspace(slowest, 1.5, count).tolist()]
 
 
 def _with_pair(fit: Fit, frequency: float, damping: float) -> Start:

@@ -27,6 +27,7 @@ _PLAIN_STEPS = 8
 _GOOD = 0.95
 # A slow mode, or slow growth, must cut the errors' variance to this share.
 _CALLED_FOR = 0.85
+_DAMPED = 0.25  # the damping at which a resonance is looked for under feedback
 
 
 class KindSearch:
@@ -193,8 +194,13 @@ class KindSearch:
         other = min(_tried(unwhitened, kind, guess.any_ringing(base)), key=_deviance)
         if other.variance < fitted(unwhitened, simpler, base.parameters).variance:
             starts.append(other)
+        starts = [polished(start, _PLAIN_STEPS) for start in starts]
+        if self.problem.data.under_feedback:
+            # Feedback biases the plain fit, which then takes a damped resonance for dead time.
+            damped = _tried(self.problem, kind, guess.any_ringing(base, _DAMPED), base)
+            starts += [polished(min(damped, key=_deviance), 3)]
         for start in starts:
-            fit = polished(fitted(self.problem, kind, polished(start, _PLAIN_STEPS).parameters))
+            fit = polished(fitted(self.problem, kind, start.parameters))
             if self._period is None or not is_harmonic(fit.poles, self._period):
                 self._whitened[kind] = min(fit, self._whitened.get(kind, fit), key=_deviance)
 

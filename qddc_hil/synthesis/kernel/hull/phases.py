@@ -117,6 +117,12 @@ class LinearLaw:
             R = R * intervals.polynomial(np.array([1.0, -1.0]))
         return R, intervals.polynomial(self.S)
 
+    def shrunk(self, radius: float) -> LinearLaw:
+        """Return about the law whose roots are all divided by ``radius``."""
+        R = np.convolve(self.R, [1.0, -1.0]) if self.sums else self.R
+        R, S = (each / radius ** np.arange(len(each)) for each in (R, self.S))
+        return LinearLaw(R, S, False)
+
 
 @dataclass(frozen=True, eq=False)
 class FactoredPlants:
@@ -133,6 +139,11 @@ class FactoredPlants:
         R, S = law.on(intervals)
         B = intervals.polynomial(self.inputs) * intervals.delay(1 + self.waits)
         return intervals.with_roots(self.poles) * R + (B * S).widened(doubt)
+
+    def shrunk(self, radius: float) -> FactoredPlants:
+        """Return about the plants whose roots are all divided by ``radius``."""
+        lags = 1.0 + self.waits[:, None] + np.arange(self.inputs.shape[1])
+        return FactoredPlants(self.poles / radius, self.inputs * radius**-lags, self.waits)
 
     def only(self, place: int) -> FactoredPlants:
         """Return one of the plants."""
