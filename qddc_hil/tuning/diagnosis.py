@@ -49,8 +49,8 @@ def diagnosed(given: PidLoop, ours: PidLoop | None) -> str:
         return f"They are stable, but with {names[1]} at 0 {lasting}."
     if ours is not None and (times := given.load_error / ours.load_error) > _SLOW:
         return (
-            f"They are stable but slow, with {rounded(times, 2):g} times our PID's error after a load: "
-            f"{_too_low(given, ours)}."
+            f"They are stable but slow, with {rounded(times, 2):g} times our PID's error after a "
+            f"load: {_too_low(given, ours)}."
         )
     if (trouble := given.from_cold()) and not (ours and ours.from_cold()):
         return f"They are stable and calm, but start badly. {trouble}"
