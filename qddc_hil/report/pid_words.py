@@ -176,4 +176,4 @@ def _time(tuning: Tuning, seconds: float, digits: int = 3) -> str:
 
 
 def _times(value: float, ours: float) -> str:
-    return f"{rounded(value / ours, 2):g} times" if math.isfinite(value) else "lasting"
+    return f"{rounded(value / ours, 2):g}×" if math.isfinite(value) else "lasting"

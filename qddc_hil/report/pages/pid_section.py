@@ -44,8 +44,10 @@ def pid_section(tuning: Tuning, units: Units) -> Iterator[str]:
             "after a load",
             f"A load acts like lowering {driven} by {load}.",
         ),
-        ([law.cold for law in laws], "from cold", "Each is switched on with an empty memory."),
     ]
+    if (laws[0].cold.start != laws[0].cold.target).any():
+        cold = [law.cold for law in laws]
+        trials.append((cold, "from cold", "Each is switched on with an empty memory."))
     yield side_by_side([_drawn(tuning, units, laws, *trial) for trial in trials])
     yield paragraph(
         "The curves are of the best fit, with no noise. Each PID is run by its firmware's own "
@@ -65,10 +67,12 @@ def _drawn(
     series = tuning.evidence.series
     output = Chart(f"{with_unit(series.outputs[0], units)} {when}")
     driven = Chart(with_unit(series.inputs[0], units), short=True)
-    busy = [_busy_for(runs) * law.period for law, runs in zip(laws, trial, strict=True)]
+    pairs = list(zip(laws, trial, strict=True))
+    busy = [_busy_for(runs) * law.period for law, runs in pairs]
     end = _LINGERS * min(max(busy), _LONGEST * min(busy))
+    end = min([end, *(runs.outputs.shape[1] * law.period for law, runs in pairs if law.unstable)])
     output.add("line", "target", "setpoint", [0, end], trial[0].target[0, 0])
-    for law, runs in zip(laws, trial, strict=True):
+    for law, runs in pairs:
         t = np.arange(runs.outputs.shape[1]) * law.period
         shown, style = t <= end, _STYLES[law.name]
         # An unstable loop may run off the chart.

@@ -32,7 +32,7 @@ _EASINGS = (1.0, 0.85, 0.7, 0.58, 0.48, 0.4, 0.33)
 _FREE_FROM_COLD = 0.01  # this much overshoot of a start from cold costs nothing
 _PRICE_FROM_COLD = 20.0  # each further 1% costs as much as this many percent of error
 _FREE_IN_A_STEP = 0.2  # the same for a usual step
-_PRICE_IN_A_STEP = 3.0
+_PRICE_IN_A_STEP = 5.0
 _STUCK = 3.0  # the cost of a trial that never arrives
 
 
