@@ -46,6 +46,7 @@ def tune(
     target: str | None = None,
     pid: ArrayLike | None = None,
     pid_period: float | None = None,
+    duty: bool | None = None,
     **reading: Any,
 ) -> Tuning:
     """Design a controller with integral action from a time log, and prove what it will do.
@@ -86,10 +87,11 @@ def tune(
         Your present gains, as the target takes them. The result's ``given`` judges them.
     pid_period : float, optional
         How often the PID runs, in seconds, if not as the target or the log says.
+    duty : bool, optional
+        Whether the input is a heater's duty cycle, so that a log of only on and off shows all the
+        levels between. That is the default for Klipper and Marlin.
     **reading
         Other keywords of ``read_data``. The resolution is found from the readings by default.
-        ``duty=True`` says that the input is a heater's duty cycle, so that a log of only on and off
-        shows all levels between. That is the default for Klipper and Marlin.
 
     Returns
     -------
@@ -120,7 +122,8 @@ def tune(
     premises, stop = Premises(noise, stride=stride, orders=orders), stopping(1e-4, time_limit)
     request, pids = Request("response", speed=speed), PidRequest.of(target, pid, pid_period)
     columns = {"states": _names(outputs), "inputs": _names(inputs)}
-    files = logs_in(log, reading | {key: names for key, names in columns.items() if names})
+    reading |= {key: names for key, names in columns.items() if names} | {"duty": duty}
+    files = logs_in(log, reading)
     loop = _loop(as_logged(setup or Setup(), files), len(files.logs[0].inputs), limits, bits)
     named = {"setpoint": setpoint, "operating_range": range}
     loop = replace(loop, **{key: value for key, value in named.items() if value is not None})  # type: ignore[arg-type]

@@ -12,7 +12,7 @@ import qddc_hil as qddc
 from benchmarks.sensor_rigs import SIX, Simulation, logged
 from qddc_hil.controllers.shown.text import as_text
 from qddc_hil.data.logs.series import readings_of
-from qddc_hil.report.pages import closed_loop, held_out, log_charts
+from qddc_hil.report.pages import held_out, log_charts
 from qddc_hil.report.pages.chart import Chart, figure
 from qddc_hil.report.pages.family import Family
 from qddc_hil.report.pages.tuning_page import write_tuning_page
@@ -122,7 +122,7 @@ def test_responses_agree_with_scipy(oven):
 
 @pytest.mark.parametrize(("target", "load"), [(70, 0.0), (65, -10.0)])
 def test_the_true_plant_follows_the_drawn_step_and_load(oven, target, load):
-    drawn = closed_loop.trial(oven, np.array([target]), np.array([load])).outputs[0, :40]
+    drawn = oven.trial(np.array([65.0]), np.array([target]), np.array([load])).outputs[0, :40]
     plant = Simulation(OVEN, np.random.default_rng(0), load)
     law, readings = oven.controller.start(65, plant.rest_at(65)), [65.0] * 11
     for _ in range(40 * 12 - 11):
