@@ -18,7 +18,7 @@ from qddc_hil.errors import Incomplete, InputError
 from qddc_hil.options import either, option
 
 # No file has this column, and so every format answers with the names that it does have.
-_NO_SUCH_COLUMN = "\N{REPLACEMENT CHARACTER}?"
+_NO_SUCH_COLUMN = "?no such column?"
 _LISTED = 30
 _INPUT_WORDS = {"u", "q", "op", "co", "mv", "pwm", "duty", "power", "heat", "heater", "drive"}
 _INPUT_WORDS |= {"volts", "voltage", "cmd", "command", "throttle", "esc", "valve", "pump"}
