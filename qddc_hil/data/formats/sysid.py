@@ -32,9 +32,10 @@ _UNDER_GRAVITY = ("Arm", "Elevator")
 
 
 def read(file: File) -> Table | None:
-    if not file.text.lstrip().startswith("{") or not _ANY_TEST.search(file.text):
+    if not _ANY_TEST.search(file.text):
         return None
-    document = parse_json(file.text, "its text")
+    if not isinstance(document := parse_json(file.text, "its text"), dict):
+        return None
     tests = {name: _rows(name, document[name]) for name in _TESTS if document.get(name)}
     if not tests:
         raise InputError(f"it is a file of SysId, but none of {', '.join(_TESTS)} has any rows")
@@ -63,7 +64,8 @@ def read(file: File) -> Table | None:
     speeds = [np.abs(columns[loop.output]) for loop in loops[::2]]
     firsts = [0, *(table.first_lines - 1).tolist()]
     still = all((each[firsts] <= _STILL * np.nanmax(each, initial=0.0)).all() for each in speeds)
-    if still and document.get("test") not in _UNDER_GRAVITY:
+    whole = np.isfinite(rows[firsts]).all()
+    if still and whole and document.get("test") not in _UNDER_GRAVITY:
         table.before = 0.0  # that ties the tests to one load, and so shows the friction
     if lacking := [name for name in _TESTS if name not in tests]:
         table.notes.append(f"it has no rows for {', '.join(lacking)}")

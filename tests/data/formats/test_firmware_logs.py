@@ -110,6 +110,17 @@ def test_sysid_is_four_logs_as_they_stand():
     assert not read(made.sysid()).caution
 
 
+def test_a_test_whose_first_row_is_not_whole_is_given_no_rest():
+    document = json.loads(made.sysid())
+    document["fast-forward"][0][2] = None
+    assert "before" not in read(json.dumps(document), states="position").reading
+
+
+def test_a_comment_before_sysids_json_is_named():
+    with pytest.raises(qddc.InputError, match="line 1: this is not valid JSON"):
+        read("// the shooter\n" + made.sysid())
+
+
 def test_a_drivetrain_has_two_sides():
     text = made.sysid(drivetrain=True, test="Drivetrain")
     assert read(text).logs[0].states == ("left_speed",)
