@@ -59,3 +59,8 @@ def duration(samples: float, dt: float | None, digits: int = 3) -> str:
     """Write a time in seconds, or in samples if the period ``dt`` is unknown."""
     value = rounded(samples * (dt or 1), digits)
     return f"{value:g} {'s' if dt else 'sample' if value == 1 else 'samples'}"
+
+
+def time_text(time: float, dt: float | None, digits: int = 3) -> str:
+    """The same for a ``time`` that is already in seconds, or in samples if ``dt`` is unknown."""
+    return duration(time / (dt or 1), dt, digits)

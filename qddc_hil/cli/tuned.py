@@ -168,7 +168,8 @@ def _pid_blocks(tuning: Tuning, units: Mapping[str, str]) -> list[str]:
     if tuning.pid is not None:
         blocks.append(tuning.pid.text)
         blocks += [wrapped(printable(f"WARNING: {it}")) for it in tuning.pid.warnings]
-    if rows := pid_words.comparison(tuning, units):
+    if laws := pid_words.contenders(tuning):
+        rows = pid_words.comparison(tuning, laws, units)
         blocks.append(aligned([list(map(printable, row)) for row in rows]))
     blocks += [wrapped(printable(it)) for it in pid_words.conclusions(tuning)]
     return list(filter(None, blocks))

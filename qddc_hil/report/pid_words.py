@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from qddc_hil.controllers.pid.targets import TARGETS
-from qddc_hil.digits import at_most, duration, round_down, rounded
+from qddc_hil.digits import at_most, round_down, rounded, time_text
 from qddc_hil.options import option
 from qddc_hil.report.wording import Units, quantity
 from qddc_hil.synthesis.loop.frequency import Margins
@@ -93,10 +93,8 @@ def introduction(tuning: Tuning) -> list[str]:
     ]
 
 
-def comparison(tuning: Tuning, units: Units) -> list[list[str]]:
-    """Return a table with a column for each contender. Its first row has their names."""
-    if not (laws := contenders(tuning)):
-        return []
+def comparison(tuning: Tuning, laws: Sequence[Contender], units: Units) -> list[list[str]]:
+    """Return a table with a column for each of ``laws``. Its first row has their names."""
     output, driven = tuning.evidence.series.outputs[0], tuning.evidence.series.inputs[0]
     start, setpoint = laws[0].cold.start[0, 0], laws[0].cold.target[0, 0]
 
@@ -172,7 +170,7 @@ def conclusions(tuning: Tuning) -> Iterator[str]:
 
 def _time(tuning: Tuning, seconds: float, digits: int = 3) -> str:
     dt = tuning.evidence.series.dt
-    return duration(seconds / (dt or 1), dt, digits) if math.isfinite(seconds) else "too long"
+    return time_text(seconds, dt, digits) if math.isfinite(seconds) else "too long"
 
 
 def _times(value: float, ours: float) -> str:

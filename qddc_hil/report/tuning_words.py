@@ -9,7 +9,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.digits import at_least, at_most, duration, share_text, written
+from qddc_hil.digits import at_least, at_most, duration, share_text, time_text, written
 from qddc_hil.report.wording import Units, counted, quantity
 from qddc_hil.synthesis.history.evidence import MENDED
 from qddc_hil.synthesis.process.shortfalls import experiment
@@ -64,7 +64,7 @@ def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, 
 
     sizes = np.abs(tuning.step.target - tuning.step.start)[0].tolist()
     moves = each("{1:.3g}{unit} of {0}" if several else "{1:.3g}{unit}", sizes)
-    settles = f"settles to a tenth in {duration(tuning.settling / (dt or 1), dt)}"
+    settles = f"settles to a tenth in {time_text(tuning.settling, dt)}"
     yield "Step", f"a step of {moves} {settles}, with {tuning.overshoot:.0%} overshoot"
     yield "Margins", _margins(tuning, dt)
 
@@ -125,7 +125,7 @@ def plant_lines(tuning: Tuning, units: Units) -> list[tuple[str, str]]:
     dt, gains = series.dt, []
 
     def time(seconds: float) -> str:
-        return duration(seconds / (dt or 1), dt)
+        return time_text(seconds, dt)
 
     for (j, k), value in np.ndenumerate(facts.gain):
         output, driven = series.outputs[j], series.inputs[k]

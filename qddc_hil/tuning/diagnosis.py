@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from qddc_hil.controllers.pid.pid import Pid
-from qddc_hil.digits import duration, rounded
+from qddc_hil.digits import rounded, time_text
 from qddc_hil.synthesis.kernel.hull.phases import unstable_poles
 from qddc_hil.synthesis.loop.frequency import fine_loops
 from qddc_hil.synthesis.pid.plants import as_gain, law_of
@@ -69,7 +69,7 @@ def _swing(given: PidLoop) -> str:
     if loops.complementary[0, 0, place] < 1.2 or not place:
         return ""
     seconds = 2 * math.pi / loops.grid.frequencies[place] * given.period
-    return f", with a swing about every {duration(seconds / (dt or 1), dt, 2)}"
+    return f", with a swing about every {time_text(seconds, dt, 2)}"
 
 
 def _cause(given: PidLoop, calm: float) -> str:

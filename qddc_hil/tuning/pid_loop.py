@@ -15,11 +15,11 @@ from qddc_hil.controllers.pid.pid import Pid
 from qddc_hil.controllers.pid.target import Gains, Target
 from qddc_hil.controllers.setup import SizedSetup, limits_of
 from qddc_hil.controllers.systems import feedback_system
-from qddc_hil.digits import at_most, duration
+from qddc_hil.digits import at_most, time_text
 from qddc_hil.display import Brief
 from qddc_hil.synthesis.kernel.hull.phases import unstable_poles
 from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, margins_of
-from qddc_hil.synthesis.pid.plants import PidPlants, SampledStack, as_gain, law_of
+from qddc_hil.synthesis.pid.plants import PidPlants, as_gain, law_of
 from qddc_hil.synthesis.pid.rehearsal import Rehearsal, Trials, arrived, rehearsed
 from qddc_hil.synthesis.process.residuals import Spectrum
 from qddc_hil.tuning.expectation import PEAK, expected_error
@@ -127,14 +127,12 @@ class PidLoop(Brief):
     @cached_property
     def unstable(self) -> Array:
         """The loop's unstable poles on each plant, or NaN where that cannot be told."""
-        return self._counted(self.bench.plants.at(self.period), self.law)
-
-    def _counted(self, plants: SampledStack, pid: Pid) -> Array:
-        """A pole too near the circle to tell must not hide others that are far outside it."""
-        counts = unstable_poles(plants.factored, law_of(pid))
+        plants, law = self.bench.plants.at(self.period).factored, law_of(self.law)
+        counts = unstable_poles(plants, law)
         if np.isnan(counts).any():
+            # A pole too near the circle to tell must not hide others that are far outside it.
             radius = 1 + _SLOW_GROWTH * self.bench.crossover * self.period
-            beyond = unstable_poles(plants.factored.shrunk(radius), law_of(pid).shrunk(radius))
+            beyond = unstable_poles(plants.shrunk(radius), law.shrunk(radius))
             counts = np.where(np.isnan(counts) & (beyond > 0), beyond, counts)
         return counts
 
@@ -231,8 +229,8 @@ class PidLoop(Brief):
         stepped = f"Given a step of {bench.trials.move:.3g}, the PID"
         for trial, words in ((runs, opening), (self.rehearsal.step, stepped)):
             if not arrived(trial, bench.trials.near)[0]:
-                samples = trial.outputs.shape[1] * self.rehearsal.period / (bench.dt or 1)
-                return f"{words} has not settled after {duration(samples, bench.dt)}."
+                lasted = trial.outputs.shape[1] * self.rehearsal.period
+                return f"{words} has not settled after {time_text(lasted, bench.dt)}."
         if passed.any():
             where = "" if passed[0] else ", on some plants that the log allows"
             return f"{opening} takes the output past its limit{where}. Ramp the setpoint."

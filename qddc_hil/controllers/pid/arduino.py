@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from qddc_hil.controllers.pid.pid import Pid
-from qddc_hil.controllers.pid.target import ClampingTarget, number
+from qddc_hil.controllers.pid.target import UnfilteredTarget, number
 from qddc_hil.errors import Refusal
 
 _USUAL_PERIOD = 0.1  # the library's default, in seconds
 _LONGEST_PERIOD = 32.767  # SetSampleTime takes milliseconds as an int, which has 16 bits on an AVR
 
 
-class Arduino(ClampingTarget):
+class Arduino(UnfilteredTarget):
     """Its gains are never negative: a plant that falls as its input rises is ``REVERSE``."""
 
     TITLE = "Arduino's PID library"

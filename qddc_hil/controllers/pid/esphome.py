@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from qddc_hil.arrays import Array
 from qddc_hil.controllers.pid.pid import Pid
-from qddc_hil.controllers.pid.target import DutyTarget, Gains, Memory, number
+from qddc_hil.controllers.pid.target import ClampingTarget, DutyTarget, Gains, number
 from qddc_hil.errors import Refusal
 
 _MOST_AVERAGED = 30  # slopes; more would only slow the search
 
 
-class Esphome(DutyTarget):
+class Esphome(DutyTarget, ClampingTarget):
     """It runs at each reading of its sensor. Its output heats above 0 and cools below, up to 1.
 
     The integral is only kept between ``min_integral`` and ``max_integral``.
@@ -36,12 +35,6 @@ class Esphome(DutyTarget):
     def pid(self, gains: Gains, smoothing: float = 0.0) -> Pid:
         more = min(round(2 * smoothing / self.period), _MOST_AVERAGED - 1) if gains[2] else 0
         return Pid(*gains, more * self.period / 2, self.period, averaged=True)
-
-    def command(self, memory: Memory, y: Array, setpoint: Array) -> Array:
-        error = setpoint - y
-        memory.differentiate(y)
-        memory.integral = self.clamped(memory.summed(error))
-        return self.clamped(memory.quick(error) + memory.integral)
 
     def paste(self, pid: Pid) -> str:
         values = dict(zip(self.NAMES, self.typed(pid), strict=True)) | self.settings(pid)

@@ -16,6 +16,10 @@ class Isa(Target):
     NAMES = ("Kc", "Ti", "Td")
     SIGNED = False
 
+    @staticmethod
+    def acts(typed: Gains) -> bool:
+        return bool(typed[0])  # every term is a multiple of Kc
+
     def pid(self, gains: Gains, smoothing: float = 0.0) -> Pid:
         kp, _, kd = gains
         return Pid(*gains, kd / kp / _FILTER_RATIO if kd else 0.0, self.period)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from qddc_hil.controllers.pid.pid import Pid
-from qddc_hil.controllers.pid.target import ClampingTarget, number
+from qddc_hil.controllers.pid.target import UnfilteredTarget, number
 
 
-class SimplePid(ClampingTarget):
+class SimplePid(UnfilteredTarget):
     """It measures the time between calls itself, and its gains have the plant's sign."""
 
     TITLE = "simple-pid"

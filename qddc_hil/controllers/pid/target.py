@@ -116,6 +116,11 @@ class Target:
 
     rig: PidRig
 
+    @staticmethod
+    def acts(typed: Gains) -> bool:
+        """Say whether these three numbers make the input answer at all."""
+        return any(typed)
+
     def check(self) -> None:
         """Raise ``Refusal`` if this firmware cannot drive the rig."""
 
@@ -242,9 +247,17 @@ class HeaterTarget(DutyTarget):
 
 
 class ClampingTarget(Target):
-    """A library with no filter on its derivative, whose integral is only kept within the input's
-    limits. A longer period is its one way to calm the derivative.
-    """
+    """A firmware whose integral is only kept within the input's limits."""
+
+    def command(self, memory: Memory, y: Array, setpoint: Array) -> Array:
+        error = setpoint - y
+        memory.differentiate(y)
+        memory.integral = self.clamped(memory.summed(error))
+        return self.clamped(memory.quick(error) + memory.integral)
+
+
+class UnfilteredTarget(ClampingTarget):
+    """A library with no filter on its derivative. A longer period is its one way to calm that."""
 
     NAMES = ("Kp", "Ki", "Kd")
 
@@ -254,12 +267,6 @@ class ClampingTarget(Target):
     def longer(self, smoothing: float) -> float:
         """Return the multiple of the log's period that delays the derivative by ``smoothing``."""
         return rounded(self.rig.dt * (1 + round(smoothing / self.rig.dt)), 6)
-
-    def command(self, memory: Memory, y: Array, setpoint: Array) -> Array:
-        error = setpoint - y
-        memory.differentiate(y)
-        memory.integral = self.clamped(memory.summed(error))
-        return self.clamped(memory.quick(error) + memory.integral)
 
 
 def number(value: float) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +47,7 @@ class PidRequest:
         """Check what the user wrote."""
         if name is not None and (name := str(name).lower().replace("_", "-")) not in TARGETS:
             raise InputError(f"{option('target')} takes one of {', '.join(TARGETS)}; got {name!r}")
-        if period is not None and not 0 < finite(option("pid_period"), period) < math.inf:
+        if period is not None and finite(option("pid_period"), period) <= 0:
             raise InputError(f"{option('pid_period')} must be above 0; got {period}")
         request = cls(name, None, period)
         return request if given is None else cls(name, request._checked(given), period)
@@ -82,14 +81,10 @@ class PidRequest:
         if values.shape != (3,):
             raise InputError(f"{named} takes three numbers: {', '.join(kind.NAMES)}")
         first, second, third = values.tolist()
-        if not any(self._acting((first, second, third))):
+        if not kind.acts((first, second, third)):
             raise InputError(f"the gains in {named} do nothing, so there is no loop to judge")
         if np.abs(values).max() > LARGEST:
             raise InputError(f"{named} holds a value past the limit of {LARGEST:g}")
         if not kind.SIGNED and values.min() < 0:
             raise InputError(f"no gain in {named} may be negative for {kind.TITLE}")
         return first, second, third
-
-    def _acting(self, gains: Gains) -> tuple[float, ...]:
-        """In the standard form, every term is a multiple of the first gain."""
-        return gains[:1] if self.kind is Isa else gains

@@ -32,7 +32,7 @@ def pid_section(tuning: Tuning, units: Units) -> Iterator[str]:
     yield from map(paragraph, pid_words.conclusions(tuning))
     if not (laws := pid_words.contenders(tuning)):
         return
-    head, *rows = pid_words.comparison(tuning, units)
+    head, *rows = pid_words.comparison(tuning, laws, units)
     yield html_table(head, rows)
 
     driven = tuning.evidence.series.inputs[0]
