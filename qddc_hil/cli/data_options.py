@@ -125,6 +125,12 @@ class DataOptions:
             help="The input is a heater's duty cycle, so on and off show all levels between.",
         ),
     ] = None
+    disturbances: Annotated[
+        str | None,
+        valued(
+            "--disturbances", "E,F", "Logged columns that act on the plant, but are not driven."
+        ),
+    ] = None
     encoding: Annotated[
         str | None, valued("--encoding", "NAME", "The text encoding, if it is a legacy one.")
     ] = None
@@ -240,8 +246,8 @@ class DataOptions:
     def _reading(self) -> dict[str, Any]:
         as_typed = ("stride", "delay", "time", "dt", "jitter", "encoding", "decimal", "date_order")
         reading = {key: getattr(self, key) for key in (*as_typed, "change_only", "duty")}
-        for key, text in (("states", self.states), ("inputs", self.inputs)):
-            if text is not None:
+        for key in ("states", "inputs", "disturbances"):
+            if (text := getattr(self, key)) is not None:
                 quoted = next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])
                 reading[key] = [name.strip() for name in quoted]
         if self.resolution is not None:
@@ -268,7 +274,7 @@ def with_data_options(
     parameters = inspect.signature(command).parameters
     groups = {name: hints[name] for name in parameters if is_dataclass(hints[name])}
     keyword = inspect.Parameter.KEYWORD_ONLY
-    changed = changed or {"duty": None}  # only a tuning has a use for that
+    changed = changed or dict.fromkeys(("duty", "disturbances"))  # these are for a tuning
     own = [
         parameter.replace(kind=keyword, annotation=hints[name])
         for name, parameter in parameters.items()

@@ -17,11 +17,11 @@ _COMMANDS = {
 }
 # An option that is in no group is listed first, under "Options".
 _GROUPS = {
-    "The data": "model states outputs inputs resolution saturation delay span before step",
+    "The data": "model states outputs inputs disturbances resolution saturation delay span before step",
     "The plant": "noise offset prior stride orders duty",
     "The loop": "scenario limits bits levels dead-zone setpoint operating-input range "
     "state-limits loop-delay",
-    "The design": "rho rhos speed mode method rate gap time-limit executor",
+    "The design": "rho rhos speed undo ramps mode method rate gap time-limit executor",
     "PID gains": "for pid pid-period",
     "Reading an unusual file": "time dt jitter change-only encoding decimal date-order",
     "Output": "output report json help",

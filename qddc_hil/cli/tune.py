@@ -27,7 +27,17 @@ if TYPE_CHECKING:
 
 # A scenario in place of the logs leaves only these flags of the design open.
 _BESIDE_A_RIG = frozenset(
-    ("--stride", "--orders", "--noise", "--rho", "--for", "--pid", "--pid-period")
+    (
+        "--stride",
+        "--orders",
+        "--noise",
+        "--rho",
+        "--undo",
+        "--ramps",
+        "--for",
+        "--pid",
+        "--pid-period",
+    )
 )
 _Text = str | None
 _CHANGED = {
@@ -39,7 +49,9 @@ _CHANGED = {
     "states": Annotated[
         _Text, valued("--outputs", "A,B", "The outputs, by name or number from 1.")
     ],
-    "inputs": Annotated[_Text, valued("--inputs", "C,D", "One input for each output.")],
+    "inputs": Annotated[
+        _Text, valued("--inputs", "C,D", "One input for each output, or two opposed ones for one.")
+    ],
     "limits": Annotated[_Text, valued("--limits", "LOW:HIGH", "Each input's limits.")],
     "setpoint": Annotated[
         _Text, valued("--setpoint", "R", "The setpoint [near the log's middle].")
@@ -92,6 +104,16 @@ def _tune(
         ),
     ] = None,
     rho: Annotated[_Text, valued("--rho", "R", "The quantizer's density, in (0, 1] [0.8].")] = None,
+    undo: Annotated[
+        bool | None,
+        typer.Option(
+            "--undo/--no-undo", help="Undo a dead band, friction, a curve or unequal sides [undo]."
+        ),
+    ] = None,
+    ramps: Annotated[
+        bool | None,
+        typer.Option("--ramps/--no-ramps", help="Feed a ramp of the setpoint forward [ramps]."),
+    ] = None,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Leave out a rig's earlier experiments.")
     ] = False,
@@ -124,7 +146,7 @@ def _tune(
 
     pids = PidRequest.of(firmware, None if pid is None else numbers("--pid", pid), pid_period)
     paths = data.paths or []
-    asked = typed(speed=speed, stride=data.stride, time_limit=time_limit)
+    asked = typed(speed=speed, stride=data.stride, time_limit=time_limit, undo=undo, ramps=ramps)
     if orders is not None:
         asked["orders"] = _whole("--orders", orders)
     asked |= typed(rho=None if rho is None else numbers("--rho", rho), noise=data.noise_bound())
@@ -151,7 +173,7 @@ tune = with_data_options(_tune, _CHANGED)
 def _from_logs(
     data: DataOptions, loop: LoopOptions, asked: dict[str, Any], pids: PidRequest, target: Path
 ) -> Outcome:
-    from qddc_hil.controllers.request import Request
+    from qddc_hil.controllers.request import OF_A_TUNING, Request
     from qddc_hil.data.plants.assumptions import Premises
     from qddc_hil.synthesis.stop import stopping
     from qddc_hil.tuning.api import tuned_files
@@ -164,7 +186,7 @@ def _from_logs(
         if files.limits is None:
             raise InputError("give each input's limits, such as --limits 0:100")
         loop = replace(loop, limits=",".join(f"{low}:{high}" for low, high in files.limits))
-    setup = loop.tracking_setup(len(files.logs[0].inputs), scenario) or qddc.Setup()
+    setup = loop.tracking_setup(files.logs[0].driven, scenario) or qddc.Setup()
     if scenario is not None:
         from qddc_hil.runtime.scenario.data_fit import fitted_logs
 
@@ -172,7 +194,8 @@ def _from_logs(
     premises = Premises(
         asked.get("noise", "auto"), stride=asked.get("stride"), orders=asked.get("orders")
     )
-    request = Request("response", speed=asked.get("speed", "normal"))
+    wanted = {"speed": "normal", "undo": True, "ramps": True} | asked
+    request = Request("response", **{key: wanted[key] for key in OF_A_TUNING})
     stop = stopping(1e-4, asked.get("time_limit"))
     try:
         with show_doing() as progress:

@@ -94,7 +94,7 @@ def _tracking(
     if data.stride not in (None, claimed.tracking_law.stride):
         raise InputError(f"the controller's gain is for a stride of {claimed.tracking_law.stride}")
     files = data.logs(given)
-    setup = loop.tracking_setup(len(claimed.K), scenario, claimed.setup)
+    setup = loop.tracking_setup(len(claimed.setup.actuators), scenario, claimed.setup)
     changed = [
         name for name in ("resolution", "saturation", "delay") if data.overrides(name, given)
     ]

@@ -17,10 +17,12 @@ from qddc_hil.controllers.certificates.norm import Norm
 from qddc_hil.controllers.certificates.one_step import OneStep
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.kinds import for_kind, only
+from qddc_hil.controllers.laws.drives import Drives
+from qddc_hil.controllers.laws.feed import Feed
 from qddc_hil.controllers.laws.law import HAS_MEMORY, Law
 from qddc_hil.controllers.laws.layout import Layout
 from qddc_hil.controllers.laws.state_feedback import StateFeedback
-from qddc_hil.controllers.laws.tracking import Tracker, TrackingLaw
+from qddc_hil.controllers.laws.tracking import Follower, TrackingLaw, checked_measured
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.controllers.shown.family import ShownFamily
@@ -37,6 +39,7 @@ from qddc_hil.errors import InputError
 # An estimated bound lies some three deviations of the noise out. This multiple of it, with the
 # reading's own error, is no chance.
 _GROSS = 3.0
+_NO_DRIVES = Drives()
 
 
 SHOWN: dict[type, type[Shown]] = {
@@ -94,6 +97,8 @@ class Controller(Brief):
         Each input's number of levels, from a file whose actuators would now be given fewer.
     shaping : float
         With integral action, the share of the way to its setpoint that the law's own goes per step.
+    drives, feed
+        With integral action: how the inputs follow from what the law moves, and its feed-forward.
 
     Attributes
     ----------
@@ -123,6 +128,8 @@ class Controller(Brief):
     unaided: Array | None = None
     levels: tuple[int | None, ...] | None = None
     shaping: float = 1.0
+    drives: Drives = _NO_DRIVES
+    feed: Feed | None = None
 
     # Every certificate has these.
     KIND = Claim[str]()
@@ -181,6 +188,8 @@ class Controller(Brief):
         unaided: Array | None = None,
         levels: tuple[int | None, ...] | None = None,
         shaping: float = 1.0,
+        drives: Drives = _NO_DRIVES,
+        feed: Feed | None = None,
         **claims: Any,
     ) -> None:
         if certificate is None:
@@ -189,6 +198,7 @@ class Controller(Brief):
             certificate = replace(certificate, **claims)
         assign(self, K=K, rho=rho, setup=setup, assumptions=assumptions, certificate=certificate)
         assign(self, request=request, unaided=unaided, levels=levels, shaping=shaping)
+        assign(self, drives=drives, feed=feed)
 
     def __dir__(self) -> list[str]:
         """Leave out the claims of other kinds, so that a prompt does not offer them."""
@@ -208,8 +218,17 @@ class Controller(Brief):
     @cached_property
     def law(self) -> Law:
         """What the controller does. Its certificate says which kind of law that is."""
-        kind = self.certificate.LAW
-        return kind(self.K, self.rho, self.setup, self.assumptions, self.levels, self.shaping)
+        loop, more = (self.core.setup, self.core.assumptions), (self.drives, self.feed)
+        return self.certificate.LAW(self.K, self.rho, *loop, self.levels, self.shaping, *more)
+
+    @cached_property
+    def core(self) -> Controller:
+        """The feedback loop that the certificate is about: on the drives, with no feed-forward."""
+        if not (self.drives or self.feed):
+            return self
+        given = replace(self.assumptions, inputs=self.drives.names(self.assumptions.inputs))
+        setup = self.drives.loop(self.setup)
+        return replace(self, setup=setup, assumptions=given, drives=_NO_DRIVES, feed=None)
 
     @cached_property
     def shown(self) -> Shown:
@@ -238,20 +257,23 @@ class Controller(Brief):
         usage = "this controller has no memory to start: call it as controller(x)"
         return only(TrackingLaw, self.law, usage)
 
-    def start(self, y: ArrayLike, u: ArrayLike) -> Tracker:
+    def start(self, y: ArrayLike, u: ArrayLike, measured: ArrayLike | None = None) -> Follower:
         """Start a controller from ``tune`` on a plant at rest.
 
         Parameters
         ----------
         y, u : array_like, shape (outputs,) and (inputs,)
             The present readings, and the inputs that are acting, in their own units.
+        measured : array_like, shape (disturbances,), optional
+            The present values of the disturbances that it was tuned with.
 
         Returns
         -------
         callable
-            ``law(y, setpoint)`` returns the inputs. Call it once per sample, at the log's period.
+            ``law(y, setpoint)``, with ``measured=`` if it was given here, returns the inputs. Call
+            it once per sample, at the log's period.
         """
-        return self.tracking_law.running(y, u)
+        return self.tracking_law.running(y, u, checked_measured(self.tracking_law, measured))
 
     @cached_property
     def feedback(self) -> Any:

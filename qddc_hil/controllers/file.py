@@ -7,7 +7,7 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,8 @@ from qddc_hil.controllers.certificates.one_step import OneStep
 from qddc_hil.controllers.certificates.response import Response
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.laws.drives import Drives
+from qddc_hil.controllers.laws.feed import Feed
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup, SizedSetup
 from qddc_hil.data.channels.channel_json import (
@@ -37,6 +39,9 @@ from qddc_hil.plain import plain
 
 FORMAT = "qddc-controller"
 KINDS: list[type[Certificate]] = [OneStep, Response, Tracking, FamilyTracking]
+# A certificate on a family has this version if its law may have drives or feed-forward.
+_WITH_DRIVES = 4
+_SINCE_THEN = "undo", "ramps"
 
 
 def save_controller(controller: Controller, path: str | os.PathLike[str]) -> None:
@@ -104,7 +109,7 @@ def controller_to_json(controller: Controller) -> dict[str, Any]:
     fields: dict[str, Any] = plain(
         {
             "format": FORMAT,
-            "version": controller.certificate.VERSION,
+            "version": version_of(controller),
             "kind": controller.certificate.KIND,
             "K": controller.K,
             "rho": controller.rho,
@@ -118,11 +123,26 @@ def controller_to_json(controller: Controller) -> dict[str, Any]:
                 **vars(setup),
                 "sensors": [sensor_to_json(sensor) for sensor in setup.sensors],
                 "actuators": [actuator_to_json(actuator) for actuator in setup.actuators],
+                "gauges": [sensor_to_json(sensor) for sensor in setup.gauges],
             },
             "assumptions": asdict(controller.assumptions),
         }
     )
+    if fields["version"] == _WITH_DRIVES:
+        feed = controller.feed and controller.feed.to_json()
+        fields |= plain({"drives": controller.drives.to_json(), "feed": feed})
+    else:
+        del fields["setup"]["gauges"]
+        for key in _SINCE_THEN if fields["request"] else ():
+            del fields["request"][key]
     return {**fields, "checksum": _checksum(fields)}
+
+
+def version_of(controller: Controller) -> int:
+    """Return the version of the controller's file."""
+    version, undoes = controller.certificate.VERSION, getattr(controller.request, "undo", False)
+    later = version == FamilyTracking.VERSION and (undoes or controller.drives or controller.feed)
+    return _WITH_DRIVES if later else version
 
 
 def controller_from_json(fields: Any) -> Controller:
@@ -147,9 +167,11 @@ def claimed_controller(fields: Any) -> Controller:
     if not isinstance(fields, Mapping) or fields.get("format") != FORMAT:
         raise InputError(f'this is not a controller file: it lacks "format": "{FORMAT}"')
     version, kind = fields.get("version"), fields.get("kind", OneStep.KIND)
-    found = [each for each in KINDS if (kind, version) == (each.KIND, each.VERSION)]
+    own = FamilyTracking.VERSION if version == _WITH_DRIVES else version
+    found = [each for each in KINDS if (kind, own) == (each.KIND, each.VERSION)]
     if not found:
         known = ", ".join(f"{each.KIND} (version {each.VERSION})" for each in KINDS)
+        known += f", {FamilyTracking.KIND} (version {_WITH_DRIVES})"
         raise InputError(
             f"the controller has format version {version!r} and a certificate of kind {kind!r}, "
             f"and this release reads {known}; a newer qddc-hil may read it"
@@ -170,8 +192,14 @@ def _controller(fields: Mapping[str, Any], kind: type[Certificate]) -> Controlle
     setup = _setup(fields["setup"], n, m)
     if issubclass(kind, Tracking) != bool(assumptions.structure):
         raise InputError("the controller's certificate is not of the kind that its plant needs")
+    drives, feed = Drives(), None
+    if fields["version"] == _WITH_DRIVES:
+        drives = Drives.from_json(fields["drives"], setup)
+        feed = None if fields["feed"] is None else Feed.from_json(fields["feed"], n)
+    moved = replace(assumptions, inputs=drives.names(assumptions.inputs))
+    m = len(moved.inputs)
     rho = densities(fields["rho"], m)
-    law = kind.LAW(fields["K"], rho, setup, assumptions).from_json(fields)
+    law = kind.LAW(fields["K"], rho, drives.loop(setup), moved).from_json(fields)
     request, unaided = fields.get("request"), fields.get("unaided")
     return Controller(
         K=checked("K", fields["K"], (m, law.layout.size)),
@@ -183,6 +211,8 @@ def _controller(fields: Mapping[str, Any], kind: type[Certificate]) -> Controlle
         request=None if request is None else Request(**request),
         unaided=None if unaided is None else checked("unaided", unaided, (n,)),
         levels=law.levels,
+        drives=drives,
+        feed=feed,
     )
 
 
@@ -199,6 +229,7 @@ def _setup(fields: Mapping[str, Any], n: int, m: int) -> SizedSetup:
         delay=checked_flag("delay", fields["delay"]),
         latency=finite("latency", fields["latency"]),
         probe=fields["probe"],
+        gauges=[sensor_from_json(sensor) for sensor in fields.get("gauges", ())],
     ).sized(n, m)
 
 

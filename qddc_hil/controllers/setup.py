@@ -39,6 +39,8 @@ class Setup:
         Seconds from sampling to actuation that the sensors' ``error`` allows for.
     probe : array_like, shape (m,)
         The largest probing signal that may be added to Kx.
+    gauges : sequence of Sensor
+        For ``tune``: the sensor of each measured disturbance, if a board is to read them.
 
     Raises
     ------
@@ -63,6 +65,7 @@ class Setup:
     delay: bool | None = None
     latency: float = 0.0
     probe: ArrayLike = 0.0
+    gauges: Sequence[Sensor] = ()
 
     def __post_init__(self) -> None:
         if self.delay is not None:
@@ -92,6 +95,7 @@ class Setup:
             delay=bool(self.delay),
             latency=float(self.latency),
             probe=per_channel("probe", self.probe, m, nonnegative=True),
+            gauges=tuple(self.gauges),
         )
         names = ("setpoint", "operating_input", "operating_range", "state_limits", "probe")
         values = {name: getattr(sized, name) for name in names}
@@ -152,6 +156,7 @@ def overridden(stored: SizedSetup, changes: Setup) -> Setup:
         # The stored latency is allowed for in the stored sensors' error, and in no others.
         latency=changes.latency if changes.sensors or changes.latency else stored.latency,
         probe=changes.probe if np.any(changes.probe) else stored.probe,
+        gauges=changes.gauges or stored.gauges,
     )
 
 

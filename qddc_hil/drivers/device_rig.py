@@ -96,8 +96,8 @@ class DeviceRig(BoardRig):
                 f"{MAX_TIMEOUT} ticks; got {heartbeat} and {patience}"
             )
         self.info = info
-        self._channels = Channels(info)
-        self._limits = self._channels.limit_codes(state_limits)
+        self._channels = Channels(info.as_wired())
+        self._limits = Channels(info).limit_codes(state_limits)
         self._timeout = max(_LEAST_TIMEOUT, math.floor(heartbeat / info.dt + 1e-9))
         self._patience = patience
         self._host = random_number()
@@ -386,12 +386,12 @@ class DeviceRig(BoardRig):
         self._seen, self._answered = report.tick, False
         self._connection.counts["samples"] += 1
         self._follow_law(report)
-        lo, hi = self._channels.intervals(report.readings)
+        lo, hi, measured = self.info.parted(*self._channels.intervals(report.readings))
         applied = self._channels.inputs(report.applied)
         fault, progress = self._fault(report), self._progress(report)
         if self._aim is not None and progress is None:
             fault = fault or "the board's law holds a setpoint that the host did not send"
-        return Sample(self._tick, lo, hi, applied, fault, report.law, progress, late)
+        return Sample(self._tick, lo, hi, applied, fault, report.law, progress, late, measured)
 
     def _progress(self, report: Report) -> Progress | None:
         if self._aim is None or len(report.rest) < 2:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from qddc_hil.arrays import Array, assign, channel_names, checked_flag
+from qddc_hil.arrays import Array, assign, channel_names, checked_flag, per_channel
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.sensors import Sensor
 from qddc_hil.errors import DeviceError, InputError
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from qddc_hil.controllers.controller import Controller
 
 _NO_TRACKING = 'this rig cannot run a law with integral action itself: use loop = "host"'
+_NOTHING = np.zeros(0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,8 @@ class RigInfo:
         the states move in it.
     realtime : bool
         Whether the rig's clock runs on while the host thinks.
+    gauges, disturbances : tuple of Sensor, and of str
+        The sensor and the name of each disturbance that the rig measures; by default d1….
 
     Raises
     ------
@@ -62,6 +65,8 @@ class RigInfo:
     delay: bool = False
     latency: float = 0.0
     realtime: bool = True
+    gauges: tuple[Sensor, ...] = ()
+    disturbances: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 < self.dt < float("inf"):
@@ -75,7 +80,31 @@ class RigInfo:
             actuators=tuple(self.actuators),
             states=channel_names("states", self.states, "x", len(self.sensors)),
             inputs=channel_names("inputs", self.inputs, "u", len(self.actuators)),
+            gauges=tuple(self.gauges),
+            disturbances=channel_names("disturbances", self.disturbances, "d", len(self.gauges)),
         )
+
+    def as_wired(self) -> RigInfo:
+        """Return the rig as a device has it, with the disturbances as further states."""
+        sensed = {"sensors": self.sensors + self.gauges, "states": self.states + self.disturbances}
+        return replace(self, **sensed, gauges=(), disturbances=()) if self.gauges else self  # type: ignore[arg-type]
+
+    def parted(self, lo: Array, hi: Array) -> tuple[Array, Array, Array | None]:
+        """Return the states' intervals and the disturbances' values, from such a device's readings.
+
+        A disturbance may well rest at an end of its sensor, so a saturated one counts as there.
+        """
+        if not self.gauges:
+            return lo, hi, None
+        count, ends = len(self.sensors), np.array([gauge.span for gauge in self.gauges]).T
+        return lo[:count], hi[:count], ((lo[count:] + hi[count:]) / 2).clip(*ends)
+
+    def measured_in(self, sample: Sample) -> Array:
+        """Return the value of each disturbance in ``sample``, or NaN where it has none."""
+        if not self.gauges:
+            return _NOTHING
+        given = np.nan if sample.measured is None else sample.measured
+        return per_channel("a sample's measured", given, len(self.gauges), allow_nan=True)
 
 
 class Progress(NamedTuple):
@@ -111,6 +140,8 @@ class Sample:
         Where that law has integral action: its ``phase`` and its ``setpoint``.
     late : bool
         The period before it was not clean, so ``tick`` has risen by one more than truly passed.
+    measured : ndarray, shape (disturbances,), optional
+        The value of each disturbance that the rig measures.
 
     Examples
     --------
@@ -128,6 +159,7 @@ class Sample:
     law: int = 0
     progress: Progress | None = None
     late: bool = False
+    measured: Array | None = None
 
 
 class Rig(ABC):

@@ -256,13 +256,16 @@ class LogBuilder:
 
     def add(self, sample: Sample, acted: Array) -> None:
         """Add a sample, with the input that acts from it to the next tick."""
-        self._rows.append(np.concatenate([[sample.tick], sample.lo, sample.hi, acted]))
+        measured = self._info.measured_in(sample)
+        self._rows.append(np.concatenate([[sample.tick], sample.lo, sample.hi, acted, measured]))
         self._late.append(sample.late)
 
     def log(self) -> Log:
         """Return the samples so far. Lost ticks are gaps in time, which no transition crosses."""
         info, n = self._info, len(self._info.sensors)
-        table = np.reshape(self._rows, (len(self), 1 + 2 * n + len(info.actuators)))
+        table = np.reshape(
+            self._rows, (len(self), 1 + 2 * n + len(info.inputs + info.disturbances))
+        )
         ticks, lo, hi, u = np.split(table, [1, 1 + n, 1 + 2 * n], axis=1)
         return log_of(info, ticks[:, 0], lo, hi, u, self._late)
 
@@ -273,6 +276,7 @@ def log_of(
     """Return samples as a log. Lost ticks are gaps in its time, which no transition crosses.
 
     A sample that is ``late`` keeps its true time, and an empty row before it does the same job.
+    ``u`` has the disturbances after the inputs.
     """
     marks = np.broadcast_to(np.asarray(late, dtype=bool), ticks.shape)
     true, rows = ticks - np.cumsum(marks, dtype=np.float64), np.flatnonzero(marks[1:]) + 1
@@ -286,7 +290,8 @@ def log_of(
         dt=info.dt,
         delay=info.delay,
         states=info.states,
-        inputs=info.inputs,
+        inputs=info.inputs + info.disturbances,
+        disturbances=info.disturbances,
     )
 
 

@@ -72,9 +72,8 @@ class Coverage:
             if (spanning(reach, box) == reach).all():
                 continue
             span = np.abs(box - new.setup.setpoint[:, None]).max(axis=1)
-            certifier = Certifier(
-                evidence, found, new.rho, replace(new.setup, operating_range=span)
-            )
+            wide = replace(new.setup, operating_range=span)
+            certifier = Certifier(evidence, found, new.rho, wide, new.drives)
             certifier.holdable = certifier.holdable_within(spanning(reach, box))
             try:
                 with np.errstate(all="ignore"):

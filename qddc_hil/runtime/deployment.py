@@ -65,6 +65,10 @@ def _mismatches(controller: Controller, info: RigInfo, board: bool) -> list[str]
         unnamed = channel_names(kind, (), prefix, len(theirs))
         if ours not in (theirs, unnamed):
             problems.append(f"its {kind} are {', '.join(ours)}, the rig's {', '.join(theirs)}")
+    measured = controller.feed.disturbances if controller.feed else ()
+    if measured and measured != info.disturbances:
+        theirs = ", ".join(info.disturbances) or "none"
+        problems.append(f"its disturbances are {', '.join(measured)}, the rig's {theirs}")
     if problems:
         return problems
     if not _same_period(controller, info):

@@ -29,7 +29,8 @@ _SAME = 1.5
 def earlier_logs(rig_key: str, info: RigInfo) -> tuple[Log, ...]:
     """Return the latest experiments under runs/ on the rig that has this key, the newest first."""
     logs: list[Log] = []
-    names: dict[str, Any] = {"states": info.states, "inputs": info.inputs, "sensors": info.sensors}
+    names: dict[str, Any] = {"states": info.states, "sensors": info.sensors}
+    names |= {"inputs": info.inputs + info.disturbances, "disturbances": info.disturbances}
     headers = sorted(Path("runs").glob(f"*/{HEADER}"), key=lambda path: -path.stat().st_mtime)
     for header in headers:
         with suppress(InputError, OSError):
@@ -58,7 +59,8 @@ def same_plant(log: Log, earlier: Sequence[Log]) -> bool:
     stride = max(min(len(log), sum(map(len, earlier))) // 80, 1)
     squares = []
     for logs in ([log], earlier, [log, *earlier]):
-        table = Windows(Series.of(logs, late=False, bridge=True), stride).table((2, 3), stride > 1)
+        series = Series.of(logs, late=False, bridge=True)
+        table = Windows(replace(series, u=series.causes), stride).table((2, 3), stride > 1)
         if table.steps < 2 * table.columns.shape[-1]:
             return False
         columns, targets = table.columns[table.valid], table.targets[table.valid]

@@ -30,7 +30,7 @@ class LogFile:
 
     def __init__(self, path: Path, info: RigInfo, *, noise: stored.Noise, offset: bool) -> None:
         self.path = path
-        self._dt, self._noise, self._offset = info.dt, noise, offset
+        self._info, self._noise, self._offset = info, noise, offset
         self._samples = LogBuilder(info)
         self._top = stored.log_top(self._samples.log(), noise=noise, offset=offset)
         self._file: GrowingFile | None = None
@@ -47,9 +47,8 @@ class LogFile:
 
     def add(self, sample: Sample, acted: Array) -> None:
         """Write a sample, with the input that acts from it. Raises ``InputError`` if that fails."""
-        line = stored.csv_line(
-            np.concatenate([[sample.tick * self._dt], sample.lo, sample.hi, acted])
-        )
+        time, measured = sample.tick * self._info.dt, self._info.measured_in(sample)
+        line = stored.csv_line(np.concatenate([[time], sample.lo, sample.hi, acted, measured]))
         if self._file is None:
             self._file = self._create()
             line = self._top + line

@@ -85,7 +85,7 @@ class HostLoop:
         if not isinstance(held, HeldExperiment):
             return None
         self.session.exciter = None
-        return held.holding
+        return self.session.drives.unrounded(held.holding)
 
     def _next_sample(self) -> Sample:
         return self.rig.read()
@@ -111,7 +111,8 @@ class HostLoop:
 
         # The rig has its answer, so what follows delays nothing but the next read.
         if self.past.maxlen:
-            self.past.append(Moment(reading_of(sample).middle, u, monitor.setpoint, stepping))
+            y = reading_of(sample).middle
+            self.past.append(Moment(y, monitor.driven, monitor.setpoint, stepping))
         if self._announced is not self.proven:
             self._announced = self.proven
             session.deployed(self.proven)
@@ -146,6 +147,7 @@ class HostLoop:
                 hi=sample.hi,
                 u=u,
                 command=session.no_input if command is None else command,
+                measured=self.rig.info.measured_in(sample),
             ),
             sample.late,
         )

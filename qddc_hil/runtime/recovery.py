@@ -19,7 +19,7 @@ from qddc_hil.runtime.experiment.held_experiment import HeldExperiment
 from qddc_hil.runtime.experiment.holder import Moment
 from qddc_hil.runtime.identify import identify
 from qddc_hil.runtime.recipes import Recipe
-from qddc_hil.runtime.session import Ended, Session, on_board
+from qddc_hil.runtime.session import Ended, Session, as_driven, on_board
 from qddc_hil.runtime.steps import Phase
 
 ATTEMPTS = 3
@@ -34,7 +34,7 @@ def recover(session: Session, past: Sequence[Moment]) -> Proven:
     old, recipe = session.controller, session.plan.recipe
     if old is None or not past:
         return _identified(session, recipe)
-    session.exciter = _held(session, old, past)
+    session.exciter, session.drives = _held(session, old, past), old.drives
     coverage = Coverage.after(old, session.steering.in_use)
     proven = _identified(session, replace(recipe, coverage=coverage))
     if shortfall := coverage.shortfall(proven.controller):
@@ -77,10 +77,10 @@ def _held(session: Session, old: Controller, past: Sequence[Moment]) -> HeldExpe
         limits = limits.clip(low[:, None], high[:, None])
     bounds = Bounds(past[-1].setpoint, np.zeros(len(limits)), limits, past[-1].u)
     return HeldExperiment(
-        rig.info,
+        as_driven(rig.info, old.drives),
         bounds,
         session.plan.seed + len(session.rates),
-        old,
+        old.core,
         past,
         wanted=lambda tick: steering.used(steering.wanted(tick, old)),
         late=on_board(rig),

@@ -77,7 +77,7 @@ def replay(run: Record | str | os.PathLike[str]) -> Replay:
     starts = {event.step: event.details.get("input", ()) for event in record.events_of("start")}
     verdicts, certified = np.zeros(len(steps), np.uint8), np.zeros(len(steps), np.bool_)
     monitor, in_force = None, -1
-    setpoints = record.setpoints
+    setpoints, measured = record.setpoints, record.measured
     numbers = steps["controller"].tolist()
     for row in np.flatnonzero(steps["controller"] >= 0).tolist():
         step = steps[row]
@@ -102,7 +102,8 @@ def replay(run: Record | str | os.PathLike[str]) -> Replay:
         applied = step["u"] if board or info.delay else None
         fault = "the rig reported a fault" if step["fault"] else ""
         progress = _progress(told[row], setpoints[row]) if row in told else None
-        monitor.see(Sample(int(step["tick"]), step["lo"], step["hi"], applied, fault, 0, progress))
+        readings = int(step["tick"]), step["lo"], step["hi"]
+        monitor.see(Sample(*readings, applied, fault, 0, progress, measured=measured[row]))
         if successor is not None:
             monitor.swap(*successor)
         monitor.judge()

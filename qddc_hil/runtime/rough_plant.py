@@ -70,7 +70,7 @@ class RoughPlant:
     def __init__(self, controller: Controller) -> None:
         structure, count = controller.tracking_law.structure, len(controller.K)
         self.stride, self._late = structure.stride, controller.setup.delay
-        self._law_orders = structure.orders
+        self._law_orders, self.drives = structure.orders, controller.drives
         self._A, self._B, _ = controller.terms(structure.orders)
         self.crossover = min(float(crossovers(controller).min()) * self.stride, 1.0)
         self._poles = [np.roots(np.r_[1.0, -self._A[:, j, j]]) + 0j for j in range(count)]
@@ -84,7 +84,7 @@ class RoughPlant:
         return math.ceil(radians / self.crossover * self.stride)
 
     def change_in(self, y: Array, u: Array) -> Change:
-        """Fit unbroken readings, and the inputs that acted from each."""
+        """Fit unbroken readings, and the drives that acted from each."""
         if self._late:  # the plant's input is the command, which came a sample before it acted
             y, u = y[:-1], u[1:]
         steps, count = (len(y) + 1) // self.stride - 1, y.shape[1]

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.laws.drives import Drives
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.tables.text import PathLike
@@ -34,7 +35,7 @@ from qddc_hil.runtime.recovery import ATTEMPTS, recover
 from qddc_hil.runtime.run_options import LearningOptions, RunOptions
 from qddc_hil.runtime.scenario.opening import load_scenario, open_rig
 from qddc_hil.runtime.scenario.scenario import Scenario
-from qddc_hil.runtime.session import Ended, Plan, RunResult, Session, on_board
+from qddc_hil.runtime.session import Ended, Plan, RunResult, Session, as_driven, on_board
 from qddc_hil.runtime.setpoints import Source, checked_setpoint
 from qddc_hil.runtime.steps import Observer, Phase
 
@@ -280,8 +281,10 @@ def _check(plan: Plan, info: RigInfo, board: bool) -> None:
 def _run(rig: Rig, plan: Plan, output: PathLike | None, observer: Observer | None) -> RunResult:
     board, proven, excitation = on_board(rig), plan.proven, plan.excitation
     exciter: Exciter | Experiment | None = None
+    drives = Drives()
     if isinstance(excitation, Bounds):
-        exciter = Experiment(rig.info, excitation, plan.seed)
+        drives = Drives.plain(len(rig.info.states), rig.info.inputs, rig.info.actuators)
+        exciter = Experiment(as_driven(rig.info, drives), excitation, plan.seed)
     elif excitation is not None:
         exciter = Exciter(rig.info, excitation, plan.seed)
     settings = {
@@ -304,7 +307,7 @@ def _run(rig: Rig, plan: Plan, output: PathLike | None, observer: Observer | Non
         with contextlib.suppress(DeviceError):
             rig.safe()
         raise
-    session = Session(rig, recorder, plan, exciter)
+    session = Session(rig, recorder, plan, exciter, drives)
     with contextlib.closing(recorder), _ending(session):
         recorder.observer.start(rig.info, plan.ticks)
         if proven is None:

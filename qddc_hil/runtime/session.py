@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,10 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.laws.drives import Drives
 from qddc_hil.data.logs.log import Log
 from qddc_hil.display import Brief
-from qddc_hil.drivers.rig import BoardRig, Rig, Sample
+from qddc_hil.drivers.rig import BoardRig, Rig, RigInfo, Sample
 from qddc_hil.runtime.collect import Excitation, Exciter, LimitReached, LogBuilder, acting_input
 from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
@@ -113,6 +114,12 @@ class Ended(Exception):
     """The run is over: its steps are used up, or it has to stop."""
 
 
+def as_driven(info: RigInfo, drives: Drives) -> RigInfo:
+    """Return the rig with ``drives`` in place of its inputs, as an experiment knows it."""
+    actuators = tuple(drive.actuator for drive in drives.each) or info.actuators
+    return replace(info, actuators=actuators, inputs=drives.names(info.inputs))
+
+
 def on_board(rig: Rig) -> bool:
     """Say whether the rig runs the law itself."""
     return isinstance(rig, BoardRig) and not rig.info.delay
@@ -122,12 +129,19 @@ class Session:
     """``doubt`` says why no certificate is in force, and is empty while one is.
 
     ``alarms`` holds the first violation since the last certified step, and the latest to begin a
-    recovery.
+    recovery. ``drives`` are what the ``exciter`` moves.
     """
 
     def __init__(
-        self, rig: Rig, recorder: Recorder, plan: Plan, exciter: Exciter | Experiment | None
+        self,
+        rig: Rig,
+        recorder: Recorder,
+        plan: Plan,
+        exciter: Exciter | Experiment | None,
+        drives: Drives,
     ) -> None:
+        self.drives = drives
+        self._driven: Array | None = None
         self.rig, self.recorder, self.plan, self.exciter = rig, recorder, plan, exciter
         self.steering = Steering(plan.setpoint, plan.foreseen, recorder, rig.info.dt)
         self.tuning: Tuning | None = None
@@ -190,7 +204,11 @@ class Session:
         if breach:
             self.rig.safe()
         elif exciter is not None:
-            command = self.rig.write(exciter(sample, excite))
+            applied = (
+                None if sample.applied is None else self.drives.of(sample.applied, self._driven)
+            )
+            self._driven = exciter(replace(sample, applied=applied), excite)
+            command = self.rig.write(self.drives.inputs(self._driven))
         u = acting_input(self.rig.info, sample, command)
         if builder is not None:
             builder.add(sample, u)
@@ -233,6 +251,7 @@ class Session:
             hi=sample.hi,
             u=u,
             command=command,
+            measured=self.rig.info.measured_in(sample),
         )
         self.record(step, sample.late)
 

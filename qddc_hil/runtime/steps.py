@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.drivers.rig import RigInfo
@@ -74,6 +76,8 @@ class Step(NamedTuple):
         In the states' units.
     u, command : ndarray, shape (m,)
         What acts, and the host's answer to the sample, which is NaN where the board runs the law.
+    measured : ndarray, shape (disturbances,)
+        The value of each disturbance that the rig measures.
 
     Examples
     --------
@@ -100,6 +104,7 @@ class Step(NamedTuple):
     hi: Array
     u: Array
     command: Array
+    measured: Array = np.zeros(0)
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ class SimulatedRig(Rig):
     Parameters
     ----------
     plant : LinearPlant or OdePlant
-        With n states and m inputs.
+        With n states and m inputs. Any disturbances of the rig are further states of it.
     info : RigInfo
         With n sensors and m actuators.
     extreme : bool
@@ -51,15 +51,16 @@ class SimulatedRig(Rig):
     def __init__(
         self, plant: Plant, info: RigInfo, *, extreme: bool = False, seed: int = 0
     ) -> None:
-        n, m = len(info.sensors), len(info.actuators)
+        wired = info.as_wired()
+        n, m = len(wired.sensors), len(info.actuators)
         if len(plant.x) != n:
             raise InputError(f"the plant has {len(plant.x)} states, but the rig has {n} sensors")
         if isinstance(plant, LinearPlant) and plant.B.shape[1] != m:
             raise InputError(f"B has {plant.B.shape[1]} columns, but the rig has {m} actuators")
         self.plant = plant
         self.info = replace(info, realtime=False)
-        self._readers = [_reader(sensor) for sensor in info.sensors]
-        bounds = np.array([sensor.error for sensor in info.sensors])
+        self._readers = [_reader(sensor) for sensor in wired.sensors]
+        bounds = np.array([sensor.error for sensor in wired.sensors])
         self._errors = bounded_noise(bounds, [seed, 2], extreme)
         self._tick = -1
         self._written = np.array([actuator.safe_output for actuator in info.actuators])
@@ -75,9 +76,9 @@ class SimulatedRig(Rig):
         if math.isnan(sum(sensed)):
             raise DeviceError("the simulated plant's state is not a number: try more substeps")
         lo, hi = zip(*[read(x) for read, x in zip(self._readers, sensed, strict=True)], strict=True)
-        return Sample(
-            self._tick, np.array(lo), np.array(hi), self._acting.copy() if delay else None
-        )
+        low, high, measured = self.info.parted(np.array(lo), np.array(hi))
+        applied = self._acting.copy() if delay else None
+        return Sample(self._tick, low, high, applied, measured=measured)
 
     def preload(self, u: Array) -> None:
         if self._tick < 0:

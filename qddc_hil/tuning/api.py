@@ -32,6 +32,7 @@ def tune(
     limits: ArrayLike | None = None,
     outputs: Sequence[str | int] | str | None = None,
     inputs: Sequence[str | int] | str | None = None,
+    disturbances: Sequence[str | int] | str | None = None,
     setpoint: ArrayLike | None = None,
     range: ArrayLike | None = None,
     bits: int | None = None,
@@ -47,6 +48,8 @@ def tune(
     pid: ArrayLike | None = None,
     pid_period: float | None = None,
     duty: bool | None = None,
+    undo: bool = True,
+    ramps: bool = True,
     **reading: Any,
 ) -> Tuning:
     """Design a controller with integral action from a time log, and prove what it will do.
@@ -59,7 +62,10 @@ def tune(
         Each input's (low, high). They are needed, here or in ``setup``, unless the file is
         Klipper's or SysId's. Those also name their columns, and Klipper's give the setpoint.
     outputs, inputs : sequence of str or int, optional
-        The columns of a file, by name or by number from 1. There is one input for each output.
+        The columns of a file, by name or by number from 1. There is one input for each output,
+        or two for a single one, as in heating and cooling. Those are never on together.
+    disturbances : sequence of str or int, optional
+        Further columns, or inputs of a ``Log``, that act on the plant and that you only measure.
     setpoint, range : array_like, shape (outputs,), optional
         The setpoint may be moved anywhere within ``range`` of ``setpoint``. By default that is
         near the middle of the log, where the inputs have room, and the range is whatever is proven.
@@ -90,6 +96,9 @@ def tune(
     duty : bool, optional
         Whether the input is a heater's duty cycle, so that a log of only on and off shows all the
         levels between. That is the default for Klipper and Marlin.
+    undo, ramps : bool
+        Whether the law undoes a dead band, friction, a curve or unequal sides that the log shows,
+        and whether it feeds a ramp of its setpoint forward.
     **reading
         Other keywords of ``read_data``. The resolution is found from the readings by default.
 
@@ -120,11 +129,12 @@ def tune(
     (True, True)
     """
     premises, stop = Premises(noise, stride=stride, orders=orders), stopping(1e-4, time_limit)
-    request, pids = Request("response", speed=speed), PidRequest.of(target, pid, pid_period)
-    columns = {"states": _names(outputs), "inputs": _names(inputs)}
-    reading |= {key: names for key, names in columns.items() if names} | {"duty": duty}
+    request = Request("response", speed=speed, undo=undo, ramps=ramps)
+    pids = PidRequest.of(target, pid, pid_period)
+    columns = {"states": outputs, "inputs": inputs, "disturbances": disturbances}
+    reading |= {key: names for key, it in columns.items() if (names := _names(it))} | {"duty": duty}
     files = logs_in(log, reading)
-    loop = _loop(as_logged(setup or Setup(), files), len(files.logs[0].inputs), limits, bits)
+    loop = _loop(as_logged(setup or Setup(), files), files.logs[0].driven, limits, bits)
     named = {"setpoint": setpoint, "operating_range": range}
     loop = replace(loop, **{key: value for key, value in named.items() if value is not None})  # type: ignore[arg-type]
     return tuned_files(files, premises, rho, loop, request, stop, progress, pids)

@@ -34,7 +34,7 @@ class PlantFacts:
 
     The rest is known of a fitted plant only. ``fit`` is the share of each output's motion that it
     follows when it runs free. Each input's ``dead_band``, ``friction`` and ``play`` are
-    half-widths.
+    half-widths, and ``below`` is its effect below zero as a share of that above.
     """
 
     gain: Array
@@ -47,6 +47,7 @@ class PlantFacts:
     dead_band: Array | None = None
     friction: Array | None = None
     play: Array | None = None
+    below: Array | None = None
 
 
 def state_space(plants: PlantStack) -> tuple[Array, Array, Array]:
@@ -78,7 +79,8 @@ def as_continuous(plant: Sequence[Process], series: Series) -> Any:
 
 
 def _signals(series: Series) -> dict[str, list[str]]:
-    return {"outputs": signal_names(series.outputs), "inputs": signal_names(series.inputs)}
+    inputs = series.joined().inputs
+    return {"outputs": signal_names(series.outputs), "inputs": signal_names(inputs)}
 
 
 def facts_of_fit(found: Identified, plant: Sequence[Process]) -> PlantFacts:
@@ -101,7 +103,7 @@ def facts_of_fit(found: Identified, plant: Sequence[Process]) -> PlantFacts:
         dead_time,
         zero,
         np.array([each.simulated.fit for each in found.residuals]),
-        *np.array([(it.dead_band, it.friction, it.play) for it in found.shapes]).T,
+        *np.array([(it.dead_band, it.friction, it.play, it.below) for it in found.shapes]).T,
     )
 
 

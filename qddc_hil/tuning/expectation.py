@@ -10,16 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.laws.drives import Drives
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.matrix_stacks import product
 from qddc_hil.synthesis.loop.frequency import Loops
-from qddc_hil.synthesis.process.input_shape import InputShape
+from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.residuals import Spectrum
 
 # The largest error of a long run is about this many deviations.
 PEAK = 3.5
 _HUNTING = 0.2  # a loop hunts by about this share of what a load the size of its slack would do
 _RESTLESS = 0.55  # through play it keeps hunting, and so it does wherever the plant is unstable
+_UNDONE = 0.5  # this share of the hunting is left where a drive crosses a dead band or friction
 
 
 def expected_error(
@@ -51,11 +53,19 @@ def expected_error(
     return np.asarray(np.sqrt((PEAK * deviations) ** 2 + hunting**2 + rounding**2))
 
 
-def hunting_of(shape: InputShape, resting: float, unstable: bool) -> float:
-    """Return the load that does as much as the hunting of an input, about this rest."""
-    within = abs(resting - shape.neutral) < 1.5 * shape.dead_band
-    sticking = shape.friction + shape.dead_band * within
-    return _RESTLESS * shape.play + (_RESTLESS if unstable else _HUNTING) * sticking
+def hunting_of(found: Identified, drives: Drives, resting: Array) -> Array:
+    """Return the load that does as much as the hunting of each drive, about this rest."""
+    inputs, loads = drives.unrounded(resting), []
+    for k, (shape, u) in enumerate(zip(found.shapes, inputs.tolist(), strict=True)):
+        within = abs(u - shape.neutral) < 1.5 * shape.dead_band
+        sticking, rounding = shape.friction + shape.dead_band * within, 0.0
+        if drives and (drive := drives.each[k % len(resting)]).mapped:
+            rounding = drives.actuators[k].step / 2
+            if drive.crossing[0] < drive.crossing[1]:
+                sticking = _UNDONE * (shape.friction + shape.dead_band * within)
+        share = _RESTLESS if found.unstable else _HUNTING
+        loads.append(_RESTLESS * (shape.play + rounding) + share * sticking)
+    return np.asarray(np.reshape(loads, (len(resting), -1)).max(axis=1))
 
 
 def _passed(responses: NDArray[Any], power: Array) -> Array:

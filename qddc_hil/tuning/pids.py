@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.pid.target import PidRig
 from qddc_hil.controllers.pid.targets import PidRequest
+from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.logs.series import Series
 from qddc_hil.data.reading.readers import LogFiles
 from qddc_hil.errors import Refusal
@@ -35,7 +35,8 @@ class Pids:
 
 
 def pids_for(
-    c: Controller,
+    setup: SizedSetup,
+    speed: str,
     series: Series,
     plants: Plants,
     trials: Trials,
@@ -43,10 +44,15 @@ def pids_for(
     request: PidRequest,
     files: LogFiles | None,
 ) -> Pids:
-    """Design and judge on the plants of ``c``, which has this ``crossover`` per sample."""
-    setup, dt = c.setup, series.dt or 1.0
+    """Design and judge on the ``plants`` of a law that has this ``crossover`` per sample."""
+    dt = series.dt or 1.0
+    if series.split and request.name:
+        return Pids(
+            reason=f"that firmware's PID has one input. Leave {option('target')} out, for a PID "
+            f"whose output is {series.inputs[0]} where it is positive, and else {series.inputs[1]}"
+        )
     rig = PidRig(
-        name=series.inputs[0],
+        name=" − ".join(series.inputs),
         low=setup.actuators[0].low,
         high=setup.actuators[0].high,
         setpoint=trials.setpoint,
@@ -62,7 +68,7 @@ def pids_for(
     except Refusal as refusal:
         return Pids(reason=refusal.message)
 
-    hunted = plants.hunted(setup.operating_input)
+    hunted = plants.hunted()
     cautions = (files.caution,) if files else ()
     bench = Bench(
         target, sampled, trials, setup, plants.noise, hunted, crossover / dt, series.dt, cautions
@@ -75,7 +81,7 @@ def pids_for(
                 f"nothing of a PID that takes single ones. Leave {option('stride')} out"
             )
         given = PidLoop(bench, target.in_use(request.given), request.given)
-    limits = SPEEDS[c.request.speed if c.request else "normal"]
+    limits = SPEEDS[speed]
     task = Task(
         limits=replace(limits, jitter=target.tolerance * limits.jitter),
         noise=[each.level_below(_DISTURBANCES * crossover) for each in plants.noise],

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.laws.drives import Drives
 from qddc_hil.controllers.pid.target import PidRig, Target
-from qddc_hil.controllers.setup import limits_of
+from qddc_hil.controllers.setup import SizedSetup, limits_of
 from qddc_hil.data.plants.process_model import Process, ProcessFamily
 from qddc_hil.errors import Refusal
 from qddc_hil.matrix_stacks import at_frequencies
@@ -35,6 +36,7 @@ from qddc_hil.synthesis.loop.rehearsal import Stage
 from qddc_hil.synthesis.loop.stack import PlantStack
 from qddc_hil.synthesis.pid.plants import PidPlants, SampledFamily, SampledSet
 from qddc_hil.synthesis.process.identified import Identified
+from qddc_hil.synthesis.process.operating import family_near
 from qddc_hil.synthesis.process.residuals import Spectrum
 from qddc_hil.tuning.central_plant import PlantFacts, facts_of_fit, facts_of_set
 from qddc_hil.tuning.expectation import hunting_of
@@ -65,8 +67,8 @@ class Plants(ABC):
         """What it leaves of each output."""
 
     @abstractmethod
-    def hunted(self, resting: Array) -> Array:
-        """Return the load that does as much as each input's hunting about ``resting``."""
+    def hunted(self) -> Array:
+        """Return the load that does as much as each drive's hunting about its rest."""
 
     @abstractmethod
     def reach(self, controller: Controller, stage: Stage) -> Array:
@@ -80,6 +82,10 @@ class Plants(ABC):
     def for_pid(self, kind: type[Target], rig: PidRig) -> tuple[Target, PidPlants]:
         """Return a target on ``rig``, and the plants as its PID meets them. May refuse."""
 
+    def without_undoing(self, setup: SizedSetup, duty: bool) -> tuple[Plants, SizedSetup]:
+        """Return the plants and the loop that a law meets if it undoes nothing, as a PID does."""
+        return self, setup
+
     @property
     def processes(self) -> Sequence[Process] | None:
         """The best fit in continuous time, if there is one."""
@@ -88,18 +94,20 @@ class Plants(ABC):
 
 @dataclass(frozen=True, eq=False)
 class FittedPlants(Plants):
-    """A ``family`` near ``setpoint``, of the plants that were ``found``."""
+    """A ``family`` near ``setpoint``, of the plants that were ``found``, on these ``drives``."""
 
     found: Identified
     family: ProcessFamily
     setpoint: Array
     stride: int
+    drives: Drives = field(default_factory=Drives)
 
     @classmethod
     def of_log(cls, found: Identified) -> FittedPlants:
         """Return the members as they are, for a tuning that has no setpoint and no stride yet."""
         series, count = found.series, len(found.members)
-        family = ProcessFamily(found.members, np.ones((count, 2)), np.zeros(count))
+        members = tuple(tuple(it.through(slice(count)) for it in row) for row in found.members)
+        family = ProcessFamily(members, np.ones((count, 2)), np.zeros(count))
         stride = max(int(answer_time(found.best[0], 0, len(series)) / 4), 1)
         return cls(found, family, np.nanmedian(series.y, axis=0), stride)
 
@@ -109,15 +117,22 @@ class FittedPlants(Plants):
 
     @cached_property
     def facts(self) -> PlantFacts:
-        return facts_of_fit(self.found, self.family.best)
+        found = self.found
+        return facts_of_fit(found, found.best if found.series.split else self.family.best)
 
     @property
     def noise(self) -> list[Spectrum]:
         return [each.spectrum for each in self.found.residuals]
 
-    def hunted(self, resting: Array) -> Array:
-        pairs = zip(self.found.shapes, resting.tolist(), strict=True)
-        return np.array([hunting_of(shape, u, self.found.unstable) for shape, u in pairs])
+    def hunted(self) -> Array:
+        return hunting_of(self.found, self.drives, self.family.resting_input(self.setpoint))
+
+    def without_undoing(self, setup: SizedSetup, duty: bool) -> tuple[Plants, SizedSetup]:
+        if not self.drives:
+            return self, setup
+        drives = Drives.plain(len(self.setpoint), self.found.series.inputs, setup.actuators)
+        family = family_near(self.found, self.setpoint, setup.actuators, drives, duty)
+        return replace(self, family=family, drives=drives), drives.loop(setup)
 
     def reach(self, controller: Controller, stage: Stage) -> Array:
         return np.asarray(controller.reach)
@@ -179,8 +194,8 @@ class StatedPlants(Plants):
             found.append(Spectrum(frequencies / self.stride, rounding + self.stride * own / gains))
         return found
 
-    def hunted(self, resting: Array) -> Array:
-        return 0 * resting
+    def hunted(self) -> Array:
+        return np.zeros(len(self.whole.rows))
 
     def reach(self, controller: Controller, stage: Stage) -> Array:
         c, setup, best = controller, controller.setup, self.stack.some([0])

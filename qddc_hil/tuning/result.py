@@ -24,6 +24,7 @@ from qddc_hil.synthesis.design.family_design import FamilyDesigner
 from qddc_hil.synthesis.design.stated_tuning import stated_controller, stated_designer, stated_model
 from qddc_hil.synthesis.design.tracking_setup import headrooms, input_spans, sized_for, usual_span
 from qddc_hil.synthesis.history.evidence import Evidence
+from qddc_hil.synthesis.loop.fed import FedLoop
 from qddc_hil.synthesis.loop.frequency import Loops, Margins, fine_loops, magnification, margins_of
 from qddc_hil.synthesis.loop.reach import cold_start, far_from_data
 from qddc_hil.synthesis.loop.rehearsal import Runs, Stage, usual_move
@@ -35,6 +36,7 @@ from qddc_hil.synthesis.stop import Stop
 from qddc_hil.tuning.central_plant import PlantFacts, as_continuous, as_system
 from qddc_hil.tuning.diagnosis import diagnosed
 from qddc_hil.tuning.expectation import expected_error
+from qddc_hil.tuning.fed import Disturbance, Ramps, disturbances_of, ramps_of
 from qddc_hil.tuning.pid_loop import PidLoop
 from qddc_hil.tuning.pids import Pids, pids_for
 from qddc_hil.tuning.plants import FittedPlants, Plants, StatedPlants
@@ -63,6 +65,12 @@ class Tuning(Brief):
         a tenth of the logged span.
     load, load_error : ndarray, shape (outputs,)
         A usual load on each input, and the best fit's integrated absolute error after it.
+    ramp
+        The ``lag`` with which each output follows a ramp, and the ``steepest`` ramps, down and up,
+        that the inputs allow at the setpoint.
+    disturbances : list
+        For each, its ``name``, whether it is ``fed`` forward, and the largest ``error`` that its
+        logged course causes, beside what that would be ``unmeasured``.
     margins
         The peak ``sensitivity``, the factor by which the ``gain`` may grow, and the ``delay`` that
         may be added. Each is the worst of all the plants that the log allows.
@@ -113,7 +121,7 @@ class Tuning(Brief):
     @cached_property
     def sensitivities(self) -> Array:
         """Each plant's, at each frequency of ``loops``."""
-        spans = input_spans(self.controller.setup)
+        spans = input_spans(self.controller.core.setup)
         return magnification(self.loops, spans, np.ptp(self.evidence.series.logged, axis=1))
 
     @cached_property
@@ -124,9 +132,9 @@ class Tuning(Brief):
     def expected(self) -> Array:
         c, plants = self.controller, self._plants
         read = partial(Spectrum.of_means, stride=c.tracking_law.stride)
-        hunted = plants.hunted(c.setup.operating_input)
-        error = expected_error(c.setup, self.loops, read, plants.noise, hunted)
-        return np.minimum(error, c.accuracy)
+        error = expected_error(c.core.setup, self.loops, read, plants.noise, plants.hunted())
+        error = np.linalg.norm([error, *(each.lasting for each in self.disturbances)], axis=0)
+        return np.asarray(np.minimum(error, c.accuracy))
 
     @cached_property
     def reach(self) -> Array:
@@ -137,7 +145,7 @@ class Tuning(Brief):
         """One on which a small step has time to settle."""
         steps = _REHEARSED / self.loops.crossover.min() + self._plants.stack.orders[1]
         steps = int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS / 8))
-        return Stage(self._orders, self.controller.setup.actuators, steps)
+        return Stage(self._orders, self.controller.core.setup.actuators, steps)
 
     @cached_property
     def step(self) -> Runs:
@@ -154,7 +162,7 @@ class Tuning(Brief):
     @cached_property
     def load(self) -> Array:
         """A usual load, which is added to the inputs."""
-        setup = self.controller.setup
+        setup = self.controller.core.setup
         rooms = headrooms(setup, setup.operating_input).tolist()
         return np.array([rounded(-_LOAD * room, 2) for room in rooms])
 
@@ -175,6 +183,23 @@ class Tuning(Brief):
     @property
     def load_error(self) -> Array:
         return np.asarray(self.loaded.distances[0].sum(axis=0) * self.period)
+
+    @cached_property
+    def ramp(self) -> Ramps:
+        return ramps_of(self.controller, self._fed, self.period)
+
+    @cached_property
+    def disturbances(self) -> list[Disturbance]:
+        if not isinstance(self.plants, FittedPlants):
+            return []
+        return disturbances_of(self.controller, self._fed, self.plants.found)
+
+    @cached_property
+    def _fed(self) -> FedLoop:
+        c, grid = self.controller, self.loops.grid
+        plants = grid.plants.some(grid.most_different(float(self.loops.crossover.min()), _TRIED))
+        steps = np.clip(4 * self.step.settling[0], 2 * self.stage.steps, _MOST_STEPS / 4)
+        return FedLoop(replace(self.stage, steps=int(steps)), plants, c.K, c.shaping)
 
     @cached_property
     def best_margins(self) -> Margins:
@@ -246,7 +271,10 @@ class Tuning(Brief):
             cold = c.setup.setpoint
         trials = Trials(*(float(each[0]) for each in (c.setup.setpoint, move, self.load, cold)))
         crossover = float(self.loops.crossover[0]) / c.tracking_law.stride
-        return pids_for(c, series, self._plants, trials, crossover, self.pid_request, self.files)
+        plants, setup = self._plants.without_undoing(c.setup, self.evidence.duty)
+        speed = c.request.speed if c.request else "normal"
+        asked = self.pid_request, self.files
+        return pids_for(setup, speed, series, plants, trials, crossover, *asked)
 
     @property
     def plant_facts(self) -> PlantFacts | None:
@@ -301,6 +329,7 @@ def tuned(
     files: LogFiles | None = None,
 ) -> Tuning:
     """Return a tuning that has a controller, or raise ``TuningRefused``."""
+    evidence = replace(evidence, sides=request.undo)
     sized, density = sized_for(evidence, setup), densities(rho, len(evidence.sensors))
     deadline, say = stop.deadline(0.8), progress or unheard
     tuning = Tuning(None, evidence, None, sized.operating_range, files)
@@ -310,12 +339,13 @@ def tuned(
             model = stated_model(evidence)
             tuning = replace(tuning, plants=StatedPlants(evidence, model.sets[0]))
             say("designing for the worst case")
-            designer = stated_designer(evidence, model, density, sized, request, deadline)
+            plain = replace(request, undo=False, ramps=False)
+            designer = stated_designer(evidence, model, density, sized, plain, deadline)
             return replace(tuning, found=stated_controller(designer))
         found = plants_in(evidence, say)
         tuning = replace(tuning, plants=FittedPlants.of_log(found))
         c = FamilyDesigner(evidence, found, density, sized, request, deadline).controller(say)
-        plants = FittedPlants(found, c.family, c.setup.setpoint, c.tracking_law.stride)
+        plants = FittedPlants(found, c.family, c.setup.setpoint, c.tracking_law.stride, c.drives)
         return replace(tuning, found=c, plants=plants)
     except Refusal as refusal:
         if isinstance(refusal, PlantRefused):

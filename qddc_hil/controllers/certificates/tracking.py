@@ -27,12 +27,13 @@ class Tracking(Certificate):
     """At each control step, the mean of each output is within accuracy·(1 + E) of its setpoint.
 
     E decays at ``rate``. It may start again at any step from ``bound_from`` the law's state, and a
-    move of the setpoint adds ``bound_of_move``. That holds under any constant load, for as long as
-    no input is clamped.
+    move of the setpoint adds ``bound_of_move``, as feed-forward does ``bound_of_push``. That holds
+    under any constant load, for as long as no input is clamped.
 
-    From rest, and under the load of the data, no sequence of setpoints within the operating range
-    clamps an input, or takes an output beyond ``excursion`` from the middle of that range. At
-    ``level``, what is left of a disturbance is within that range. ``center`` is the central plant.
+    From rest, under the load of the data, and with no push, no sequence of setpoints within the
+    operating range clamps an input, or takes an output beyond ``excursion`` from the middle of that
+    range. At ``level``, what is left of a disturbance is within that range. ``center`` is the
+    central plant.
     """
 
     LAW = TrackingLaw
@@ -78,6 +79,10 @@ class Tracking(Certificate):
         error, *_, pull, lag = self.weights.reshape(-1, len(move))
         per_unit = shaping * (error + pull) + (1 - shaping) * lag
         return float(per_unit @ np.abs(move))
+
+    def bound_of_push(self, push: Array) -> float:
+        """Return what E gains at a push, which is a part of the carry."""
+        return float(self.weights.reshape(-1, len(push))[-3] @ np.abs(push))
 
     def central_orders(self, law_orders: tuple[int, int]) -> tuple[int, int]:
         """Return how many past outputs and past inputs ``center`` has terms on."""

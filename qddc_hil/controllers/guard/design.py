@@ -55,12 +55,24 @@ _QUARTER = 1 << 14  # as a gain
 @lru_cache(maxsize=4)
 def rules_for(controller: Controller) -> tuple[Rules, ...]:
     """Return the rules of each output of a controller with integral action."""
+    controller = controller.core
     outputs, inputs = scales_of(controller)
     designers = (_Designer(controller, j, scale, inputs) for j, scale in enumerate(outputs))
     return tuple(
         Rules(each.model_rules, each.answer_rules(), each.load_rules(), each.change_rules())
         for each in designers
     )
+
+
+def measured_gains(controller: Controller) -> Array:
+    """Return the drive that a unit of each disturbance takes, as outputs × disturbances."""
+    if controller.feed is None:
+        return np.zeros((len(controller.K), 0))
+    units = np.array([each.unit for each in scales_of(controller)[1]])
+    weights = [
+        np.multiply(it.model.weights, it.model.block / 2**16) for it in rules_for(controller)
+    ]
+    return np.asarray(weights / units @ controller.feed.steady)
 
 
 @dataclass(frozen=True, eq=False)

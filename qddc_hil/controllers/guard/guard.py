@@ -9,8 +9,9 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.guard.design import rules_for
+from qddc_hil.controllers.guard.design import measured_gains, rules_for
 from qddc_hil.controllers.guard.faults import Fault
+from qddc_hil.controllers.guard.rules import SPAN
 from qddc_hil.controllers.guard.scales import scales_of
 from qddc_hil.controllers.guard.watch import Watch
 
@@ -23,7 +24,9 @@ class Guard:
     """
 
     def __init__(self, controller: Controller) -> None:
-        self._rules, self._given = rules_for(controller), controller.assumptions
+        self._rules, self._given = rules_for(controller), controller.core.assumptions
+        self._gains = measured_gains(controller)
+        self._measured = [0] * len(self._rules)
         self._outputs, self._inputs = scales_of(controller)
         self._watches: list[Watch | None] = [None] * len(self._rules)
         self.fault, self.output = Fault.NONE, 0
@@ -48,10 +51,14 @@ class Guard:
         own = int(np.argmax([abs(weight) * scale.top for weight, scale in efforts]))
         return fault.told(self._given.states[output], self._given.inputs[own])
 
+    def feel(self, felt: Array) -> None:
+        """Take how far the measured disturbances are from their usual values."""
+        self._measured = [math.floor(it + 0.5) for it in (self._gains @ felt).clip(-SPAN, SPAN)]
+
     def see(
         self, y: Sequence[float], u: Sequence[float], setpoint: Sequence[float], ticks: int = 1
     ) -> None:
-        """Take the readings, the inputs that acted in the ``ticks`` since the last ones, and the
+        """Take the readings, the drives that acted in the ``ticks`` since the last ones, and the
         law's setpoint. A few lost readings are filled in. After more, the guard begins afresh.
         """
         before, self._readings = self._readings, y
@@ -80,8 +87,10 @@ class Guard:
                 scale = self._outputs[j] = scale.around(y[j])
                 code = scale.code(y[j])
             if watch is None:
-                self._watches[j] = Watch(self._rules[j], code, inputs)
-            elif (fault := watch.see(code, inputs, scale.code(setpoint[j]))) and not self.fault:
+                self._watches[j] = Watch(self._rules[j], code, inputs, self._measured[j])
+                continue
+            watch.seen.measured = self._measured[j]
+            if (fault := watch.see(code, inputs, scale.code(setpoint[j]))) and not self.fault:
                 self.fault, self.output = fault, j
 
     def steered(self, setpoint: Array) -> Array:

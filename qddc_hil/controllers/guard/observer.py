@@ -18,10 +18,12 @@ class Observer:
     level, and ``motion`` the drive that its speed and acceleration stand for. ``turn`` is the way
     of the code's latest change in this round, or 0 if it has held. ``slow_load`` and ``slow_drive``
     follow their signals over about four rounds, and their latest steps are the ``quick`` ones.
+
+    Set ``measured`` to the drive that the measured disturbances take, which is a part of the rest.
     """
 
-    def __init__(self, rules: ModelRules, code: int, inputs: Sequence[int]) -> None:
-        self.rules = rules
+    def __init__(self, rules: ModelRules, code: int, inputs: Sequence[int], measured: int) -> None:
+        self.rules, self.measured = rules, measured
         self.older = self.code = code
         self.blocks = self.count = self.turn = self._readings = self._inputs = 0
         self.level = code * rules.scale * rules.block
@@ -75,7 +77,8 @@ class Observer:
     def _rest(self) -> int:
         """No plant needs a drive beyond the limits to stay where it has got to by itself."""
         r = self.rules
-        return within(r.resting + _scaled(self.level >> r.shift, r.steady), r.low, r.high)
+        rest = r.resting + self.measured + _scaled(self.level >> r.shift, r.steady)
+        return within(rest, r.low, r.high)
 
     def _weighed(self, inputs: Sequence[int]) -> int:
         return sum(weight * code for weight, code in zip(self.rules.weights, inputs, strict=True))

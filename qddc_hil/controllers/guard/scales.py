@@ -49,8 +49,8 @@ def logged_spans(controller: Controller) -> Array:
 
 
 def scales_of(controller: Controller) -> tuple[list[Scale], list[Scale]]:
-    """Return the scale of each output, and that of each input."""
-    setup, spans = controller.setup, logged_spans(controller)
+    """Return the scale of each output, and that of each of the law's drives."""
+    setup, spans = controller.core.setup, logged_spans(controller)
     outputs = zip(setup.sensors, setup.setpoint.tolist(), spans.tolist(), strict=True)
     return [_of_sensor(*each) for each in outputs], list(map(_of_actuator, setup.actuators))
 

@@ -21,10 +21,10 @@ _RESTED = 4  # rounds for which an overloaded plant seldom stays within its nois
 class Watch:
     """Call ``see`` once per sample, after the first."""
 
-    def __init__(self, rules: Rules, code: int, inputs: Sequence[int]) -> None:
+    def __init__(self, rules: Rules, code: int, inputs: Sequence[int], measured: int = 0) -> None:
         self.rules, self._warming, self._muted = rules, _WARMING + rules.model.delay // 2, 0
         self._believed, self._astray, self._ended = code, 0, False
-        self.seen = Observer(rules.model, code, inputs)
+        self.seen = Observer(rules.model, code, inputs, measured)
         self.answering = Answering(rules.answer, self.seen)
         self._loading, self._changing = Loading(rules.load), Changing(rules.change)
 

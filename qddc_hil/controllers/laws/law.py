@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qddc_hil.arrays import Array, per_channel
+from qddc_hil.controllers.laws.drives import Drives
+from qddc_hil.controllers.laws.feed import Feed
 from qddc_hil.controllers.laws.layout import Layout
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.controllers.systems import feedback_system
@@ -26,7 +28,9 @@ HAS_MEMORY = (
 
 @dataclass(frozen=True, eq=False)
 class Law(ABC):
-    """What a controller does, apart from anything that is proven of it. The fields are its own."""
+    """What a controller does, apart from anything that is proven of it. The fields are its own,
+    but with any ``drives`` in place of the inputs of ``setup`` and ``assumptions``.
+    """
 
     # Whether it takes a setpoint as it runs.
     TRACKS: ClassVar[bool] = False
@@ -37,6 +41,8 @@ class Law(ABC):
     assumptions: Assumptions
     levels: tuple[int | None, ...] | None = None
     shaping: float = 1.0
+    drives: Drives = field(default_factory=Drives)
+    feed: Feed | None = None
 
     @property
     @abstractmethod

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qddc_hil.arrays import Array, finite, per_channel
 from qddc_hil.controllers.kinds import only
+from qddc_hil.controllers.laws.feed import Feeder
 from qddc_hil.controllers.laws.gain_blocks import Blocks, law_response
 from qddc_hil.controllers.laws.law import Law, Running
 from qddc_hil.controllers.laws.layout import Layout
@@ -27,7 +28,7 @@ class TrackingLaw(Law):
     """Once every ``stride`` samples, each input moves by its quantizer's level for Kx.
 
     The error in x is from a shaped setpoint, which goes the share ``shaping`` of the way to the
-    real one at each control step.
+    real one at each control step. Its "inputs" are its drives, if it has any.
     """
 
     TRACKS = True
@@ -50,8 +51,13 @@ class TrackingLaw(Law):
     def stride(self) -> int:
         return self.structure.stride
 
-    def running(self, y: ArrayLike, u: ArrayLike) -> Tracker:
-        return Tracker(self, y, u)
+    @property
+    def disturbances(self) -> tuple[str, ...]:
+        """The names of those that it is told of."""
+        return self.feed.disturbances if self.feed else ()
+
+    def running(self, y: ArrayLike, u: ArrayLike, measured: Array | None = None) -> Follower:
+        return Follower(self, y, u, measured)
 
     def feedback(self) -> Any:
         given, blocks = self.assumptions, Blocks.of(self.K, self.structure.orders)
@@ -90,10 +96,10 @@ class TrackingLaw(Law):
 
 
 class Tracker(Running):
-    """A running tracking law. Call it once per sample, with the readings and the setpoint.
+    """The feedback of a running law, whose ``u`` are its drives.
 
-    It averages the readings, and holds its input between control steps. Its history holds what
-    was applied, so nothing winds up. Get one from ``Controller.start``.
+    It averages the readings, and holds ``u`` between control steps. Its history holds what was
+    applied, so nothing winds up. ``push`` is added to the carry of the next control step.
     """
 
     law: TrackingLaw
@@ -105,7 +111,7 @@ class Tracker(Running):
         self.x, self.z = np.zeros(law.layout.size), np.zeros(count)
         # The first call is a control step, whose other readings are those of the rest before it.
         self._sum, self._count = self._mean * (law.stride - 1), law.stride - 1
-        self._move = self._carry = np.zeros(count)
+        self._move = self._carry = self.push = np.zeros(count)
 
     @property
     def lag(self) -> Array:
@@ -126,7 +132,8 @@ class Tracker(Running):
         pull = -law.shaping * self.lag
         self._shaped = self._shaped + pull
         outputs = {"error": mean - self._shaped, "change": mean - self._mean, "pull": pull}
-        self.x = law.layout.advanced(self.x, **outputs, move=self._move, carry=self._carry)
+        carry = self._carry + self.push
+        self.x = law.layout.advanced(self.x, **outputs, move=self._move, carry=carry)
         self.z, self._mean = law.K @ self.x, mean
         self._sum, self._count = 0 * mean, 0
         return True
@@ -139,6 +146,81 @@ class Tracker(Running):
         self._move = u - self.u
         self._carry = np.where(self.law.clamps(self.u, self.z), 0.0, self.z - self._move)
         self.u = u
+
+
+class Follower(Running):
+    """A running tracking law. Call it once per sample, with the readings and the setpoint.
+
+    Its ``feedback`` works on drives, and it adds the feed-forward and the way to the inputs.
+    Get one from ``Controller.start``.
+    """
+
+    law: TrackingLaw
+
+    def __init__(
+        self, law: TrackingLaw, y: ArrayLike, u: ArrayLike, measured: Array | None = None
+    ) -> None:
+        inputs = per_channel("u", u, len(law.drives.actuators) or len(law.K))
+        self.feedback = Tracker(law, y, law.drives.of(inputs))
+        super().__init__(law, law.drives.inputs(self.feedback.u))
+        self.x, self.z, self._wanted = self.feedback.x, self.feedback.z, self.feedback.u
+        self.measured = np.full(len(law.disturbances), np.nan) if measured is None else measured
+        self.questioned: Sequence[int] = ()
+        self.feeder = Feeder(law.feed, law.setup.actuators, self.measured) if law.feed else None
+
+    def __call__(
+        self, y: ArrayLike, setpoint: ArrayLike | None = None, measured: ArrayLike | None = None
+    ) -> Array:
+        """Return the inputs to apply until the next sample. None keeps the last setpoint."""
+        self.measured = checked_measured(self.law, measured)
+        return super().__call__(y, setpoint)
+
+    @property
+    def lag(self) -> Array:
+        """How far the shaped setpoint is from the real one."""
+        return self.feedback.lag
+
+    @property
+    def due(self) -> bool:
+        """Whether the next sample ends a control step."""
+        return self.feedback.due
+
+    def sense(self, readings: Array, acting: Array | None = None) -> bool:
+        feedback = self.feedback
+        feedback.setpoint = self.setpoint
+        if self.feeder is not None and feedback.due:
+            told = self.setpoint, self.measured, feedback.u, self.questioned
+            feedback.push = self.feeder.push(*told)
+        stepped = feedback.sense(readings)
+        self.x, self.z = feedback.x, feedback.z
+        return stepped
+
+    def command(self) -> Array:
+        self._wanted = self.feedback.command()
+        return self.law.drives.inputs(self._wanted)
+
+    def act(self, u: Array) -> None:
+        self.feedback.act(self.law.drives.of(u, self._wanted))
+        self.u = u
+
+    def take_up(self, law: TrackingLaw) -> None:
+        """Go on with another law that has the same drives and history, from this control step."""
+        self.law = self.feedback.law = law
+        self.z = self.feedback.z = law.K @ self.x
+        if self.feeder is not None and law.feed is not None:
+            self.feeder.feed = law.feed
+
+
+def checked_measured(law: TrackingLaw, measured: ArrayLike | None) -> Array:
+    """Return a value for each disturbance. Only those that are not fed forward may be missing."""
+    names = law.disturbances
+    if measured is None and law.feed is not None and any(law.feed.fed):
+        raise InputError(f"this controller feeds {', '.join(names)} forward: give it measured=")
+    if measured is None:
+        return np.full(len(names), np.nan)
+    if not names and np.size(measured):
+        raise InputError("this controller was tuned with no disturbances, so it takes no measured=")
+    return per_channel("measured", measured, len(names), allow_nan=True)
 
 
 def move_ladders(setup: SizedSetup, rho: Array) -> tuple[LogQuantizer, ...]:

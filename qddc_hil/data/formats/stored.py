@@ -173,6 +173,10 @@ def parse_heading(line: str) -> Heading:
     channels = {"states": states, "inputs": inputs, "dt": fields["dt"], "delay": fields["delay"]}
     channels["sensors"] = tuple(map(sensor_from_json, fields["sensors"]))
     is_log = fields["format"] == LOG
+    if is_log and "disturbances" in fields:
+        if not isinstance(fields["disturbances"], list):
+            raise InputError("its first line has no usable 'disturbances'")
+        channels["disturbances"] = tuple(fields["disturbances"])
     columns = _log_columns(states, inputs) if is_log else TRANSITION_COLUMNS
     return Heading(is_log, columns, channels, fields["reading"], fields["assume"])
 
@@ -196,6 +200,8 @@ def _heading(
         "reading": dict(reading),
         "assume": assume,
     }
+    if isinstance(data, Log) and data.disturbances:
+        fields["disturbances"] = data.disturbances
 
     def escaped(string: re.Match[str]) -> str:
         """A separator inside a name would start a new cell, and perhaps a formula."""

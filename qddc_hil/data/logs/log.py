@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,8 @@ class Log(Brief):
     delay : bool
         Records that the rig applies a command one step late, and that ``u`` is nevertheless what
         acted.
+    disturbances : tuple of str
+        Those of ``inputs`` that are only measured, and not driven. They are the last ones.
 
     Raises
     ------
@@ -118,6 +120,7 @@ class Log(Brief):
     sensors: tuple[Sensor, ...] = field(default=(), kw_only=True)
     dt: float | None = field(default=None, kw_only=True)
     delay: bool = field(default=False, kw_only=True)
+    disturbances: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         lo = checked("lo", self.lo, (None, None), allow_inf=True, allow_nan=True)
@@ -135,6 +138,24 @@ class Log(Brief):
         states = channel_names("states", self.states, "x", lo.shape[1])
         inputs = channel_names("inputs", self.inputs, "u", u.shape[1])
         assign(self, lo=lo, hi=hi, u=u, states=states, inputs=inputs, sensors=tuple(self.sensors))
+        assign(self, disturbances=tuple(self.disturbances))
+        if self.disturbances and (not self.driven or inputs[self.driven :] != self.disturbances):
+            raise InputError("a log's disturbances are the last of its inputs, and not all of them")
+
+    @property
+    def driven(self) -> int:
+        """The number of inputs that are no disturbances."""
+        return len(self.inputs) - len(self.disturbances)
+
+    def with_disturbances(self, names: Sequence[str]) -> Log:
+        """Return the log with the inputs of these ``names`` as its disturbances."""
+        for name in set(names) - set(self.inputs):
+            raise InputError(
+                f"the disturbance {name!r} is not among the log's inputs, {', '.join(self.inputs)}"
+            )
+        inputs = (*(name for name in self.inputs if name not in names), *names)
+        u = self.u[:, [self.inputs.index(name) for name in inputs]]
+        return replace(self, u=u, inputs=inputs, disturbances=tuple(names))
 
     def _facts(self) -> dict[str, object]:
         return {"rows": len(self), **channel_facts(self)}

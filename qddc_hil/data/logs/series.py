@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,8 @@ class Series:
     """At sample s the outputs read ``y[s]``, and the command ``u[s]`` is given. NaN marks a gap.
 
     ``stretch`` numbers the parts of the series that may each have had another constant load.
-    ``dt`` is the period in seconds, if it is known.
+    ``dt`` is the period in seconds, if it is known. ``measured`` has a column for each of the
+    ``disturbances``.
     """
 
     y: Array
@@ -36,6 +37,8 @@ class Series:
     outputs: tuple[str, ...]
     inputs: tuple[str, ...]
     dt: float | None
+    measured: Array
+    disturbances: tuple[str, ...]
 
     def __len__(self) -> int:
         return len(self.y)
@@ -47,17 +50,45 @@ class Series:
         With ``late``, a command is given one sample before it acts. With ``bridge``, uneven rows
         and short gaps are interpolated; without it, they break the series.
         """
-        dt = common_period(logs)
+        dt, first = common_period(logs), logs[0]
         tables, stretches = [], []
         for index, log in enumerate(logs):
             for y, u in _pieces(log, dt or 1.0, bridge):
-                piece = np.hstack([y[:-1], u[1:]]) if late else np.hstack([y, u])
+                piece = np.hstack([y, u])
+                if late:  # a disturbance is not commanded, so it keeps its time
+                    piece = np.hstack([y[:-1], u[1:, : first.driven], u[:-1, first.driven :]])
                 tables.append(np.vstack([piece, np.full(piece.shape[1], np.nan)]))
                 stretches.append(np.full(len(piece) + 1, index))
         if not tables:
             raise InputError("the log has no two usable rows in a row")
-        y, u = np.split(np.vstack(tables), [len(logs[0].states)], axis=1)
-        return cls(y, u, np.concatenate(stretches), logs[0].states, logs[0].inputs, dt)
+        y, u, measured = np.split(
+            np.vstack(tables), np.cumsum([len(first.states), first.driven]), 1
+        )
+        names = first.states, first.inputs[: first.driven]
+        return cls(y, u, np.concatenate(stretches), *names, dt, measured, first.disturbances)
+
+    @property
+    def causes(self) -> Array:
+        """The inputs, and after them the disturbances."""
+        return np.hstack([self.u, self.measured])
+
+    @property
+    def split(self) -> bool:
+        """Whether two inputs serve one output, each for its own direction."""
+        return (len(self.outputs), len(self.inputs)) == (1, 2)
+
+    def joined(self) -> Series:
+        """Return the series with one input for each output: of two, the first less the second."""
+        if not self.split:
+            return self
+        off = np.clip(0.0, np.nanmin(self.u, axis=0), np.nanmax(self.u, axis=0))
+        u = np.abs(self.u - off) / (np.nanmax(np.abs(self.u - off), axis=0) + 1e-300)
+        return replace(self, u=u[:, :1] - u[:, 1:], inputs=(" − ".join(self.inputs),))
+
+    def with_disturbances(self, kept: Sequence[int]) -> Series:
+        """Return the series with only the disturbances at these places."""
+        names = tuple(self.disturbances[place] for place in kept)
+        return replace(self, measured=self.measured[:, list(kept)], disturbances=names)
 
     @property
     def logged(self) -> Array:
@@ -93,7 +124,7 @@ def common_period(logs: Sequence[Log]) -> float | None:
     """Return the sample period of ``logs``, which must be of one rig. None if none shows it."""
     first, periods = logs[0], []
     for log in logs:
-        if (log.states, log.inputs) != (first.states, first.inputs):
+        if (log.states, log.inputs, log.driven) != (first.states, first.inputs, first.driven):
             raise InputError("the logs must have the same outputs and inputs, in the same order")
         if log.dt is not None or log.time is not None:
             periods.append(log.dt or period_of(np.diff(np.asarray(log.time))))

@@ -40,6 +40,12 @@ class Process:
         """Return this plant with each input's gain times its factor."""
         return replace(self, gains=self.gains * factors)
 
+    def through(self, inputs: slice) -> Process:
+        """Return the plant with only these inputs."""
+        return replace(
+            self, gains=self.gains[inputs], leads=self.leads[inputs], delays=self.delays[inputs]
+        )
+
     def in_units_of(self, samples: float) -> Process:
         """Return the same plant with its times counted in units of so many ``samples``."""
         order = len(self.denominator) - 1

@@ -20,10 +20,11 @@ DETECTED = "auto"
 # The name of an input that has no column of its own name.
 UNNAMED_INPUT = "input"
 
+_COLUMNS = ("states", "inputs", "disturbances")
 _FOR_TIME_LOGS = ("resolution", "saturation", "time", "date_order", "step")
 _KINDS: dict[str, Any] = {
     **dict.fromkeys(("time", "encoding", "decimal", "date_order"), str),
-    **dict.fromkeys(("states", "inputs", "span", "step"), list),
+    **dict.fromkeys((*_COLUMNS, "span", "step"), list),
     **dict.fromkeys(("resolution", "saturation", "before"), list | float | int),
     **dict.fromkeys(("dt", "jitter"), float | int),
     "stride": int,
@@ -34,7 +35,7 @@ def checked_options(options: Reading) -> dict[str, Any]:
     """Return the options that were given, as JSON values."""
     reading = {key: value for key, value in options.items() if value is not None}
     for key, value in reading.items():
-        if key in ("states", "inputs") and isinstance(value, str | tuple):
+        if key in _COLUMNS and isinstance(value, str | tuple):
             reading[key] = value.split(",") if isinstance(value, str) else list(value)
         elif key in ("resolution", "before"):
             reading[key] = checked(key, value).tolist()
@@ -54,7 +55,7 @@ def checked_options(options: Reading) -> dict[str, Any]:
             raise InputError(f"the reading option {key} cannot be {value!r}")
     if "step" in reading and len(reading.setdefault("inputs", [UNNAMED_INPUT])) > 1:
         raise InputError(f"{option('step')} describes one input, but several are named")
-    for key in {"states", "inputs"} & set(reading):
+    for key in reading.keys() & _COLUMNS:
         reading[key] = [str(n) if type(n) is int else n for n in reading[key]]
         if not reading[key] or not all(isinstance(n, str) and n.strip() for n in reading[key]):
             raise InputError(f"{key} must be a list of column names; got {reading[key]!r}")

@@ -144,10 +144,11 @@ def read_logs(
 
     ``reading`` holds the keywords of ``read_data``; ``stride``, ``delay`` and ``jitter`` are kept
     but not applied. With ``guess_resolution``, a resolution that is not given is taken from the
-    readings.
+    readings. The columns that it names as ``disturbances`` follow the inputs.
     """
+    named_columns = checked_options(reading)
     try:
-        opened, options = _open(sources, reading)
+        opened, options = _open(sources, _with_disturbances(named_columns))
     except Unnamed:
         raise unnamed_columns(_listed(sources), checked_options(reading)) from None
     if not opened:
@@ -172,14 +173,38 @@ def read_logs(
         logs += parts
         names += [source.name] * len(parts)
         notes += _notes(source, said, len(opened))
+    whole = [each.log for each in logs]
+    if measured := named_columns.get("disturbances"):
+        if "inputs" in named_columns:
+            options["inputs"] = named_columns["inputs"]
+            measured = whole[0].inputs[-len(measured) :]
+        elif any(source.plain for source in opened):
+            raise InputError(f"with {option('disturbances')}, name the {option('inputs')} too")
+        whole = [log.with_disturbances(measured) for log in whole]
     return LogFiles(
-        logs=tuple(each.log for each in logs),
+        logs=tuple(whole),
         lines=tuple(each.lines for each in logs),
         names=tuple(names),
         places=tuple(each.place for each in logs),
         notes=tuple(notes),
         reading=options,
         **stated_by(opened, options),
+    )
+
+
+def _with_disturbances(reading: Reading) -> Reading:
+    """Return the options under which the disturbances are read as further inputs."""
+    if "disturbances" not in reading:
+        return reading
+    if "step" in reading:
+        raise InputError(f"{option('step')} is for a log with no columns of inputs or disturbances")
+    measured = reading["disturbances"]
+    taken = [*reading.get("states", ()), *reading.get("inputs", ())]
+    for index, name in enumerate(measured):
+        if name in taken or name in measured[:index]:
+            raise InputError(f"{name!r} is named twice: a disturbance is a column of its own")
+    return (
+        {**reading, "inputs": [*reading["inputs"], *measured]} if "inputs" in reading else reading
     )
 
 

@@ -46,8 +46,9 @@ class TimeLog:
                 )
             found = found._within(spans)
         if "before" in reading:
-            inputs = per_channel("before", reading["before"], len(self.log.inputs))
-            found = found._after_rest(inputs, rest)
+            driven = len(self.log.inputs) - len(reading.get("disturbances", self.log.disturbances))
+            inputs = per_channel("before", reading["before"], driven)
+            found = found._after_rest(np.r_[inputs, found.log.u[0, driven:]], rest)
         return found
 
     def in_seconds(self) -> TimeLog:

@@ -11,6 +11,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.laws.tracking import Tracker
 from qddc_hil.runtime.rough_plant import Change, RoughPlant, peaks
 
 # The change is fitted to the samples of this many radians of the old loop's crossover.
@@ -25,7 +26,7 @@ _FIRM = 7.0
 
 
 class Moment(NamedTuple):
-    """A sample's readings ``y``, the input ``u`` that acted from it, and its ``setpoint``.
+    """A sample's readings ``y``, the drives ``u`` that acted from it, and its ``setpoint``.
 
     ``stepped`` says that it was a control step.
     """
@@ -56,7 +57,7 @@ class Holder:
         # The law's control steps must stay on the same samples, or its noise would not cancel.
         stepped = [index for index, each in enumerate(self.past) if each.stepped] or [0]
         replayed = list(self.past)[stepped[-1] % self._law.stride :]
-        self._tracker = tracker = controller.start(replayed[0].y, replayed[0].u)
+        self._tracker = tracker = Tracker(self._law, replayed[0].y, replayed[0].u)
         for moment in replayed:
             tracker.setpoint = moment.setpoint
             if tracker.sense(moment.y):

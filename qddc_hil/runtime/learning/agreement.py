@@ -79,5 +79,6 @@ def _seen(plant: RoughPlant, log: Log) -> _Seen | None:
     """Return what the longest unbroken span of ``log`` shows, if that is clear for any output."""
     series = Series.of([log], late=False, bridge=True)
     span = max(unbroken(series, 1), key=len)
-    change = plant.change_in(series.y[span.start : span.stop], series.u[span.start : span.stop])
+    y, u = (each[span.start : span.stop] for each in (series.y, series.u))
+    change = plant.change_in(y, plant.drives.of(u))
     return _Seen(log, change, plant.answer(change)) if np.isfinite(change.doubt).any() else None

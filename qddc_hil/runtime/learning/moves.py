@@ -76,6 +76,7 @@ class MoveWatch(Watch):
         self.known = TrackingKnowledge(controller, proven.data)
         steps = np.clip(_LASTING / (1 - controller.rate), _FEWEST, _MOST)
         self._info, self._after = info, int(steps) * controller.law.stride
+        self._law = controller.law
         self._before, self._move = round(_BEFORE * self._after), _MOVE * controller.accuracy
         if (logged := controller.assumptions.logged) is not None:
             self._move = np.minimum(self._move, _LARGE_MOVE * np.ptp(logged, axis=1))
@@ -101,7 +102,7 @@ class MoveWatch(Watch):
                 self._steps.popleft()
             return
         # An input at its limit shows little, so the count waits until the move is through.
-        inputs = zip(self._info.actuators, u.tolist(), strict=True)
+        inputs = zip(self._law.setup.actuators, self._law.drives.of(u).tolist(), strict=True)
         if all(actuator.headroom(value) > actuator.step / 2 for actuator, value in inputs):
             self._left -= 1
         if not self._left or len(self._steps) >= _LONGEST * self._after:
@@ -142,8 +143,12 @@ def study_moves(
     known: TrackingKnowledge = pickle.loads(pickled)
     old, plant, better = known.controller, RoughPlant(known.controller), None
     named = (*known.first, *known.learned)[0]
-    names: dict[str, Any] = {"states": named.states, "inputs": named.inputs}
-    learned = (*known.learned, *(replace(log, **names) for log in stretches))[-_MOST_STRETCHES:]
+    names: dict[str, Any] = {
+        key: getattr(named, key) for key in ("states", "inputs", "disturbances")
+    }
+    # A rig may measure disturbances that the controller's own logs lack.
+    kept = (replace(log, u=log.u[:, : len(named.inputs)], **names) for log in stretches)
+    learned = (*known.learned, *kept)[-_MOST_STRETCHES:]
     # A log whose delay is in its data has no common timing with ours, which hold what acted.
     found = None if old.assumptions.reading.get("delay") else agreement(plant, known.first, learned)
     if found is not None:
@@ -190,7 +195,7 @@ def _designed(
 
     def design(setup: Setup) -> Controller | None:
         sized = sized_for(evidence, setup)
-        designer = FamilyDesigner(evidence, plants, old.rho, sized, request, deadline)
+        designer = FamilyDesigner(evidence, plants, old.rho, sized, request, deadline, old.drives)
         return designer.better_than(old.K, margin)
 
     try:
@@ -216,16 +221,18 @@ def _plants_of(
     if any(each.alone for each in feedback_of(evidence.series)):
         *others, latest = logs[-_BESIDE_A_MOVE:]
         evidence = Evidence.of([*others, *_move_and_rest(latest)], premises, old.setup.delay, {})
+    evidence = replace(evidence, sides=bool(old.request and old.request.undo))
     return evidence, plants_in(evidence)
 
 
 def _move_and_rest(log: Log) -> list[Log]:
     """Return a few samples around the first large move of an input, and then those after them."""
     assert log.time is not None
-    low, high = np.nanmin(log.u, axis=0), np.nanmax(log.u, axis=0)
-    far = (np.abs(log.u - log.u[0]) > (high - low) / 4).any(axis=1)
+    u = log.u[:, : log.driven]
+    low, high = np.nanmin(u, axis=0), np.nanmax(u, axis=0)
+    far = (np.abs(u - u[0]) > (high - low) / 4).any(axis=1)
     first = max(int(np.argmax(far)) - _LEAD, 0)
-    free = ((log.u > low) & (log.u < high))[first:].any(axis=1)
+    free = ((u > low) & (u < high))[first:].any(axis=1)
     end = first + int(np.searchsorted(np.cumsum(free), _OF_A_MOVE))
     parts = [part for part in (slice(first, end), slice(end, None)) if len(log.time[part]) > _LEAD]
     return [replace(log, time=log.time[k], lo=log.lo[k], hi=log.hi[k], u=log.u[k]) for k in parts]

@@ -76,6 +76,8 @@ class Monitor(ABC):
         self._count, self._obeyed, self._faults = 0, True, Tally()
         self.controller, self.setpoint = controller, controller.setup.setpoint
         self.running = controller.law.running(self.setpoint, controller.setup.operating_input)
+        # The drives that act from this tick, once it is answered.
+        self.driven = controller.core.setup.operating_input
         # What was used of a board's own word on its law at this tick, for the record.
         self.news: dict[str, Any] = {}
         self._begin(plants)
@@ -196,7 +198,7 @@ class Monitor(ABC):
         """
         if self._stepping and not self.board:
             self.running.act(u if command is None else command)
-        sample = self._sample
+        self.driven, sample = self._drives_of(u), self._sample
         delayed = command is not None and self.controller.setup.delay
         lawful = self._obeyed and (delayed or self._same(command, u))
         usable = self.inside and self._reading.bounded and not sample.fault
@@ -204,6 +206,10 @@ class Monitor(ABC):
             sample.tick, self._reading, u, command if delayed else None, lawful, usable
         )
         return self.inside and lawful and not (self.verdict or self.refuted or self.doubtful)
+
+    def _drives_of(self, u: Array) -> Array:
+        """Return the drives behind the inputs ``u``, which act from this tick."""
+        return u
 
     def _timed(self, sample: Sample) -> tuple[bool, bool]:
         """Begin a tick. Say whether it follows the last one cleanly, and whether the law's input

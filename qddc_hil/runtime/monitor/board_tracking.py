@@ -48,7 +48,7 @@ class BoardTrackingMonitor(TrackingMonitor):
             self._follow(sample)
         if self._stepping:
             move, self._used = self.setpoint - self._used, self.setpoint
-            self._step(self._integer.means(self.mirror.memory) - self.setpoint, move)
+            self._step(self._integer.means(self.mirror.memory) - self.setpoint, move, 0 * move)
 
     def _follow(self, sample: Sample) -> None:
         mirror, setup, progress = self.mirror, self.controller.setup, sample.progress

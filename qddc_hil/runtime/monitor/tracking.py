@@ -13,7 +13,8 @@ from qddc_hil.controllers.guard.design import rules_for
 from qddc_hil.controllers.guard.faults import Fault
 from qddc_hil.controllers.guard.guard import Guard
 from qddc_hil.controllers.kinds import only
-from qddc_hil.controllers.laws.tracking import Tracker
+from qddc_hil.controllers.laws.feed import Feeder
+from qddc_hil.controllers.laws.tracking import Follower
 from qddc_hil.drivers.rig import Sample
 from qddc_hil.runtime.monitor.approach import Approach
 from qddc_hil.runtime.monitor.base import Monitor
@@ -43,7 +44,7 @@ class TrackingMonitor(Monitor):
         "{}, as after a change of load. Nothing is certified until the envelope holds again",
     )
 
-    running: Tracker
+    running: Follower
 
     def _begin(self, plants: PlantSet | None) -> None:
         controller, options = self.controller, self.options
@@ -51,6 +52,8 @@ class TrackingMonitor(Monitor):
         # The changes and the moves of the latest control steps, and the last means and inputs.
         self._past = np.zeros((0, 2 * len(controller.K)))
         self._before: Array | None = None
+        self._questioned: list[int] = []
+        self._commanded = self.driven
         self._adopt(controller)
         self.inside, self.V_min, self.V_max = False, math.nan, math.nan
         self._bound = self._disturbed = math.inf
@@ -90,7 +93,23 @@ class TrackingMonitor(Monitor):
     def starting_input(self, sample: Sample) -> Array:
         if self.start is not None:
             return self.start
-        return self._certificate.resting_input(reading_of(sample).middle, self._orders)
+        law = self._law
+        resting = self._certificate.resting_input(reading_of(sample).middle, self._orders)
+        if law.feed is not None:
+            felt = Feeder(law.feed, law.setup.actuators, self._measured(sample)).felt
+            resting = resting + law.feed.steady @ felt
+        return law.drives.unrounded(resting)
+
+    def _measured(self, sample: Sample) -> Array:
+        count = len(self._law.disturbances)
+        return sample.measured if count and sample.measured is not None else np.full(count, np.nan)
+
+    def aim(self, setpoint: Array) -> None:
+        self.setpoint, self._questioned = setpoint, self.asking
+
+    def _drives_of(self, u: Array) -> Array:
+        before, self._commanded = self._commanded, self.running.feedback.u
+        return self._law.drives.of(u, before if self.controller.setup.delay else self._commanded)
 
     def steered(self, wanted: Array) -> Array:
         return wanted if self.guard is None else self.guard.steered(wanted)
@@ -99,21 +118,26 @@ class TrackingMonitor(Monitor):
         timing, last, guard = super()._timed(sample), self._last, self.guard
         if guard is not None and last is not None:
             y = ((sample.lo + sample.hi) / 2).tolist()
-            guard.see(y, last.u.tolist(), self.setpoint.tolist(), sample.tick - last.tick)
+            if self._law.disturbances and (feeder := self.running.feeder) is not None:
+                guard.feel(feeder.felt)
+            guard.see(y, self.driven.tolist(), self.setpoint.tolist(), sample.tick - last.tick)
             self.doubtful = guard.doubtful
         return timing
 
     def _check(self, follows: bool, lawful: bool) -> None:
+        measured = self._measured(self._sample)
         if self._count == 1:
             first = self.starting_input(self._sample)
-            self.running = self._law.running(self._reading.middle, first)
+            self.running = self._law.running(self._reading.middle, first, measured)
         if not (lawful and self._reading.bounded):
             self._forget()
         tracker = self.running
         before, tracker.setpoint = tracker.setpoint, self.setpoint
+        tracker.measured, tracker.questioned = measured, self._questioned
         self._sense()
         if self._stepping:
-            self._step(tracker.x[: len(before)] + tracker.lag, self.setpoint - before)
+            error = tracker.x[: len(before)] + tracker.lag
+            self._step(error, self.setpoint - before, tracker.feedback.push)
         else:
             tracker.setpoint = before
 
@@ -122,8 +146,10 @@ class TrackingMonitor(Monitor):
         self._clean, self.inside = -1, False
         self._bound = self._disturbed = self._ceiling = math.inf
 
-    def _step(self, error: Array, move: Array) -> None:
-        """Check a control step, given each mean's ``error`` and each setpoint's ``move``."""
+    def _step(self, error: Array, move: Array, push: Array) -> None:
+        """Check a control step, given each mean's ``error``, each setpoint's ``move``, and each
+        drive's ``push``.
+        """
         proven, self._clean = self._certificate, self._clean + 1
         self._remember(error + self.setpoint)
         error = np.abs(error)
@@ -131,6 +157,7 @@ class TrackingMonitor(Monitor):
         self.V_min = max(float(((error - self._radius - rounding) / proven.accuracy).max()), 0.0)
         self.V_max = float(((error + self._radius) / proven.accuracy).max())
         self._bound = proven.decayed(self._bound) + proven.bound_of_move(move, self._law.shaping)
+        self._bound += proven.bound_of_push(push)
         self._disturbed, ceiling = proven.decayed(self._disturbed), 1 + self._bound
         if move.any():
             self._straying.moved(float((np.abs(move) / proven.accuracy).max()))
@@ -151,7 +178,7 @@ class TrackingMonitor(Monitor):
         if (last := self._last) is None:
             self._before = np.r_[means, np.nan * means]
             return
-        now = np.concatenate([means, last.u if last.command is None else last.command])
+        now = np.concatenate([means, self.driven if last.command is None else self._commanded])
         if self._before is not None and len(self._past):
             self._past[1:] = self._past[:-1]
             self._past[0] = np.nan_to_num(now - self._before)
@@ -159,7 +186,7 @@ class TrackingMonitor(Monitor):
 
     def _restart(self) -> None:
         """Start the envelope again from the law's state, where that is tighter."""
-        tracker = self.running
+        tracker = self.running.feedback
         limits = np.sign(tracker.z) * self._law.clamps(tracker.u, tracker.z)
         self._start_from(tracker.x, tracker.lag, limits)
 
@@ -199,7 +226,7 @@ class TrackingMonitor(Monitor):
 
     def swap(self, controller: Controller, plants: PlantSet | None) -> None:
         self._adopt(controller)
-        self.running.law, self.running.z = self._law, self._law.K @ self.running.x
+        self.running.take_up(self._law)
         self._bound = self._disturbed = math.inf
         self.inside = False
         if self._stepping:

@@ -29,7 +29,8 @@ from qddc_hil.runtime.collect import log_of
 from qddc_hil.runtime.records.conduct import Conduct
 from qddc_hil.runtime.steps import Event, Phase, Step, Verdict
 
-FORMAT, VERSION = "qddc-run", 1
+# Version 2 adds measured disturbances. A run with none is still written as version 1.
+FORMAT, VERSION = "qddc-run", 2
 HEADER, STEPS, EVENTS = "run.json", "steps.bin", "events.jsonl"
 
 # The scalar fields of a Step, in order, each with its code for both struct and NumPy.
@@ -54,10 +55,10 @@ _DETAILS = {
 }
 
 
-def step_type(n: int, m: int) -> np.dtype[np.void]:
+def step_type(n: int, m: int, measured: int = 0) -> np.dtype[np.void]:
     """Return the layout of one step on disk: packed and little-endian."""
     scalars = [(name, f"<{code}") for name, code in SCALARS.items()]
-    sizes = {"lo": n, "hi": n, "u": m, "command": m}
+    sizes = {"lo": n, "hi": n, "u": m, "command": m} | ({"measured": measured} if measured else {})
     return np.dtype([*scalars, *((name, "<d", (size,)) for name, size in sizes.items())])
 
 
@@ -145,6 +146,11 @@ class Record(Brief):
         return values
 
     @property
+    def measured(self) -> Array:
+        """The value of each disturbance at each step, steps × disturbances."""
+        return self.steps["measured"] if self.info.gauges else np.zeros((len(self.steps), 0))
+
+    @property
     def t(self) -> Array:
         """Each step's time in seconds on the rig's clock, from the first."""
         ticks = self.steps["tick"]
@@ -197,6 +203,8 @@ class Record(Brief):
         for field, names in (("lo", states), ("hi", states), ("u", inputs), ("command", inputs)):
             for index, name in enumerate(names):
                 columns[f"{name}.{field}"] = self.steps[field][:, index]
+        measured = zip(self.info.disturbances, self.measured.T, strict=True)
+        columns |= {f"{name}.measured": values for name, values in measured}
         if self.events_of("setpoint"):
             columns |= {f"{name}.setpoint": self.setpoints[:, j] for j, name in enumerate(states)}
         return columns
@@ -215,7 +223,8 @@ class Record(Brief):
         late, steps = np.zeros(len(self.steps), dtype=bool), self.steps[chosen]
         for event in self.events_of("late"):
             late[[step for step in event.details["steps"] if step < len(late)]] = True
-        return log_of(self.info, steps["tick"], steps["lo"], steps["hi"], steps["u"], late[chosen])
+        u = np.hstack([steps["u"], self.measured[chosen]])
+        return log_of(self.info, steps["tick"], steps["lo"], steps["hi"], u, late[chosen])
 
 
 def _event(line: bytes) -> Event:
@@ -265,16 +274,17 @@ def load_record(path: str | os.PathLike[str]) -> Record:
         header = json.loads((folder / HEADER).read_text("utf-8"))
         if header["format"] != FORMAT:
             raise InputError(f"{folder / HEADER} is not the header of a run record")
-        if header["version"] != VERSION:
+        if header["version"] not in (1, VERSION):
             raise InputError(
                 f"{folder} is a run record of version {header['version']}, and this qddc-hil "
-                f"reads version {VERSION}: upgrade it"
+                f"reads up to version {VERSION}: upgrade it"
             )
         rig = header["rig"]
         rig["sensors"] = tuple(map(sensor_from_json, rig["sensors"]))
         rig["actuators"] = tuple(map(actuator_from_json, rig["actuators"]))
+        rig["gauges"] = tuple(map(sensor_from_json, rig.get("gauges", ())))
         info = RigInfo(**rig)
-        layout = step_type(len(info.states), len(info.inputs))
+        layout = step_type(len(info.states), len(info.inputs), len(info.gauges))
         whole = (folder / STEPS).stat().st_size // layout.itemsize
         steps = np.fromfile(folder / STEPS, layout, whole)
         # Events last: in a run that is still going, they then cover every step that was read.

@@ -67,16 +67,19 @@ class Recorder:
             **vars(info),
             "sensors": [sensor_to_json(sensor) for sensor in info.sensors],
             "actuators": [actuator_to_json(actuator) for actuator in info.actuators],
+            "gauges": [sensor_to_json(gauge) for gauge in info.gauges],
         }
+        if not info.gauges:
+            del rig["gauges"], rig["disturbances"]
         header = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": VERSION if info.gauges else 1,
             "name": name,
             "started": started.isoformat(timespec="seconds"),
             "rig": rig,
             "settings": settings,
         }
-        channels = 2 * len(info.states) + 2 * len(info.inputs)
+        channels = 2 * len(info.states) + 2 * len(info.inputs) + len(info.gauges)
         self._pack = struct.Struct(f"<{''.join(SCALARS.values())}{channels}d").pack
         self._failure: RecordFailed | None = None
         self._create(json.dumps(header, indent=1, default=float) + "\n")
@@ -86,6 +89,7 @@ class Recorder:
         if self._failure is not None:
             raise self._failure
         channels = step.lo.tolist() + step.hi.tolist() + step.u.tolist() + step.command.tolist()
+        channels += step.measured.tolist()
         try:
             self._steps.append(self._pack(*step[: len(SCALARS)], *channels))
         except InputError as error:

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from qddc_hil.arrays import per_channel
-from qddc_hil.controllers.request import Request
+from qddc_hil.controllers.request import OF_A_TUNING, Request
 from qddc_hil.controllers.setup import Setup
 from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.data.plants.assumptions import Premises, Prior
@@ -268,8 +268,9 @@ class Scenario(Section):
     def recipe(self) -> Recipe:
         """Return how this scenario gets from its data to a controller."""
         if self.output:
-            request, limit = Request("response", speed=self.tune.speed), self.tune.time_limit
-            rho = densities(self.tune.rho, len(self.input))
+            asked_for, limit = self.tune.model_dump(include=set(OF_A_TUNING)), self.tune.time_limit
+            request = Request("response", **asked_for)
+            rho = densities(self.tune.rho, len(self.output))
             premises = self.tune.premises()
             return TrackingRecipe(premises, rho, self.setup(), request, Stop(time_limit=limit))
         asked = self.controller

@@ -82,6 +82,8 @@ class TuneSection(Section):
     orders: Annotated[list[int], Field(min_length=2, max_length=2)] | None = None
     noise: Sizes | None = None
     time_limit: float | None = Field(default=None, gt=0)
+    undo: bool = True
+    ramps: bool = True
 
     def premises(self) -> Premises:
         """Return what is assumed of the plant."""

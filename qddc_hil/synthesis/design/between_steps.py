@@ -25,6 +25,7 @@ _SAFETY = 1.2
 
 def room_for_means(
     found: Identified,
+    members: Sequence[Sequence[Process]],
     best: PlantStack,
     K: Array,
     orders: tuple[int, int],
@@ -34,8 +35,9 @@ def room_for_means(
 ) -> Array:
     """Return how far each output's mean may go, if its samples are to stay within ``room``.
 
-    ``best`` is the central plant at the control steps. A sample is farther out than its step's mean
-    by a share of that mean, for the input's moves, and by what the log's residual does in a step.
+    ``members`` are each output's plants, and ``best`` is the central one at the control steps. A
+    sample is farther out than its step's mean by a share of that mean, for the input's moves, and
+    by what the log's residual does in a step.
     """
     if stride == 1 or np.isinf(room).all():
         return room
@@ -50,7 +52,7 @@ def room_for_means(
         product(S, product(inverse(R)[0], T)) * shaping / (1 - (1 - shaping) * delay) / (1 - delay)
     )
     shares = []
-    for j, row in enumerate(found.members):
+    for j, row in enumerate(members):
         scale = (
             np.where(np.isfinite(room), room, room[j]) if np.isfinite(room[j]) else np.ones(len(K))
         )

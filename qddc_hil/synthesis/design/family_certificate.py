@@ -11,6 +11,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array, checked, per_channel
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.laws.drives import Drives
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup, limits_of
 from qddc_hil.data.plants.assumptions import Structure
@@ -44,7 +45,7 @@ from qddc_hil.synthesis.loop.reach import (
 from qddc_hil.synthesis.loop.rehearsal import Stage
 from qddc_hil.synthesis.loop.stack import PlantStack
 from qddc_hil.synthesis.process.identified import Identified
-from qddc_hil.synthesis.process.operating import family_near, headroom
+from qddc_hil.synthesis.process.operating import family_near, headroom, resting_inputs
 from qddc_hil.synthesis.process.remarks import cautions_on, notes_on
 
 # These are tried in turn until the gain around the hulls leaves room: a pace, as a multiple of the
@@ -63,13 +64,18 @@ _LONGER = 6
 
 
 class Certifier:
-    """Proves laws on what was ``found`` in the ``evidence``, for a setpoint that is settled."""
+    """Proves laws on what was ``found`` in the ``evidence``, for a setpoint that is settled.
+
+    The laws reach the inputs of ``rig`` through ``drives``, which ``setup`` has in their place.
+    """
 
     def __init__(
-        self, evidence: Evidence, found: Identified, rho: Array, setup: SizedSetup
+        self, evidence: Evidence, found: Identified, rho: Array, rig: SizedSetup, drives: Drives
     ) -> None:
-        self.evidence, self.found, self.rho, self.setup = evidence, found, rho, setup
-        self.family = family_near(found, setup.setpoint, setup.actuators, evidence.duty)
+        self.evidence, self.found, self.rho, self.rig = evidence, found, rho, rig
+        self.drives = drives
+        self.setup = setup = drives.loop(rig)
+        self.family = family_near(found, rig.setpoint, rig.actuators, drives, evidence.duty)
         self.hardware = Hardware.of(setup, rho, evidence.series.outputs)
         self.span = usual_span(evidence.series.logged, setup)
         self._stacks: dict[int, PlantStack] = {}
@@ -95,13 +101,13 @@ class Certifier:
 
     def holdable_within(self, box: Array) -> Array:
         """Return the part of ``box`` that the inputs can hold."""
-        setup = self.setup
+        setup = self.rig
         return holdable(partial(headroom, self.found, setup.actuators), setup.setpoint, box)
 
     def check_setpoint(self) -> None:
         """Refuse a setpoint that the inputs cannot hold."""
         setup = self.setup
-        if headroom(self.found, setup.actuators, setup.setpoint[None])[0] > 0:
+        if headroom(self.found, self.rig.actuators, setup.setpoint[None])[0] > 0:
             return
         resting = self.family.resting_input(setup.setpoint)
         if (headrooms(setup, resting) > 0).all():
@@ -112,7 +118,16 @@ class Certifier:
                 "an input past its limit. Log the rig nearer that setpoint, or choose another "
                 f"({where_to_set('setpoint')}).",
             )
-        raise out_of_reach(setup, self.evidence.series.inputs, resting)
+        inputs = self.evidence.series.inputs
+        if self.evidence.series.split:
+            raise Refusal(
+                "region",
+                f"the setpoint {listed(setup.setpoint)} is out of reach: holding it takes more "
+                f"than all of {inputs[int(resting[0] < 0)]}. Choose another setpoint "
+                f"({where_to_set('setpoint')}).",
+            )
+        needed = resting_inputs(self.found, self.rig.actuators, setup.setpoint)
+        raise out_of_reach(self.rig, inputs, needed)
 
     def crossover(self, law: Candidate) -> Array:
         """Return each loop's crossover on the best fit, per step."""
@@ -162,9 +177,8 @@ class Certifier:
         """Return the multiple of ``span`` within which no input clamps and no limit is passed."""
         law, y = proven.law, proven.proofs[0].y
         best = self.plants(law.stride).some([0])
-        room = room_for_means(
-            self.found, best, law.K, law.orders, law.shaping, law.stride, self.hardware.room
-        )
+        loop = best, law.K, law.orders, law.shaping, law.stride
+        room = room_for_means(self.found, self.family.members, *loop, self.hardware.room)
         shares = [(room - it.final[y]) / (it.moved[y] @ span + 1e-300) for it in proven.proofs]
         return max(min(covered(proven.proofs, span), float(np.min(shares))), 0.0)
 
@@ -180,11 +194,11 @@ class Certifier:
         cautions = cautions_on(self.evidence, self.found, self.family, setup, span)
         steps = np.isfinite(self.evidence.series.y[:, 0]).sum() / law.stride
         notes = notes_on(self.found)
-        resting = self.family.resting_input(setup.setpoint)
+        resting = self.drives.unrounded(self.family.resting_input(setup.setpoint))
         return Controller(
             K=checked("K", law.K),
             rho=self.rho,
-            setup=replace(setup, operating_input=checked("u", resting), operating_range=span),
+            setup=replace(self.rig, operating_input=checked("u", resting), operating_range=span),
             assumptions=self.evidence.resting_on(
                 Structure(law.stride, law.orders),
                 proven.terms.noise,
@@ -194,6 +208,7 @@ class Certifier:
             certificate=replace(certificate, cautions=cautions),
             request=request,
             shaping=law.shaping,
+            drives=self.drives,
         )
 
     def reach(self, law: Candidate) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from qddc_hil.arrays import Array, checked
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.laws.drives import Drives
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import SizedSetup, limits_of
 from qddc_hil.digits import duration
@@ -18,6 +19,7 @@ from qddc_hil.errors import Refusal
 from qddc_hil.options import option
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate, Proven
+from qddc_hil.synthesis.design.feed_design import feed_for
 from qddc_hil.synthesis.design.feedback_design import FeedbackDesigner, answer_time
 from qddc_hil.synthesis.design.law_search import LawDesign
 from qddc_hil.synthesis.design.margin_search import SPEEDS, Task, tightened
@@ -34,8 +36,9 @@ from qddc_hil.synthesis.kernel.response.small_gain import NoProof
 from qddc_hil.synthesis.loop.frequency import Grid, fine_loops
 from qddc_hil.synthesis.loop.rehearsal import usual_move
 from qddc_hil.synthesis.process.identified import Identified, unheard
-from qddc_hil.synthesis.process.operating import default_setpoint
+from qddc_hil.synthesis.process.operating import check_opposed, default_setpoint, resting_inputs
 from qddc_hil.synthesis.process.shortfalls import KEEP, lacking
+from qddc_hil.synthesis.process.undoing import drives_for
 
 # A design that cannot be proven is made more cautious this many times.
 _RETREATS = 5
@@ -48,7 +51,10 @@ _COARSEST = 0.3
 
 
 class FamilyDesigner:
-    """One tuning, for what was ``found`` in the ``evidence``. Raises ``Refusal``."""
+    """One tuning, for what was ``found`` in the ``evidence``. Raises ``Refusal``.
+
+    It chooses its ``drives``, unless it is given those of a law that it is to take over from.
+    """
 
     def __init__(
         self,
@@ -58,17 +64,21 @@ class FamilyDesigner:
         setup: SizedSetup,
         request: Request,
         deadline: float,
+        drives: Drives | None = None,
     ) -> None:
         series, premises, self.request = evidence.series, evidence.premises, request
+        check_opposed(found, setup.actuators)
         usual = middle_of(evidence, setup)
         setpoint = default_setpoint(found, setup.setpoint, usual, limits_of(setup), setup.actuators)
-        self.setup = setup = replace(setup, setpoint=checked("setpoint", setpoint))
-        self.certifier = certifier = Certifier(evidence, found, rho, setup)
+        rig = replace(setup, setpoint=checked("setpoint", setpoint))
+        drives = chosen_drives(found, rig, request) if drives is None else drives
+        self.certifier = certifier = Certifier(evidence, found, rho, rig, drives)
+        self.setup = setup = certifier.setup
         certifier.check_setpoint()
         self._check_steps()
         certifier.check_range(certifier.holdable)
         # Slower noise is a disturbance, which the input is there to answer.
-        quick = [answer_time(row, j, len(series)) for j, row in enumerate(found.best)]
+        quick = [answer_time(row, j, len(series)) for j, row in enumerate(certifier.family.best)]
         task = Task(
             limits=SPEEDS[request.speed],
             noise=[
@@ -103,7 +113,11 @@ class FamilyDesigner:
         for _ in range(_RETREATS + 1):
             progress("proving the design")
             with suppress(NoProof):
-                return self.certifier.controller(self._proven(design), self.request)
+                proven = self._proven(design)
+                bare = self.certifier.controller(proven, self.request)
+                jitter = self.feedback.task.limits.jitter
+                feed = feed_for(self.certifier, proven.law, self.request.ramps, jitter)
+                return replace(bare, feed=feed)
             check_deadline(self.feedback.task.deadline)
             design = self.feedback.again(design, tightened(self.feedback.task.limits))
         raise self._unproven(design)
@@ -142,7 +156,7 @@ class FamilyDesigner:
 
     def _check_steps(self) -> None:
         for name, actuator in zip(
-            self.certifier.evidence.series.inputs, self.setup.actuators, strict=True
+            self.certifier.evidence.series.inputs, self.certifier.rig.actuators, strict=True
         ):
             least = max(actuator.step, actuator.dead_zone)
             if least > _COARSEST * (actuator.high - actuator.low):
@@ -195,10 +209,19 @@ class FamilyDesigner:
     def _works(self, evidence: Evidence, rho: Array) -> bool:
         deadline = self.feedback.task.deadline
         other = FamilyDesigner(
-            evidence, self.certifier.found, rho, self.setup, self.request, deadline
+            evidence, self.certifier.found, rho, self.certifier.rig, self.request, deadline
         )
         try:
             other.controller()
         except Refusal:
             return False
         return True
+
+
+def chosen_drives(found: Identified, setup: SizedSetup, request: Request) -> Drives:
+    """Return the drives for a new law in this loop."""
+    if not request.undo:
+        return Drives.plain(len(found.best), found.series.inputs, setup.actuators)
+    return drives_for(
+        found, setup.actuators, resting_inputs(found, setup.actuators, setup.setpoint)
+    )

@@ -131,7 +131,7 @@ class StatedDesigner:
             return room
         orders, stride = plants.structure.orders, plants.structure.stride
         best = PlantStack(plants.center[None], orders, len(K))
-        return room_for_means(self.fine, best, K, orders, shaping, stride, room)
+        return room_for_means(self.fine, self.fine.members, best, K, orders, shaping, stride, room)
 
 
 def tracking_rate(proofs: Sequence[TrackingProof]) -> float:

@@ -20,8 +20,10 @@ _USUAL_MOVE = 0.1
 
 def sized_for(evidence: Evidence, setup: Setup) -> SizedSetup:
     """Return ``setup`` with the data's sensors and stops. A missing setpoint stays NaN."""
-    count = len(evidence.sensors)
-    sized = setup.like(evidence.sensors, evidence.delay).sized(count, count)
+    counts = len(evidence.sensors), len(evidence.series.inputs)
+    sized = setup.like(evidence.sensors, evidence.delay).sized(*counts)
+    if len(sized.gauges) not in (0, len(evidence.series.disturbances)):
+        raise InputError("give one gauge for each disturbance of the log, or none")
     if sized.probe.any():
         raise InputError("a controller with integral action takes no probe: move its setpoint")
     for j, name in enumerate(evidence.series.outputs):

@@ -15,6 +15,7 @@ from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.series import Series, common_period, digest_of
 from qddc_hil.data.plants.assumptions import Assumptions, Premises, Structure
 from qddc_hil.errors import InputError, Refusal
+from qddc_hil.options import option
 from qddc_hil.synthesis.history.cleaning import cleaned
 from qddc_hil.synthesis.history.estimated_set import Estimate, blur_of, estimated_set
 from qddc_hil.synthesis.history.rough import rough_stretches, without_rows
@@ -42,6 +43,7 @@ class Evidence:
     """``logs`` as one ``series``. ``glitches`` holds each log's rows whose readings were mended,
     ``rough`` its stretches of wild readings as rows (first, last), and ``stops`` the pair
     (low, high) at which each output was seen to be stopped. ``kept`` are the logs without all that.
+    With ``sides``, a signed input may be found to have a gain for each.
     """
 
     logs: tuple[Log, ...]
@@ -54,6 +56,7 @@ class Evidence:
     stops: Array
     delay: bool
     reading: Mapping[str, Any]
+    sides: bool = False
 
     @classmethod
     def of(
@@ -73,12 +76,8 @@ class Evidence:
         """
         first = logs[0]
         common_period(logs)
-        if len(first.states) != len(first.inputs):
-            raise InputError(
-                "integral action takes one input for each output, and the outputs are "
-                f"{', '.join(first.states)} while the inputs are {', '.join(first.inputs)}. Name "
-                "the outputs that have a setpoint, and as many inputs"
-            )
+        stated = not premises.estimated and premises.orders is not None
+        _check_channels(first, stated)
         # Our own logs hold what acted. Any other holds its commands, so a delay is in its data.
         in_data = bool(reading.get("delay")) and not first.delay
         delay = (first.delay or in_data) if delay is None else delay
@@ -86,7 +85,6 @@ class Evidence:
             raise InputError("the log's commands acted late, so the loop's must act late too")
         channels = zip(*(log.sensors or _exact(log) for log in logs), strict=True)
         sensors = tuple(max(used, key=lambda sensor: sensor.radius) for used in channels)
-        stated = not premises.estimated and premises.orders is not None
         stops, kept = np.tile([-np.inf, np.inf], (len(sensors), 1)), list(logs)
         glitches = [np.zeros(0, np.intp)] * len(logs)
         rough = [np.zeros((0, 2), np.intp)] * len(logs)
@@ -99,7 +97,7 @@ class Evidence:
                 usable = without_rows(without_stops(log, stops), rough[index])
                 kept[index], glitches[index] = cleaned(usable, keen=version > 2)
         series = Series.of(kept, late=delay and not in_data, bridge=not stated)
-        if np.nanmax(np.abs(np.hstack([series.y, series.u]))) > LARGEST:
+        if np.nanmax(np.abs(np.hstack([series.y, series.causes]))) > LARGEST:
             raise InputError(f"the log holds a value past the limit of {LARGEST:g}")
         found = tuple(glitches), tuple(rough), stops
         return cls(tuple(logs), tuple(kept), premises, sensors, series, *found, delay, reading)
@@ -172,6 +170,22 @@ class Evidence:
             logged=series.logged,
             exceedance=exceedance if estimated else None,
             structure=structure,
+        )
+
+
+def _check_channels(log: Log, stated: bool) -> None:
+    outputs, inputs = log.states, log.inputs[: log.driven]
+    if len(inputs) != len(outputs) and (len(outputs), len(inputs)) != (1, 2):
+        raise InputError(
+            "integral action takes one input for each output, or two for a single one, as in "
+            f"heating and cooling. The outputs are {', '.join(outputs)} while the inputs are "
+            f"{', '.join(inputs)}. Name the outputs that have a setpoint, and the inputs that you "
+            f"drive. A column that is only measured goes into {option('disturbances')}"
+        )
+    if stated and len(log.inputs) != len(outputs):
+        raise InputError(
+            "stated orders and noise take one input for each output, and no disturbance. Leave "
+            f"{option('noise')} out, so that a model is fitted"
         )
 
 

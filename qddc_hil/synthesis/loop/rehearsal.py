@@ -82,7 +82,38 @@ class Stage:
         first, last = (np.broadcast_to(each, (count, p)) * 1.0 for each in (start, target))
         law = Blocks.of(np.broadcast_to(K, (count, *K.shape[-2:])), self.orders)
         resting = plants.resting_inputs(first)
-        low, high = (np.array([(it.low, it.high) for it in self.actuators]).T)[:, None] - resting
+        ends = (np.array([(it.low, it.high) for it in self.actuators]).T)[:, None] - resting
+        gone = 1 - (1 - np.broadcast_to(shaping, count)) ** np.arange(1.0, self.steps + 1)[:, None]
+        terms = _from_setpoint(law, gone[..., None] * (last - first))
+        outputs, inputs = self._played(plants, law, terms, 0 * terms, ends, load)
+        return Runs(first, last, outputs + first[:, None], inputs + resting[:, None])
+
+    def answers(
+        self, plants: PlantStack, K: Array, shaped: Array, pushes: Array, forcing: Array
+    ) -> tuple[Array, Array]:
+        """Return how far the outputs and the inputs go from rest, if no limit is in the way.
+
+        Each signal is runs × steps × channels, with a run for each plant: the ``shaped`` setpoint,
+        the ``pushes`` on the carry, and what a ``forcing`` adds to each output's next value.
+        """
+        law = Blocks.of(np.broadcast_to(K, (len(plants), *K.shape)), self.orders)
+        terms = _from_setpoint(law, shaped.swapaxes(0, 1)) + (pushes @ law.carry[0].T).swapaxes(
+            0, 1
+        )
+        ends = np.array([-np.inf, np.inf])[:, None, None] * np.ones(terms[0].shape)
+        return self._played(plants, law, terms, forcing.swapaxes(0, 1), ends, 0.0)
+
+    def _played(
+        self,
+        plants: PlantStack,
+        law: Blocks,
+        terms: Array,
+        forcing: Array,
+        ends: Array,
+        load: Array | float,
+    ) -> tuple[Array, Array]:
+        """At each step ``terms`` are added to Kx, and ``forcing`` to the next outputs."""
+        (count, p), (low, high) = terms[0].shape, ends
         # The history holds y, the moves and the acting inputs, less their values at rest.
         depth = max(*plants.orders, self.orders[0] + 1, self.orders[1])
         history = np.zeros((count, depth + self.steps + 1, 3, p))
@@ -90,27 +121,26 @@ class Stage:
         moves = -law.R.swapaxes(0, 1) * (np.arange(len(law.R)) > 0)[:, None, None]
         to_y = _on_history(depth, A, 0 * A, B)
         to_z = _on_history(depth, -law.S.swapaxes(0, 1), moves, 0 * moves)
-        pushes = self._pushes(law, np.broadcast_to(shaping, count), last - first)
         u, inputs = np.clip(0.0, low, high), np.empty((count, self.steps, p))
         for step in range(self.steps):
             now = history[:, step + depth - 1]
             window = history[:, step : step + depth].reshape(count, -1, 1)
             inputs[:, step] = np.minimum(
-                np.maximum(u + (to_z @ window)[..., 0] + pushes[step], low), high
+                np.maximum(u + (to_z @ window)[..., 0] + terms[step], low), high
             )
             now[:, 1], u = inputs[:, step] - u, inputs[:, step]
             now[:, 2] = u + load
             history[:, step + depth, 0] = np.minimum(
-                np.maximum((to_y @ window)[..., 0], -1e60), 1e60
+                np.maximum((to_y @ window)[..., 0] + forcing[step], -1e60), 1e60
             )
-        outputs = history[:, depth - 1 : depth - 1 + self.steps, 0] + first[:, None]
-        return Runs(first, last, outputs, inputs + resting[:, None])
+        return history[:, depth - 1 : depth - 1 + self.steps, 0], inputs
 
-    def _pushes(self, law: Blocks, shaping: Array, moves: Array) -> Array:
-        """Return what the shaped setpoint adds to Kx at each step."""
-        gone = 1 - (1 - shaping) ** np.arange(self.steps + 1.0)[:, None]
-        now, before = (law.T @ moves[..., None])[..., 0]
-        return np.asarray(gone[1:, :, None] * now + gone[:-1, :, None] * before)
+
+def _from_setpoint(law: Blocks, shaped: Array) -> Array:
+    """Return what a ``shaped`` setpoint, as steps × runs × outputs, adds to Kx at each step."""
+    now, before = (law.T[:, None] @ shaped[..., None])[..., 0]
+    now[1:] += before[:-1]
+    return np.asarray(now)
 
 
 def _on_history(depth: int, *parts: Array) -> Array:

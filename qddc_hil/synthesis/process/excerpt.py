@@ -29,9 +29,9 @@ class Excerpt:
     """Unbroken ``pieces`` in a row, with zeros before each so that no filter joins two of them.
 
     One row is the mean of ``averaged`` samples, and ``rows`` gives the last of them in the series.
-    ``u`` is inputs × rows. ``weights`` says how much each row counts, and ``rounding`` is the
-    deviation that the sensor's step alone gives a row. ``under_feedback`` says that a controller
-    may have made the inputs.
+    ``u`` is inputs × rows, of which the last few may be ``disturbances``. ``weights`` says how much
+    each row counts, and ``rounding`` is the deviation that the sensor's step alone gives a row.
+    ``under_feedback`` says that a controller may have made the inputs.
     """
 
     y: Array
@@ -42,6 +42,7 @@ class Excerpt:
     lags: tuple[int, ...]
     averaged: int
     rounding: float
+    disturbances: int = 0
     under_feedback: bool = False
 
     @classmethod
@@ -67,7 +68,13 @@ class Excerpt:
             y[piece] = series.y[last[:, None] - np.arange(averaged), output].mean(axis=1)
             weights[piece] = np.where(np.arange(len(last)) < _UNPREDICTED, _LITTLE, 1.0)
         bare = cls(y, y[:0], rows, pieces, weights, lags, averaged, radius / (3 * averaged) ** 0.5)
-        return replace(bare, u=bare.as_inputs(series.u.T))
+        u = bare.as_inputs(series.causes.T)
+        return replace(bare, u=u, disturbances=len(series.disturbances))
+
+    @property
+    def driven(self) -> Array:
+        """The inputs that are no disturbances."""
+        return self.u[: len(self.u) - self.disturbances]
 
     def as_inputs(self, signals: Array) -> Array:
         """Lay out signals that have one value for each sample of the series."""
@@ -106,7 +113,7 @@ class Excerpt:
     def period(self) -> float | None:
         """That of a single input that is periodic in the longest piece, in rows."""
         longest = max(self.pieces, key=lambda piece: piece.stop - piece.start)
-        return period_of(self.u[:, longest].T, PERIODIC)
+        return period_of(self.driven[:, longest].T, PERIODIC)
 
     @cached_property
     def tones(self) -> Array:

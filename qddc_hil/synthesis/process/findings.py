@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,17 +12,19 @@ from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.excerpt import unbroken
 from qddc_hil.synthesis.process.feedback import Feedback, feedback_in
-from qddc_hil.synthesis.process.identified import Identified, identified, unheard
+from qddc_hil.synthesis.process.identified import Identified, at_its_own_rate, identified, unheard
 from qddc_hil.synthesis.process.shortfalls import (
     check_feedback,
     check_fit,
     check_length,
     check_moves,
     check_sine,
+    is_explained,
 )
 
 _SPANS = 6  # feedback is looked for in this many of the longest unbroken spans
 _SAMPLES = 30_000  # and in this many samples of each
+_FOLLOWS = 0.25  # a disturbance that the readings set has at least this correlation with one
 
 
 class PlantRefused(Refusal):
@@ -35,12 +38,13 @@ def plants_in(evidence: Evidence, progress: Callable[[str], None] = unheard) -> 
     series = evidence.series
     check_moves(series)
     check_length(series)
-    check_sine(series)
+    check_sine(series.joined())
     feedback = feedback_of(series)
-    check_feedback(series, feedback)
+    check_feedback(series.joined(), feedback)
     with np.errstate(all="ignore"):
         radii = [sensor.radius for sensor in evidence.sensors]
-        found = identified(series, radii, feedback, progress)
+        series = series.with_disturbances(from_outside(series))
+        found = identified(series, radii, feedback, evidence.sides, progress)
         try:
             check_fit(found, feedback)
         except Refusal as refusal:
@@ -50,8 +54,37 @@ def plants_in(evidence: Evidence, progress: Callable[[str], None] = unheard) -> 
     return found
 
 
+def from_outside(series: Series) -> list[int]:
+    """Return the places of the disturbances that move, and not because the inputs move them.
+
+    One that does, such as a second sensor on the plant, would take over the inputs' part in the
+    fit. Feeding it forward would close a loop that nothing has proven.
+    """
+    found = []
+    for place, name in enumerate(series.disturbances):
+        column = series.measured[:, [place]]
+        if not (span := float(np.nanmax(column) - np.nanmin(column))):
+            continue
+        alone = replace(series.with_disturbances([]), y=column, outputs=(name,))
+        if not is_explained(at_its_own_rate(alone, 0, 1e-4 * span, False).fits[0]):
+            found.append(place)
+    return found
+
+
+def is_switched(series: Series, place: int) -> bool:
+    """Say whether the readings seem to set a disturbance, as a thermostat does its own fan."""
+    alone = replace(series, u=series.measured[:, [place]], inputs=series.disturbances[place:][:1])
+    span = max(unbroken(series), key=len)[:_SAMPLES]
+    y, values = (each[span.start : span.stop] for each in (series.y, alone.u[:, 0]))
+    if not np.ptp(values) or not feedback_in(alone, 0, span).present:
+        return False
+    # A fan that always comes on while a loop holds its setpoint does not follow the reading.
+    return bool(np.nan_to_num(np.abs(np.corrcoef(values, y.T)[0, 1:])).max() > _FOLLOWS)
+
+
 def feedback_of(series: Series) -> list[Feedback]:
     """Return the feedback on each input. One span in which anything else moved the loop will do."""
+    series = series.joined()
     spans = sorted(unbroken(series), key=len, reverse=True)[:_SPANS]
     found = []
     for k in range(len(series.inputs)):

@@ -39,7 +39,7 @@ class Problem:
     """``data`` with the ``signals`` that may drive it, each through the input that ``paths`` names.
 
     ``quick`` is about the time in which the plant answers. Unless ``whitened``, the fit is that of
-    the plain simulation.
+    the plain simulation. A search starts with the inputs' dead times so far ``apart``.
     """
 
     data: Excerpt
@@ -47,6 +47,7 @@ class Problem:
     paths: tuple[int, ...]
     quick: float = 1.0
     whitened: bool = True
+    apart: Array | float = 0.0
 
     @classmethod
     def of(cls, data: Excerpt) -> Problem:
@@ -203,7 +204,8 @@ class Fit:
     def quickness(self) -> float:
         """About the rows in which the plant answers: its dead time and all but its main lag."""
         lags = np.minimum(np.sort(1 / np.abs(self.poles)), self.problem.data.longest / 20)
-        return float(self.delays.min() + lags[:-1].sum() + 0.05 * lags[-1] + 1)
+        delay = self.delays[: len(self.problem.data.driven)].min()
+        return float(delay + lags[:-1].sum() + 0.05 * lags[-1] + 1)
 
     @property
     def followed(self) -> float:

@@ -243,7 +243,7 @@ def _ringing(fit: Fit) -> float:
 
 def _longest_hold(data: Excerpt) -> int:
     """Return the most rows through which the inputs stood still while the output moved."""
-    moved = np.flatnonzero(np.diff(data.u).any(axis=0) | (data.live[1:] == 0))
+    moved = np.flatnonzero(np.diff(data.driven).any(axis=0) | (data.live[1:] == 0))
     ends = np.r_[moved, len(data.y) - 1]
     changes = np.cumsum(np.r_[0, np.diff(data.y) != 0])
     lengths = np.diff(ends)[changes[ends[1:]] - changes[ends[:-1] + 1] > 2]

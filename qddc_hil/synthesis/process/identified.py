@@ -42,6 +42,9 @@ class Identified:
     """``members`` has each output's family with its best fit first, and ``fits`` each output's best
     model of every kind. Their inputs are the logged ones, through ``shapes``.
     ``sines`` has the period of each unbroken span if the input is a sine, and is otherwise empty.
+
+    The members have the disturbances of ``series`` at their usual values. ``disturbed`` are the same
+    members with those as further inputs.
     """
 
     series: Series
@@ -50,6 +53,7 @@ class Identified:
     members: tuple[tuple[Process, ...], ...]
     residuals: tuple[Residual, ...]
     sines: tuple[float, ...]
+    disturbed: tuple[tuple[Process, ...], ...]
 
     @property
     def best(self) -> tuple[Process, ...]:
@@ -70,21 +74,27 @@ def identified(
     series: Series,
     radii: Sequence[float],
     feedback: Sequence[Feedback],
+    sides: bool,
     progress: Callable[[str], None],
 ) -> Identified:
-    """Find the plant, for sensors that read to within ``radii``."""
+    """Find the plant, for sensors that read to within ``radii``. With ``sides``, a signed input
+    may have a gain for each.
+    """
     searches, shapes, u = [], [], series.u.copy()
-    sines = tuple(periods_in(series, unbroken(series), SINE))
+    sines = tuple(periods_in(series.joined(), unbroken(series), SINE))
     closed = any(each.present for each in feedback)
     steered = (closed or restless(series)) and not sines
     for j, (name, radius) in enumerate(zip(series.outputs, radii, strict=True)):
         progress(f"fitting models to {name}")
-        search = _at_its_own_rate(series, j, radius, steered)
+        search = at_its_own_rate(series, j, radius, steered)
         search.enrich()
-        search, shaping = _shaped(series, j, search)
+        for k in (0, 1) if series.split else (j,):
+            if k > j:
+                _with_inputs(search, replace(series, u=u))
+            search, shaping = _shaped(series, k, search, sides)
+            shapes.append(shaping.shape)
+            u[:, k] = np.where(np.isnan(u[:, k]), np.nan, shaping.acting(shapes[-1]))
         searches.append(search)
-        shapes.append(shaping.shape)
-        u[:, j] = np.where(np.isnan(u[:, j]), np.nan, shaping.acting(shapes[-1]))
     acting, fits, members = replace(series, u=u), [], []
     for j, (name, search) in enumerate(zip(series.outputs, searches, strict=True)):
         progress(f"finding all the plants that {name} allows")
@@ -99,10 +109,24 @@ def identified(
         Residual(row[0], acting, j, radius, max(kinds[0].problem.data.averaged // _FINER, 1))
         for j, (row, kinds, radius) in enumerate(zip(members, fits, radii, strict=True))
     )
-    return Identified(series, tuple(shapes), tuple(fits), tuple(members), residuals, sines)
+    usual = usual_values(series)
+    calm = tuple(tuple(_at_rest(member, usual) for member in row) for row in members)
+    return Identified(series, tuple(shapes), tuple(fits), calm, residuals, sines, tuple(members))
 
 
-def _at_its_own_rate(series: Series, output: int, radius: float, steered: bool) -> KindSearch:
+def usual_values(series: Series) -> Array:
+    """Return the mean of each disturbance."""
+    return np.asarray(series.measured[np.isfinite(series.y[:, 0])].mean(axis=0))
+
+
+def _at_rest(member: Process, measured: Array) -> Process:
+    """Return ``member`` with its last inputs held at these values."""
+    driven = len(member.gains) - len(measured)
+    load = member.load + float(member.gains[driven:] @ measured)
+    return replace(member.through(slice(driven)), load=load)
+
+
+def at_its_own_rate(series: Series, output: int, radius: float, steered: bool) -> KindSearch:
     """Return the simple fits, on means of samples only if the plant is far slower than those.
 
     Under feedback a mean ties the input to its own row's noise, which pulls a fit towards the
@@ -114,23 +138,26 @@ def _at_its_own_rate(series: Series, output: int, radius: float, steered: bool) 
         if 2 * sum(map(len, spans)) < sum(map(len, unbroken(series))):
             averaged //= 2
             continue
-        spans = [unrepeated(series, span) for span in spans]
+        spans = [unrepeated(series.joined(), span) for span in spans]
         spans = liveliest(series, spans, _MOST_ROWS * averaged)
         data = Excerpt.of(series, output, radius, spans, averaged)
-        search = KindSearch(Problem.of(replace(data, under_feedback=steered)))
+        unlike = len(data.u) > len(series.outputs)
+        search = KindSearch(Problem.of(replace(data, under_feedback=steered)), unlike)
         rows = min(search.fits[0].quickness, search.plain.quickness) - 1
         if averaged == 1 or rows >= _RESOLVING:
             return search
         averaged = max(int(averaged * rows / _RESOLVING / 1.5), 1)
 
 
-def _shaped(series: Series, k: int, search: KindSearch) -> tuple[KindSearch, ShapeSearch]:
+def _shaped(
+    series: Series, k: int, search: KindSearch, sides: bool
+) -> tuple[KindSearch, ShapeSearch]:
     """Return the fits, and the finished search for what input ``k`` goes through.
 
     Under slow ramps, a noise model or a rich kind can take up all that a motor's sticking leaves.
     So a dead band that a plain regression shows gets fits of its own, and may win.
     """
-    shaping = ShapeSearch(series, k, search.fits[0])
+    shaping = ShapeSearch(series, k, search.fits[0], sides)
     shape, data = shaping.found(), search.problem.data
     plain = InputShape.plain(series.u[:, k])
     if plain.neutral or not (size := breakaway(data, k, 2 * shaping.evident)):
@@ -140,11 +167,11 @@ def _shaped(series: Series, k: int, search: KindSearch) -> tuple[KindSearch, Sha
     sticking = replace(plain, dead_band=size)
     u = data.u.copy()
     u[k] = data.as_inputs(shaping.acting(sticking))
-    other = KindSearch(Problem.of(replace(data, u=u)))
+    other = KindSearch(Problem.of(replace(data, u=u)), search.unlike)
     other.enrich()
     if other.fits[0].score > shaping.fit.score - 2 * shaping.evident:
         return search, shaping
-    again = ShapeSearch(series, k, other.fits[0], sticking)
+    again = ShapeSearch(series, k, other.fits[0], sides, sticking)
     again.found()
     return other, again
 
@@ -152,13 +179,13 @@ def _shaped(series: Series, k: int, search: KindSearch) -> tuple[KindSearch, Sha
 def _with_inputs(search: KindSearch, acting: Series) -> None:
     """Fit every kind again, to the inputs as they act."""
     data, before = search.problem.data, search.fits[0].variance
-    u = data.as_inputs(acting.u.T)
-    if np.allclose(u, data.u, rtol=0, atol=1e-9 * np.ptp(data.u)):
+    u = data.as_inputs(acting.causes.T)
+    if np.allclose(u, data.u, rtol=0, atol=1e-9 * np.ptp(data.driven)):
         return
     problem = Problem.of(replace(data, u=u))
     search.drive_by(problem)
     if search.fits[0].variance < _TRANSFORMED * before:
-        search.absorb(KindSearch(problem))
+        search.absorb(KindSearch(problem, search.unlike))
         search.enrich()
 
 

@@ -1,4 +1,5 @@
-"""What an input goes through before it acts: play, a dead band, a curve, and dry friction.
+"""What an input goes through before it acts: play, a dead band, a curve, a gain for each side, and
+dry friction.
 
 Each is a further linear term of a fit, so it is cheap to try, and is kept only if the log shows it.
 """
@@ -33,6 +34,12 @@ _FALLING = -0.15
 _CURVE_POINTS = (2, 3, 5)
 # Past the log, and at a setpoint, a curve is taken to have at least this share of its mean slope.
 LEAST_SLOPE = 0.3
+# No gain of a family is below this share of the gain at the setpoint. Where a curve is flatter
+# still, the difference counts as slack.
+LEAST_GAIN = 0.4
+# Inputs beyond this percentile of a log are rare.
+RARE = 5
+_BENT = 1.3  # a curve matters once its slopes differ by this ratio
 # A curve is tabulated at this many inputs.
 _TABLE = 41
 # Inputs that are nearer each other than this share of the logged span are one level.
@@ -42,6 +49,8 @@ _JUMP = 0.1
 # A speed is told from rest at this many deviations of its noise.
 _MOVING = 2.5
 _SMOOTHINGS = (1, 5)
+_A_SIDE = 0.08  # an input has two sides if it goes this share of its logged span each way from zero
+_UNEVEN, _MOST_UNEVEN = 1.15, 25.0  # their gains are believed to differ by between these factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +61,9 @@ class InputShape:
     ``curve`` is tabulated at ``inputs``, which span the log, and goes on straight past them.
     ``doubt`` is the deviation of its slope there. Friction opposes the output's speed, averaged
     over ``smoothing`` samples, or with none the output itself, which is then a speed.
+
+    A negative input has ``below`` times the effect of a positive one, to within the deviation
+    ``below_doubt`` of that share.
     """
 
     inputs: Array
@@ -61,6 +73,8 @@ class InputShape:
     dead_band: float = 0.0
     friction: float = 0.0
     smoothing: int = 0
+    below: float = 1.0
+    below_doubt: float = 0.0
 
     @classmethod
     def plain(cls, u: Array) -> InputShape:
@@ -72,6 +86,11 @@ class InputShape:
     def curved(self) -> bool:
         """Whether the gain changes with the input."""
         return bool(self.doubt.any())
+
+    @property
+    def bent(self) -> bool:
+        """Whether it does so by enough to matter."""
+        return bool(self.slopes.max() > _BENT * self.slopes.min())
 
     @property
     def neutral(self) -> float:
@@ -91,7 +110,14 @@ class InputShape:
 
     def steady(self, u: Array) -> Array:
         """Return what acts on the plant when the input has been ``u`` for long."""
-        return self.bend(u) - np.clip(u - self.neutral, -self.dead_band, self.dead_band)
+        either = self.bend(u) - np.clip(u - self.neutral, -self.dead_band, self.dead_band)
+        if self.below == 1:
+            return either
+        return np.where(u < 0, either + (self.below - 1) * (either - self.bend(0 * u)), either)
+
+    def side(self, u: Array | float) -> Array:
+        """Return the factor that the side of ``u`` puts on the curve's slope."""
+        return np.where(np.less(u, 0), self.below, 1.0)
 
     def acting(self, u: Array, motion: Array) -> Array:
         """Return what acts on the plant at each sample. ``motion`` is the sign of the speed."""
@@ -113,15 +139,19 @@ class Trial(NamedTuple):
 
 
 class ShapeSearch:
-    """Finds the shape of input ``k`` from ``fit``, which is of the output with the same number.
+    """Finds the shape of input ``k`` from ``fit``: that of the output with the same number, or
+    else of the only one. With ``sides``, a negative input may have a gain of its own.
 
     The fit may already be to the input through a ``shape``, whose effects are then sized again.
     """
 
-    def __init__(self, series: Series, k: int, fit: Fit, shape: InputShape | None = None) -> None:
+    def __init__(
+        self, series: Series, k: int, fit: Fit, sides: bool, shape: InputShape | None = None
+    ) -> None:
         self._u = _filled(series.u[:, k])
-        self._y = _filled(series.y[:, k])
-        self._k = k
+        self._y = _filled(series.y[:, k % len(series.outputs)])
+        self._k, self._shared = k, series.split
+        self._sides = sides and min(-self._u.min(), self._u.max()) > _A_SIDE * np.ptp(self._u)
         self.shape, self.fit = shape or InputShape.plain(self._u), fit
         self._span = float(np.ptp(self._u))
         self._levels = len(levels_of(self._u))
@@ -133,7 +163,7 @@ class ShapeSearch:
     def found(self) -> InputShape:
         """Add the most evident effect for as long as there is one, and return the shape."""
         least = self.evident
-        left, known = ["curve", "dead_band", "play", "friction"], list[str]()
+        left, known = ["curve", "dead_band", "play", "friction", "sides"], list[str]()
         if self.shape.dead_band:
             known.append(left.pop(left.index("dead_band")))
             self._adopt(self._sized(self.shape, "dead_band"))
@@ -166,6 +196,8 @@ class ShapeSearch:
         shape, found = self.shape, list[Trial | None]()
         if name == "curve":
             found = [self._curved(points) for points in _CURVE_POINTS if points < self._levels]
+        elif name == "sides":
+            found = [self._sided()] if self._sides and self._levels > 2 else []
         elif name == "friction":
             smoothings = [shape.smoothing] if shape.friction else self._smoothings()
             found = [self._sized(replace(shape, smoothing=each), "friction") for each in smoothings]
@@ -176,6 +208,8 @@ class ShapeSearch:
     def _smoothings(self) -> list[int]:
         """Friction is looked for where the output is a speed that turns, or is a position."""
         data = self.fit.problem.data
+        if self._shared:  # neither input alone holds the plant against it
+            return []
         slowest = float(np.abs(self.fit.poles).min())
         turns = self._y.min() < -0.1 * np.ptp(self._y) and self._y.max() > 0.1 * np.ptp(self._y)
         position = slowest * data.longest < 20 or self.fit.kind.runs_away or self._u.min() < 0
@@ -213,6 +247,21 @@ class ShapeSearch:
         sized = _with(shape, effect, size)
         fit = fit.on(self._problem(sized))
         return Trial(fit.score + 2 * math.log(data.count), effect, sized, fit)
+
+    def _sided(self) -> Trial | None:
+        """Fit the share of its effect that a negative input has."""
+        even = replace(self.shape, below=1.0)
+        problem = self._problem(even)
+        negative = self.acting(replace(even, below=2.0)) - self.acting(even)
+        more = problem.with_signals([problem.data.as_inputs(negative)], self._k)
+        fit, own = polished(self.fit.on(more), 2), [self._k, len(problem.paths)]
+        above, beyond = fit.solution.gains[own].tolist()
+        below = 1 + beyond / (above or math.inf)
+        if not _UNEVEN < max(below, 1 / (below or math.inf)) < _MOST_UNEVEN or below < 0:
+            return None
+        slopes = np.array([1 - below, 1.0]) / above / below
+        doubt = math.sqrt(abs(slopes @ fit.gain_covariance()[np.ix_(own, own)] @ slopes))
+        return Trial(fit.score, "sides", replace(even, below=below, below_doubt=doubt), fit)
 
     def _curved(self, points: int) -> Trial | None:
         """Fit a curve whose slope is a straight line between so many points, and 1 on average."""

@@ -67,14 +67,14 @@ def _thinned(members: Sequence[Process], best: Fit) -> list[Process]:
     """Leave out each member that answers almost as another does, wherever a loop could tell."""
     data = best.problem.data
     frequencies = np.geomspace(1 / data.longest, min(20 / best.quickness, 3.0), 40) / data.averaged
-    answers = np.array([member.response(frequencies) for member in members])
+    answers = np.array([member.response(frequencies)[:, : len(data.driven)] for member in members])
     sizes = np.abs(answers[0]).max(axis=1)
     # Below this share of its size at the plant's own speed, an answer is out of any loop's reach.
     least = 0.1 * np.interp(1 / best.quickness / data.averaged, frequencies, sizes)
     relative = (answers / np.maximum(sizes, least)[:, None]).reshape(len(members), -1)
     kept, distances = [0], np.abs(relative - relative[0]).max(axis=1)
     while distances.max() > _ALIKE * max(1.0, np.abs(relative[kept] - relative[0]).max() / 0.15):
-        if len(kept) >= _MOST_FOR_SEVERAL and len(data.u) > 1:
+        if len(kept) >= _MOST_FOR_SEVERAL and len(data.driven) > 1:
             break
         kept.append(int(np.argmax(distances)))
         distances = np.minimum(distances, np.abs(relative - relative[kept[-1]]).max(axis=1))
@@ -150,7 +150,7 @@ def _least_damped(fit: Fit) -> Iterator[Fit]:
     Inputs that never jump show it only from below, which says little of its damping.
     """
     data = fit.problem.data
-    excited = any(jumps(np.where(data.live > 0, u, np.nan)) for u in data.u)
+    excited = any(jumps(np.where(data.live > 0, u, np.nan)) for u in data.driven)
     for index in range(len(fit.parameters))[fit.kind.dampings]:
         if math.exp(fit.parameters[index]) >= _RINGS:
             continue

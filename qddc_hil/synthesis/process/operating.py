@@ -8,17 +8,22 @@ from dataclasses import replace
 import numpy as np
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.laws.drives import Drive, Drives
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.plants.process_model import Process, ProcessFamily, resting_input
-from qddc_hil.synthesis.process.identified import Identified
-from qddc_hil.synthesis.process.input_shape import LEAST_SLOPE, InputShape, levels_of
+from qddc_hil.errors import Refusal
+from qddc_hil.options import option
+from qddc_hil.synthesis.process.identified import Identified, usual_values
+from qddc_hil.synthesis.process.input_shape import (
+    LEAST_GAIN,
+    LEAST_SLOPE,
+    RARE,
+    InputShape,
+    levels_of,
+)
 from qddc_hil.synthesis.process.members import DEVIATIONS
+from qddc_hil.synthesis.process.undoing import Linear, left_of
 
-# No gain of a family is below this share of the gain at the setpoint. Where a curve is flatter
-# still, the difference counts as slack.
-_LEAST_GAIN = 0.4
-# Inputs beyond this percentile of a log are rare.
-_RARE = 5
 # A gap between logged levels is worth allowing for from this share of the input's span on.
 _WIDE_GAP = 0.15
 _FEW_LEVELS = 4  # a log with no more levels than this cannot show a valve's play
@@ -35,36 +40,80 @@ _CANDIDATES = 201
 
 
 def family_near(
-    found: Identified, setpoint: Array, actuators: Sequence[Actuator], duty: bool = False
+    found: Identified,
+    setpoint: Array,
+    actuators: Sequence[Actuator],
+    drives: Drives,
+    duty: bool = False,
 ) -> ProcessFamily:
-    """Return the members as they act on the commanded inputs, at the gain that they have there.
+    """Return the members as they act on the drives, at the gain that they have there.
 
     With ``duty`` each input switches a load on and off, so there is no valve between its levels.
     """
-    resting = commanded(found.shapes, resting_input(found.best, setpoint), actuators)
-    slopes = np.ones(len(resting))
-    gains = np.ones((len(resting), 2))
-    slack = np.zeros(len(resting))
-    for k, (shape, actuator) in enumerate(zip(found.shapes, actuators, strict=True)):
-        u, span = float(resting[k]), actuator.high - actuator.low
-        slopes[k], gains[k], slack[k] = _around(shape, u, found.series.u[:, k])
-        levels = levels_of(found.series.u[:, k])
-        widening = 1 + unseen_gap(levels, u) / span
-        widening = min(widening, _FOR_A_DUTY) if duty else widening
-        gains[k] = min(gains[k, 0], 1 / widening), max(gains[k, 1], widening)
-        if duty:
-            continue
-        if len(levels) == 2:
-            slack[k] = max(slack[k], min(UNSEEN_PLAY * span, np.diff(levels).min() / 2))
-        if _hides_play(found):
-            slack[k] = max(slack[k], UNSEEN_PLAY * span)
-    acting = resting_input(found.best, setpoint)
+    inputs = resting_inputs(found, actuators, setpoint)
+    resting = drives.of(inputs)
+    linear = [_linear(found, actuators, drives, inputs, k, duty) for k in range(len(inputs))]
+    slopes, gains, slack = map(np.array, zip(*linear, strict=True))
+    members = _with_extremes(found)
+    if not found.series.split:
+        acting = resting_input(found.best, setpoint)
+        rows = [[_moved(it, acting, it.scaled(slopes), resting) for it in row] for row in members]
+        return ProcessFamily(tuple(map(tuple, rows)), gains, slack)
+    # Each member counts once for each side, and the side that holds the setpoint comes first.
+    acting = np.array([it.steady(u) for it, u in zip(found.shapes, inputs, strict=True)])
+    sides = [slice(k, k + 1) for k in ((0, 1) if resting[0] >= 0 else (1, 0))]
+    both = tuple(
+        _moved(it, acting, it.scaled(slopes).through(side), resting)
+        for side in sides
+        for it in members[0]
+    )
+    widest = np.array([[gains[:, 0].min(), gains[:, 1].max()]])
+    return ProcessFamily((both,), widest, slack.max(keepdims=True))
 
-    def linear(member: Process) -> Process:
-        load = member.load + float(member.gains @ (acting - slopes * resting))
-        return replace(member.scaled(slopes), load=load)
 
-    return ProcessFamily(tuple(tuple(map(linear, row)) for row in found.members), gains, slack)
+def _moved(member: Process, acting: Array, linear: Process, resting: Array) -> Process:
+    """Give ``linear`` the load with which ``resting`` does what ``acting`` does to ``member``."""
+    return replace(linear, load=member.load + float(member.gains @ acting - linear.gains @ resting))
+
+
+def _with_extremes(found: Identified) -> list[tuple[Process, ...]]:
+    """Add to each output's members the best fit under the logged disturbances' hardest loads."""
+    if not found.series.disturbances:
+        return list(found.members)
+    measured, rows = found.series.measured - usual_values(found.series), []
+    for row, (whole, *_) in zip(found.members, found.disturbed, strict=True):
+        loads = row[0].load + measured @ whole.gains[len(found.shapes) :]
+        ends = np.nanmin(loads), np.nanmax(loads)
+        rows.append((*row, *(replace(row[0], load=float(end)) for end in ends)))
+    return rows
+
+
+def _linear(
+    found: Identified,
+    actuators: Sequence[Actuator],
+    drives: Drives,
+    inputs: Array,
+    k: int,
+    duty: bool,
+) -> Linear:
+    """Return how input ``k`` acts, with room for what its log does not show."""
+    shape, actuator, logged = found.shapes[k], actuators[k], found.series.u[:, k]
+    u, span, per_input = float(inputs[k]), actuator.high - actuator.low, 1.0
+    own, row = (0, k) if found.series.split else (k, 0)
+    if drives and (drive := drives.each[own]).mapped:
+        resting = float(drives.of(inputs)[own])
+        slope, (low, high), slack = left_of(shape, actuator, logged, drive, row, resting)
+        per_input = float(np.diff(drive.knots)[np.diff(drive.values[row]) != 0].sum()) / span
+    else:
+        slope, (low, high), slack = _around(shape, u, logged)
+    levels = levels_of(logged)
+    widening = 1 + unseen_gap(levels, u) / span
+    widening = min(widening, _FOR_A_DUTY) if duty else widening
+    if len(levels) == 2 and not duty:
+        slack = max(slack, per_input * min(UNSEEN_PLAY * span, np.diff(levels).min() / 2))
+    if _hides_play(found) and not duty:
+        slack = max(slack, per_input * UNSEEN_PLAY * span)
+    return Linear(slope, (min(low, 1 / widening), max(high, widening)), slack)
 
 
 def _hides_play(found: Identified) -> bool:
@@ -82,28 +131,64 @@ def unseen_gap(levels: Array, u: float) -> float:
     return gap if gap > _WIDE_GAP * np.ptp(levels) * 2 or len(levels) <= _FEW_LEVELS else 0.0
 
 
-def _around(shape: InputShape, u: float, logged: Array) -> tuple[float, tuple[float, float], float]:
-    """Return the curve's slope at ``u``, the range of its slopes over that, and the slack."""
+def _around(shape: InputShape, u: float, logged: Array) -> Linear:
+    """Return how an input that is its own drive acts, near ``u``."""
+    side = float(shape.side(u))
+    slopes = shape.slopes * shape.side(shape.inputs) / side
     own = max(float(np.interp(u, shape.inputs, shape.slopes)), LEAST_SLOPE)
     doubt = DEVIATIONS * float(np.interp(u, shape.inputs, shape.doubt))
-    low = max(min(shape.slopes.min(), own - doubt) / own, _LEAST_GAIN)
+    low = max(min(slopes.min(), own - doubt) / own, LEAST_GAIN)
     # The ends of a curve may rest on a few samples.
-    least, most = np.nanpercentile(logged, [_RARE, 100 - _RARE])
+    least, most = np.nanpercentile(logged, [RARE, 100 - RARE])
     seen = np.linspace(least, most, len(shape.inputs))
-    high = max(np.interp(seen, shape.inputs, shape.slopes).max(), own + doubt) / own
-    flatter = np.trapezoid(np.maximum(low - shape.slopes / own, 0.0), shape.inputs) / 2
-    return own, (low, high), float(flatter + shape.play + (shape.dead_band + shape.friction) / own)
+    high = max(np.interp(seen, shape.inputs, slopes).max(), own + doubt) / own
+    if shape.below != 1:  # a side that is seldom used is there all the same
+        high = max(high, max(shape.below, 1.0) / side * (1 + DEVIATIONS * shape.below_doubt))
+    flatter = np.trapezoid(np.maximum(low - slopes / own, 0.0), shape.inputs) / 2
+    sticking = (shape.dead_band * max(shape.below, 1.0) + shape.friction) / (own * side)
+    return Linear(own * side, (low, high), float(flatter + shape.play + sticking))
 
 
-def commanded(shapes: Sequence[InputShape], acting: Array, actuators: Sequence[Actuator]) -> Array:
-    """Return the inputs that act as ``acting`` once they are steady. They may be past a limit."""
-    found = []
-    for shape, wanted, actuator in zip(shapes, acting.tolist(), actuators, strict=True):
-        inputs = np.linspace(actuator.low, actuator.high, 4 * _CANDIDATES)
-        rising = np.maximum.accumulate(shape.steady(inputs))
+def resting_inputs(found: Identified, actuators: Sequence[Actuator], y: Array) -> Array:
+    """Return the inputs that hold the best fit at ``y``. They may be past a limit."""
+    if found.series.split:
+        joined = Drive.joining(found.series.inputs, actuators)
+        share = _share_of_both(found, joined, found.best[0], y)
+        return joined.inputs_at(np.interp(share, [0, 0.5, 1], joined.knots))[:, 0]
+    inputs, acting = [], resting_input(found.best, y).tolist()
+    for shape, wanted, actuator in zip(found.shapes, acting, actuators, strict=True):
+        tried = np.linspace(actuator.low, actuator.high, 4 * _CANDIDATES)
+        rising = np.maximum.accumulate(shape.steady(tried))
         beyond = wanted - np.clip(wanted, rising[0], rising[-1])
-        found.append(np.interp(wanted, rising, inputs) + beyond)
-    return np.array(found)
+        inputs.append(np.interp(wanted, rising, tried) + beyond)
+    return np.array(inputs)
+
+
+def _share_of_both(found: Identified, joined: Drive, plant: Process, y: Array) -> Array:
+    """Return where two inputs hold ``plant`` at each ``y``: at 0 the second is full on, at a half
+    both are off, and at 1 the first is full on. Beyond those it is −1 or 2.
+    """
+    shares = np.linspace(0, 1, 4 * _CANDIDATES + 1)
+    inputs = joined.inputs_at(np.interp(shares, [0, 0.5, 1], joined.knots))
+    acting = plant.gains @ [it.steady(u) for it, u in zip(found.shapes, inputs, strict=True)]
+    way = np.sign(acting[-1] - acting[0])
+    needed = way * (plant.denominator[-1] * y - plant.load)
+    rising = np.maximum.accumulate(way * acting)
+    return np.asarray(np.interp(needed, rising, shares, left=-1.0, right=2.0))
+
+
+def check_opposed(found: Identified, actuators: Sequence[Actuator]) -> None:
+    """Refuse two inputs for one output that push it the same way."""
+    series = found.series
+    if series.split:
+        ways = np.sign(found.best[0].gains) * Drive.joining(series.inputs, actuators).ways
+        if ways[0] != ways[1]:
+            raise Refusal(
+                "no-gain",
+                f"{' and '.join(series.inputs)} both {'raise' if ways[0] > 0 else 'lower'} "
+                f"{series.outputs[0]}, and two inputs for one output must work against each other. "
+                f"Drive one of them, and name the other in {option('disturbances')}.",
+            )
 
 
 def headroom(found: Identified, actuators: Sequence[Actuator], y: Array) -> Array:
@@ -113,6 +198,16 @@ def headroom(found: Identified, actuators: Sequence[Actuator], y: Array) -> Arra
     That is for the best fit, unless a good many members leave less. Those that differ most only do
     so far from the data.
     """
+    if found.series.split:
+        joined = Drive.joining(found.series.inputs, actuators)
+        share = np.array([_share_of_both(found, joined, it, y[:, 0]) for it in found.members[0]])
+        rooms = np.minimum(share, 1 - share)
+    else:
+        rooms = _rooms(found, actuators, y)
+    return np.asarray(np.minimum(rooms[0], np.percentile(rooms, _MANY, axis=0)))
+
+
+def _rooms(found: Identified, actuators: Sequence[Actuator], y: Array) -> Array:
     count, outputs = max(map(len, found.members)), y.shape[1]
     acting = np.empty((count, *y.shape))
     for index in range(count):
@@ -128,7 +223,7 @@ def headroom(found: Identified, actuators: Sequence[Actuator], y: Array) -> Arra
         rising = np.maximum.accumulate(shape.steady(inputs))
         share = np.interp(acting[..., k], rising, shares, left=-1.0, right=2.0)
         rooms = np.minimum(rooms, np.minimum(share, 1 - share))
-    return np.asarray(np.minimum(rooms[0], np.percentile(rooms, _MANY, axis=0)))
+    return rooms
 
 
 def default_setpoint(

@@ -15,9 +15,6 @@ from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.input_shape import InputShape, jumps, levels_of
 
-# A curve is worth a word once its slopes differ by this ratio.
-_CURVED = 1.3
-
 
 def notes_on(found: Identified) -> list[str]:
     """Name what each input goes through before it acts."""
@@ -35,8 +32,10 @@ def _effects(shape: InputShape) -> Iterator[str]:
         yield f"works against dry friction, which takes about {shape.friction:.3g} of it"
     if shape.play:
         yield f"has play: after it turns back, about {2 * shape.play:.3g} of its move does nothing"
-    slopes = shape.slopes.clip(0)
-    if slopes.max() > _CURVED * slopes.min():
+    if shape.below != 1:
+        yield f"has {shape.below:.2g} times the effect below zero that it has above"
+    if shape.bent:
+        slopes = shape.slopes.clip(0)
         least, most = shape.inputs[[slopes.argmin(), slopes.argmax()]]
         yield (
             f"acts along a curve: its effect is {round(slopes.min(), 2):.2g} times the average "
@@ -50,15 +49,23 @@ def cautions_on(
     """Say what the log did not show, and whether the proven ``span`` is less than was asked for."""
     series, cautions = found.series, []
     for k, name in enumerate(series.inputs):
+        own = k % len(family.slack)
         if len(levels := levels_of(series.u[:, k])) == 2 and not evidence.duty:
             cautions.append(
                 f"The log has only two levels of {name}, {levels[0]:.4g} and {levels[1]:.4g}, and "
                 "shows nothing of what lies between them. The design allows for a gain there of "
-                f"{family.gains[k, 0]:.2g} to {family.gains[k, 1]:.2g} times the logged one, and "
-                f"for {family.slack[k]:.2g} of play. If {name} drives a valve or anything else "
+                f"{family.gains[own, 0]:.2g} to {family.gains[own, 1]:.2g} times the logged one, "
+                f"and for {family.slack[own]:.2g} of play. If {name} drives a valve or anything else "
                 "that may be far from linear, log some levels in between. If it is a heater's "
                 f"duty cycle, {option('duty', True)} gives a quicker loop."
             )
+    for name in evidence.series.disturbances:
+        if name not in series.disturbances:
+            column = evidence.series.measured[:, evidence.series.disturbances.index(name)]
+            why = "never moves in the log, so nothing shows what it does"
+            if np.nanmax(column) > np.nanmin(column):
+                why = f"follows {' or '.join(series.inputs)}, as a second sensor on the plant would"
+            cautions.append(f"The disturbance {name} {why}. It is left out, and not fed forward.")
     if found.sines:
         cautions.append(
             f"The log has only one frequency of {series.inputs[0]}, so all else about the plant "

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qddc_hil.arrays import Array
 from qddc_hil.data.plants.process_model import ringing
 from qddc_hil.synthesis.process import guess, kinds
 from qddc_hil.synthesis.process.fit import Fit, Problem, fitted, polished
@@ -31,9 +32,13 @@ _DAMPED = 0.25  # the damping at which a resonance is looked for under feedback
 
 
 class KindSearch:
-    """Finds the fits with one pole, two, or an unstable one. ``enrich`` adds the rest."""
+    """Finds the fits with one pole, two, or an unstable one. ``enrich`` adds the rest.
 
-    def __init__(self, problem: Problem) -> None:
+    Inputs that are ``unlike`` each other may have dead times that lie far apart.
+    """
+
+    def __init__(self, problem: Problem, unlike: bool = False) -> None:
+        self.unlike = unlike
         self.problem = replace(problem, quick=max(problem.data.longest / 200, 1.0))
         self._whitened: dict[Kind, Fit] = {}
         self._plain: dict[Kind, Fit] = {}
@@ -43,10 +48,25 @@ class KindSearch:
         grid = [[rate, delay] for rate in rates for delay in guess.delays(problem)]
         self._fit_plain(kinds.LAG, grid)
         self._fit_whitened(kinds.LAG, grid[1::2] + grid[2::8])
+        if unlike:
+            problem = replace(problem, apart=self._dead_times_apart())
         self.problem = replace(problem, quick=self._plain[kinds.LAG].quickness)
         self._fit_plain(kinds.TWO, guess.second_pole(self._plain[kinds.LAG]))
         self._fit_whitened(kinds.TWO, guess.second_pole(self._whitened[kinds.LAG]))
         self._fit_unstable(self._whitened[kinds.TWO])
+
+    def _dead_times_apart(self) -> Array:
+        """Try each input's dead time on its own, and return how much longer than the least."""
+        for found in (self._plain, self._whitened):
+            fit = found[kinds.LAG]
+            for place in [*range(1, len(fit.parameters))] * 2:
+                own = np.arange(len(fit.parameters)) == place
+                starts = (np.where(own, it, fit.parameters) for it in guess.delays(fit.problem))
+                tried = [fitted(fit.problem, fit.kind, it, fit.whitening) for it in starts]
+                fit = min(fit, polished(min(tried, key=_deviance), 4), key=_deviance)
+            found[kinds.LAG] = fit
+        delays = self._agreed.delays
+        return np.asarray(delays - delays.min())
 
     @property
     def fits(self) -> list[Fit]:
@@ -142,7 +162,7 @@ class KindSearch:
 
     def drive_by(self, problem: Problem) -> None:
         """Fit every kind again, to other inputs."""
-        self.problem = replace(problem, quick=self.problem.quick)
+        self.problem = replace(problem, quick=self.problem.quick, apart=self.problem.apart)
         for found in (self._plain, self._whitened):
             for kind, fit in found.items():
                 own = replace(self.problem, whitened=found is self._whitened)
@@ -264,6 +284,7 @@ def _tried(
     """Each start gives one dead time, and one lead, for all the inputs."""
     for start in starts:
         parameters = np.r_[start[: kind.order], np.repeat(start[kind.order :], len(problem.data.u))]
+        parameters[kind.order : kind.order + len(problem.data.u)] += problem.apart
         yield fitted(problem, kind, parameters, like.whitening if like else None)
 
 

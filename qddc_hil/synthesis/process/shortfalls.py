@@ -132,11 +132,31 @@ def check_fit(found: Identified, feedback: Sequence[Feedback]) -> None:
     _check_brief(found)
     _check_direction(found, feedback)
     _check_periodic(found)
+    if series.split:
+        _check_sides(found)
+        return
     best = np.linalg.det([row.gains for row in found.best])
     for j, row in enumerate(found.members):
         others = [[*found.best[:j], each, *found.best[j + 1 :]] for each in row]
         if any(np.linalg.det([it.gains for it in plant]) * best <= 0 for plant in others):
             raise _in_doubt(found, j)
+
+
+def _check_sides(found: Identified) -> None:
+    """Refuse two inputs for one output, unless the log shows what each of them does."""
+    series, members = found.series, found.members[0]
+    for k, name in enumerate(series.inputs):
+        if any(each.gains[k] * members[0].gains[k] <= 0 for each in members):
+            raise Refusal(
+                "unexciting",
+                f"the log does not show whether {name} raises or lowers {series.outputs[0]}. With "
+                f"the other input off, {experiment(series, members[0])} {KEEP}",
+            )
+
+
+def is_explained(fit: Fit) -> bool:
+    """Say whether the inputs plainly make much of what ``fit`` is fitted to."""
+    return _evidence(fit) >= _EVIDENT and _followed(fit) >= _FOLLOWED
 
 
 def _check_growth(found: Identified, j: int) -> None:
@@ -180,7 +200,9 @@ def _check_brief(found: Identified) -> None:
 
 def _check_direction(found: Identified, feedback: Sequence[Feedback]) -> None:
     """Refuse a plant that the logged controller would have driven away."""
-    if len(feedback) > 1 or feedback[0].sign * found.best[0].gains[0] <= 0:
+    # Of two inputs, the first was taken as its distance from where it is off.
+    way = np.sign(np.nanmean(found.series.u[:, 0])) if found.series.split else 1.0
+    if len(feedback) > 1 or feedback[0].sign * way * found.best[0].gains[0] <= 0:
         return
     name = found.series.inputs[0]
     if found.fits[0][0].quickness < _AT_ONCE:  # the fit is that controller's inverse
@@ -195,7 +217,7 @@ def _check_direction(found: Identified, feedback: Sequence[Feedback]) -> None:
 
 def _check_periodic(found: Identified) -> None:
     """Refuse a fit to a periodic input that leaves its sign in doubt, or its start unexplained."""
-    if not (periods := periods_in(found.series, unbroken(found.series), PERIODIC)):
+    if not (periods := periods_in(found.series.joined(), unbroken(found.series), PERIODIC)):
         return
     sine = bool(found.sines)
     doubted = sign_in_doubt(found.best[0], max(periods), sine)
@@ -211,7 +233,7 @@ def _check_periodic(found: Identified) -> None:
 def _in_doubt(found: Identified, j: int) -> Refusal:
     series = found.series
     doubt = f"whether more {series.inputs[0]} raises or lowers {series.outputs[j]} in the end"
-    if len(series.inputs) > 1:
+    if len(series.outputs) > 1:
         doubt = "that the inputs can set the outputs apart from each other"
     advice = lacking(series, found.best[j])
     return Refusal("unexciting", f"the log does not show {doubt}. {advice} {KEEP}")
@@ -233,7 +255,7 @@ def lacking(series: Series, plant: Process | None = None) -> str:
                 f"{name} has one frequency, with a period of {period}, which hides what the plant "
                 f"does faster and slower: {advice}"
             )
-    if len(series.inputs) > 1 and np.linalg.eigvalsh(np.corrcoef(series.u[rows].T))[0] < 0.05:
+    if len(series.outputs) > 1 and np.linalg.eigvalsh(np.corrcoef(series.u[rows].T))[0] < 0.05:
         return f"The inputs move together, so move each on its own: {advice}"
     return advice.capitalize()
 
@@ -264,7 +286,7 @@ def _evidence(fit: Fit) -> float:
     """Return how many deviations the gains are from zero, taken together."""
     gains = fit.solution.gains
     scale = np.sqrt(np.abs(fit.gain_covariance().diagonal())) + 1e-300
-    return float(np.linalg.norm(gains / scale))
+    return float(np.linalg.norm((gains / scale)[: len(fit.problem.data.driven)]))
 
 
 def _followed(fit: Fit) -> float:

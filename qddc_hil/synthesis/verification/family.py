@@ -21,6 +21,7 @@ from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.logs.series import digest_of
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.design.family_certificate import Certifier
+from qddc_hil.synthesis.design.family_design import chosen_drives
 from qddc_hil.synthesis.design.family_proof import Candidate, Proven, Terms, from_stated
 from qddc_hil.synthesis.design.tracking_setup import input_spans, sized_for
 from qddc_hil.synthesis.history.evidence import Evidence
@@ -50,14 +51,14 @@ def confirm_on_family(
 ) -> Controller:
     """Return the controller as proven on ``evidence``, or raise ``Refusal``."""
     stated, setup = claimed.assumptions, claimed.setup
-    _check_stored(claimed)
+    _check_stored(claimed.core)
     loop = replace(sized_for(evidence, setup), operating_range=0 * claimed.region)
-    certifier = Certifier(evidence, plants_in(evidence), claimed.rho, loop)
+    certifier = Certifier(evidence, plants_in(evidence), claimed.rho, loop, claimed.drives)
     try:
         with np.errstate(all="ignore"):
             proven = certifier.proven_at(_law_of(claimed), claimed.pace, claimed.parts)
             cover = certifier.cover(proven, claimed.region)
-            fresh = certifier.controller(proven, claimed.request)
+            fresh = replace(certifier.controller(proven, claimed.request), feed=claimed.feed)
     except NoProof:
         raise unproven(claimed) from None
     if (fresh.accuracy > claimed.accuracy * (1 + _SAME_FIT)).any():
@@ -76,11 +77,15 @@ def judge_on_family(
     claimed: Controller, evidence: Evidence, rho: Array, setup: SizedSetup, request: Request
 ) -> Controller:
     """Return the law of ``claimed`` with a certificate for this loop, or raise ``Refusal``."""
-    certifier = Certifier(evidence, plants_in(evidence), rho, setup)
+    found, drives = plants_in(evidence), claimed.drives
+    if drives and setup.actuators != drives.actuators:
+        drives = chosen_drives(found, setup, request)
+    certifier = Certifier(evidence, found, rho, setup, drives)
     certifier.check_setpoint()
     try:
         with np.errstate(all="ignore"):
-            return certifier.controller(certifier.proven(_law_of(claimed)), request)
+            bare = certifier.controller(certifier.proven(_law_of(claimed)), request)
+            return replace(bare, feed=claimed.feed)
     except NoProof:
         raise Refusal(
             "no-gain", "this gain is not proven in that loop, for every plant that the log allows."
@@ -102,7 +107,7 @@ def check_against_family(claimed: Controller, evidence: Evidence) -> None:
             return
         raise Refusal("false-claim", f"these data do not show the plant: {refusal}") from None
     law, setup = _law_of(claimed), claimed.setup
-    near = family_near(found, setup.setpoint, setup.actuators)
+    near = family_near(found, setup.setpoint, setup.actuators, claimed.drives)
     family = replace(near, gains=np.ones((len(law.K), 2)))
     with np.errstate(all="ignore"):
         plants = PlantStack.of_family(family, setup.setpoint, law.stride)
@@ -152,8 +157,8 @@ def _check_stored(claimed: Controller) -> None:
 
 def _check_estimates(claimed: Controller, fresh: Controller, certifier: Certifier) -> None:
     """Check the estimates that no proof covers against those of the fresh fit."""
-    given, found, setup = claimed.assumptions, fresh.assumptions, claimed.setup
-    off = np.abs(setup.operating_input - fresh.setup.operating_input)
+    given, found, setup = claimed.assumptions, fresh.assumptions, claimed.core.setup
+    off = np.abs(setup.operating_input - fresh.core.setup.operating_input)
     if (off > _SAME_FIT / 10 * input_spans(setup)).any():
         raise false_claim("operating_input", setup.operating_input, fresh.setup.operating_input)
     if (given.exceedance or 0.0) < (found.exceedance or 0.0) * (1 - _SAME_FIT):

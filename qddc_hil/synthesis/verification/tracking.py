@@ -94,9 +94,18 @@ def _judged(
 
 def _evidence(claimed: Controller, source: Any, premises: Premises, delay: bool) -> Evidence:
     stated, logs = claimed.assumptions, as_logs(source)
-    check_channels(stated, logs[0].states, logs[0].inputs)
+    measured = claimed.tracking_law.disturbances
+    if measured and not logs[0].disturbances:
+        logs = tuple(log.with_disturbances(measured) for log in logs)
+    if len(logs[0].disturbances) != len(measured):
+        raise InputError(
+            f"the controller has {len(measured)} disturbances, but the data have "
+            f"{len(logs[0].disturbances)}"
+        )
+    check_channels(stated, logs[0].states, logs[0].inputs[: logs[0].driven])
     reading = getattr(source, "reading", stated.reading)
     evidence = Evidence.of(logs, premises, delay, reading, claimed.certificate.VERSION)
+    evidence = replace(evidence, sides=bool(claimed.request and claimed.request.undo))
     dt, period = evidence.series.dt, stated.sample_period
     if dt and period and not math.isclose(dt, period, rel_tol=0.01):
         raise InputError(
