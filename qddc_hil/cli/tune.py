@@ -166,9 +166,10 @@ def _from_logs(
         loop = replace(loop, limits=",".join(f"{low}:{high}" for low, high in files.limits))
     setup = loop.tracking_setup(len(files.logs[0].inputs), scenario) or qddc.Setup()
     if scenario is not None:
-        from qddc_hil.runtime.scenario.data_fit import fitted_logs
+        from qddc_hil.runtime.scenario.data_fit import fitted_logs, with_sensor_lags
 
         files = replace(files, logs=fitted_logs(files.logs, scenario))
+        files = with_sensor_lags(files, scenario)
     premises = Premises(
         asked.get("noise", "auto"), stride=asked.get("stride"), orders=asked.get("orders")
     )

@@ -95,6 +95,10 @@ def _tracking(
         raise InputError(f"the controller's gain is for a stride of {claimed.tracking_law.stride}")
     files = data.logs(given)
     setup = loop.tracking_setup(len(claimed.K), scenario, claimed.setup)
+    if scenario is not None and any(each.speed_encoder for each in scenario.sensed):
+        from qddc_hil.runtime.scenario.data_fit import with_sensor_lags
+
+        files = with_sensor_lags(files, scenario)
     changed = [
         name for name in ("resolution", "saturation", "delay") if data.overrides(name, given)
     ]

@@ -132,7 +132,7 @@ class OutputPlant(Plant):
         >>> oven.y.tolist()
         [20.0]
         """
-        A, B, C, D, period = _matrices(system)
+        A, B, C, D, period = system_matrices(system)
         if np.any(D):
             raise InputError("the system's input must not reach its output at once: add a lag")
         model = as_model(SimpleNamespace(A=A, B=B, dt=period), dt)
@@ -164,7 +164,7 @@ class OutputPlant(Plant):
         return np.asarray(self.y + self._scatter * self._rng.standard_normal(len(self.C)))
 
 
-def _matrices(system: Any) -> tuple[Array, Array, Array, Array, Any]:
+def system_matrices(system: Any) -> tuple[Array, Array, Array, Array, Any]:
     """Return A, B, C, D and the period, which is zero in continuous time."""
     if all(hasattr(system, name) for name in "ABCD"):
         period = 0 if "Continuous" in type(system).__name__ else system.dt

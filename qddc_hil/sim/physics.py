@@ -21,6 +21,7 @@ class Physics(ABC):
 
     states: ClassVar[tuple[str, ...]]
     inputs: ClassVar[tuple[str, ...]]
+    units: ClassVar[tuple[str, ...]]  # of the states, and then of the inputs
     # All other parameters must be positive.
     _may_vanish: ClassVar[tuple[str, ...]] = ("friction",)
     _signed: ClassVar[tuple[str, ...]] = ()
@@ -50,6 +51,7 @@ class Servo(Physics):
 
     states = ("angle", "speed")
     inputs = ("voltage",)
+    units = ("rad", "rad/s", "V")
     _may_vanish = ("friction", "dry_friction")
 
     def __call__(self, x: Array, u: Array) -> tuple[float, ...]:
@@ -72,6 +74,7 @@ class BallBeam(Physics):
 
     states = ("position", "velocity", "tilt")
     inputs = ("command",)
+    units = ("m", "m/s", "rad", "rad")
 
     def __call__(self, x: Array, u: Array) -> tuple[float, ...]:
         position, velocity, tilt = x.tolist()
@@ -91,6 +94,7 @@ class Pendulum(Physics):
 
     states = ("angle", "speed")
     inputs = ("torque",)
+    units = ("rad", "rad/s", "N m")
 
     def __call__(self, x: Array, u: Array) -> tuple[float, ...]:
         angle, speed = x.tolist()
@@ -116,6 +120,7 @@ class CartPole(Physics):
 
     states = ("position", "velocity", "angle", "speed")
     inputs = ("force",)
+    units = ("m", "m/s", "rad", "rad/s", "N")
     _may_vanish = ("friction", "inertia")
 
     def __call__(self, x: Array, u: Array) -> tuple[float, ...]:
@@ -153,6 +158,7 @@ class Heaters(Physics):
 
     states = ("temperature 1", "temperature 2")
     inputs = ("heater 1", "heater 2")
+    units = ("°C", "°C", "%", "%")
     _may_vanish = ("emissivity", "shared_area")
     _signed = ("ambient",)
 
@@ -196,6 +202,7 @@ class Tanks(Physics):
 
     states = ("level 1", "level 2", "level 3", "level 4")
     inputs = ("pump 1", "pump 2")
+    units = ("cm", "cm", "cm", "cm", "V", "V")
 
     def __call__(self, x: Array, u: Array) -> tuple[float, ...]:
         outlets = (self.outlet1, self.outlet2, self.outlet3, self.outlet4)

@@ -71,13 +71,16 @@ class SimulatedRig(Rig):
             self.plant.step(self._acting if delay else self._written)
         self._tick += 1
         self._acting = self._written
-        sensed = (self.plant.x + next(self._errors)).tolist()
+        sensed = self._sensed().tolist()
         if math.isnan(sum(sensed)):
             raise DeviceError("the simulated plant's state is not a number: try more substeps")
         lo, hi = zip(*[read(x) for read, x in zip(self._readers, sensed, strict=True)], strict=True)
         return Sample(
             self._tick, np.array(lo), np.array(hi), self._acting.copy() if delay else None
         )
+
+    def _sensed(self) -> Array:
+        return self.plant.x + next(self._errors)
 
     def preload(self, u: Array) -> None:
         if self._tick < 0:

@@ -12,6 +12,7 @@ from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.sensors import Encoder
 from qddc_hil.firmware.wiring.wiring import Wiring
 from qddc_hil.sim.plants import Plant
+from qddc_hil.sim.shaft import Shafts
 from qddc_hil.sim.virtual_board import VirtualBoard
 
 
@@ -22,6 +23,7 @@ class WiredBoard(VirtualBoard):
         if len(plant.x) != len(wiring.sensors):
             raise InputError(f"the plant must have the rig's {len(wiring.sensors)} states")
         self._wiring, self._age = wiring, info.latency / info.dt
+        self._shafts = Shafts(wiring.sensors)
         # A channel's own error is in its code already, and the latency is in the reading's age.
         sensors = tuple(
             replace(wire.sensor, error=max(stated.error - wire.sensor.error, 0.0))
@@ -36,14 +38,14 @@ class WiredBoard(VirtualBoard):
         for j, wire in enumerate(self._wiring.sensors):
             if isinstance(wire, Encoder):
                 self._offsets[j] = wire.count(self._plant.x[j]) * wire.per_count
-        self._values = self._sensed(np.zeros_like(self._offsets))
+        self._values = self._shafts.counted(self._sensed(np.zeros_like(self._offsets)))
 
     def _step_plant(self) -> Array:
         drives = zip(self._wiring.drives, self._channels.inputs(self.outputs).tolist(), strict=True)
         before = self._plant.x.copy()
         self._plant.step(np.array([wire.applied(wire.actuator.code(u)) for wire, u in drives]))
         moved = (self._plant.x - before) * self._age
-        self._values = self._sensed(moved)  # whether or not a run is open
+        self._values = self._shafts.counted(self._sensed(moved))  # whether or not a run is open
         return moved
 
     def _readings(self, moved: Array) -> list[int]:

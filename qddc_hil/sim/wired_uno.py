@@ -13,13 +13,17 @@ from qddc_hil.firmware.sketch import PORTABLE, UNO, default_baud, sketch_files
 from qddc_hil.firmware.wiring.bridges import ENABLE_IN1_IN2
 from qddc_hil.firmware.wiring.drives import FULL_DUTY, Bridge, DriveWire, HobbyServo, Relay
 from qddc_hil.firmware.wiring.sensors import Analog, Curve, Encoder, Hook, Pin
+from qddc_hil.firmware.wiring.speed import SpeedEncoder
 from qddc_hil.firmware.wiring.wiring import UNO_ANALOG, UNO_PINS, Wiring
 from qddc_hil.sim.plants import Plant
+from qddc_hil.sim.shaft import Shafts
 from qddc_hil.sim.uno import CLOCK, PINS, SAMPLING, Emulator
 from qddc_hil.sim.uno_build import build_sketch
 
 # An encoder's edges come between these shares of a period after the outputs have changed.
 _FIRST_EDGE, _LAST_EDGE = 0.2, 0.98
+# A sampling that is this share of a period overdue is taken to mean that no run is open.
+_OVERDUE = 0.01
 
 
 class _Chip(NamedTuple):
@@ -54,6 +58,7 @@ class WiredUno(Emulator):
     The plant takes one step from each sampling to the next, with the mean of what the pins gave.
     An encoder's edges must come before that sampling. So with one, the step is taken early in the
     period, as if the pins stayed as they are, and a later change counts in the next step.
+    A shaft whose speed is read gives edges all through the period, and turns on between runs.
     """
 
     def __init__(
@@ -82,7 +87,13 @@ class WiredUno(Emulator):
         self._stepped: int | None = None  # the cycle at which plant.x is the state
         self._sampled = 0
         self._rose: dict[Pin, int] = {}  # when each servo's pulse began
+        self._shafts = Shafts(wiring.sensors)
+        self._awaits_sampling = False
+        sensors = enumerate(wiring.sensors)
+        self._encoders = [(j, it) for j, it in sensors if isinstance(it, Encoder | SpeedEncoder)]
         self._connect()
+        if wiring.speeds:
+            self._sample(0)
 
     def duty(self, pin: Pin) -> float:
         """Return the share of the time for which a pin is high. One that floats is pulled down."""
@@ -153,24 +164,41 @@ class WiredUno(Emulator):
             self._sample(cycle)
 
     def _sample(self, cycle: int) -> None:
-        self._sampled = cycle
+        self._sampled, self._awaits_sampling = cycle, False
         if self._stepped is None:
             self._impulse[:], self._counted, self._stepped = 0, cycle, cycle
         elif not self._wiring.encoders:
             self._step(cycle)
         if self._wiring.encoders:
             self._alarm = cycle + self._latency + round(_FIRST_EDGE * self._period)
+            # The shafts were turned up to when this sampling was foreseen, and now keep their speed.
+            self._shafts.turn(self.plant.x, (cycle - self._stepped) / CLOCK)
+            self._spin(self._alarm - cycle, (self._alarm - cycle) / CLOCK)
         for wire, value in zip(self._wiring.sensors, self.plant.x.tolist(), strict=True):
             if isinstance(wire, Analog | Curve):
                 self._set_level(UNO_ANALOG.index(str(wire.pin)), wire.level(value))
 
     def _on_alarm(self, cycle: int) -> None:
-        self._step(self._sampled + self._period)
+        due = self._sampled + self._period
+        if self._awaits_sampling:
+            self._sample(due)
+            return
+        self._step(due)
         left = (self._sampled + _LAST_EDGE * self._period - cycle) / CLOCK
-        pairs = zip(self._wiring.sensors, self.plant.x.tolist(), strict=True)
-        counts = [wire.count(value) for wire, value in pairs if isinstance(wire, Encoder)]
-        for index, count in enumerate(counts):
-            self.turn(index, count, left)
+        for index, (j, wire) in enumerate(self._encoders):
+            if isinstance(wire, Encoder):
+                self.turn(index, wire.count(self.plant.x[j]), left)
+        if self._wiring.speeds:
+            self._shafts.turn(self.plant.x, self._info.dt)
+            self._spin(due - cycle, 0.0)
+            self._alarm, self._awaits_sampling = due + round(_OVERDUE * self._period), True
+
+    def _spin(self, cycles: int, ahead: float) -> None:
+        """Give the edges, within ``cycles``, up to where each shaft will be ``ahead`` seconds on."""
+        counts = self._shafts.counts(self.plant.x, ahead)
+        for index, (j, wire) in enumerate(self._encoders):
+            if isinstance(wire, SpeedEncoder):
+                self.turn(index, counts[j], cycles / CLOCK)
 
     def _step(self, cycle: int) -> None:
         self._count(cycle)

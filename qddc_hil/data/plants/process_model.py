@@ -108,6 +108,17 @@ class ProcessFamily:
         """Return the input at which the best fit rests with the outputs ``y``."""
         return resting_input(self.best, y)
 
+    def with_lags(self, lags: Array) -> ProcessFamily:
+        """Return the family with each member also as read so many samples late, by output.
+
+        The late ones lead where the best fit has too little dead time to hold that lag already.
+        """
+        members = []
+        for row, lag in zip(self.members, lags.tolist(), strict=True):
+            late = tuple(replace(each, delays=each.delays + lag) for each in row if lag)
+            members.append(late + row if row[0].delays.min() < lag / 2 else row + late)
+        return replace(self, members=tuple(members))
+
 
 def resting_input(plant: Sequence[Process], y: Array) -> Array:
     """Return the input that holds a plant, given as one process for each output, at ``y``."""

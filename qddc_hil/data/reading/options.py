@@ -20,11 +20,12 @@ DETECTED = "auto"
 # The name of an input that has no column of its own name.
 UNNAMED_INPUT = "input"
 
+_LONGEST_LAG = 1  # in samples: a family has members at both ends of a lag, and none between
 _FOR_TIME_LOGS = ("resolution", "saturation", "time", "date_order", "step")
 _KINDS: dict[str, Any] = {
     **dict.fromkeys(("time", "encoding", "decimal", "date_order"), str),
     **dict.fromkeys(("states", "inputs", "span", "step"), list),
-    **dict.fromkeys(("resolution", "saturation", "before"), list | float | int),
+    **dict.fromkeys(("resolution", "saturation", "before", "lag"), list | float | int),
     **dict.fromkeys(("dt", "jitter"), float | int),
     "stride": int,
 }
@@ -38,6 +39,8 @@ def checked_options(options: Reading) -> dict[str, Any]:
             reading[key] = value.split(",") if isinstance(value, str) else list(value)
         elif key in ("resolution", "before"):
             reading[key] = checked(key, value).tolist()
+        elif key == "lag":
+            reading[key] = _checked_lags(value)
         elif key == "saturation":
             reading[key] = _open_ended(checked(key, value, allow_inf=True, allow_nan=True))
         elif key == "span":
@@ -103,6 +106,13 @@ def _open_ended(ends: Array) -> Any:
     values = ends.astype(object)
     values[~np.isfinite(ends)] = None
     return values.tolist()
+
+
+def _checked_lags(value: Any) -> Any:
+    lags = checked("lag", value)
+    if not ((lags >= 0) & (lags <= _LONGEST_LAG)).all():
+        raise InputError(f"lag is from 0 to {_LONGEST_LAG} samples; got {value!r}")
+    return lags.tolist()
 
 
 def _checked_steps(value: Any) -> Any:

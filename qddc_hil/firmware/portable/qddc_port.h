@@ -19,11 +19,14 @@ static_assert(REAL_BAUD > 0.97 * QDDC_BAUD && REAL_BAUD < 1.03 * QDDC_BAUD,
 #define QDDC_READS_VOLTS(pin) ((pin) >= A0 && (pin) < A0 + NUM_ANALOG_INPUTS)
 #define QDDC_INTERRUPTS(pin) (QDDC_IS_FREE(pin) && digitalPinToInterrupt(pin) != NOT_AN_INTERRUPT)
 #define QDDC_GIVES_PWM(pin) digitalPinHasPWM(pin)
+// Edges a second: 20,000 at 16 MHz.
+#define QDDC_COUNTS(edges) ((edges) <= F_CPU / 800)
 #else
 #define QDDC_IS_FREE(pin) true
 #define QDDC_READS_VOLTS(pin) true
 #define QDDC_INTERRUPTS(pin) true
 #define QDDC_GIVES_PWM(pin) true
+#define QDDC_COUNTS(edges) true
 #endif
 
 // Espressif's chips want an interrupt's code in RAM.

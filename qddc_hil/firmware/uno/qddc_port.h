@@ -8,6 +8,7 @@
 #define QDDC_READS_VOLTS(pin) ((pin) >= A0 && (pin) <= A5)
 #define QDDC_INTERRUPTS(pin) QDDC_IS_FREE(pin)
 #define QDDC_GIVES_PWM(pin) ((pin) == 9 || (pin) == 10)
+#define QDDC_COUNTS(edges) true  // the export has checked that
 #define QDDC_IN_RAM
 // With a constant pin, each of these is an instruction or two.
 #define QDDC_INLINE static inline __attribute__((always_inline))

@@ -7,9 +7,9 @@
 
 #include <Arduino.h>
 
-// Counts all four edges of each line, from zero at boot. Its code saturates and comes back.
-template <uint8_t A, uint8_t B, uint8_t SHIFT, uint8_t MISSED>
-class QddcEncoder {
+// The two lines of an encoder.
+template <uint8_t A, uint8_t B>
+class QddcQuadrature {
   public:
     void begin(void (*on_edge)()) {
         pinMode(A, INPUT_PULLUP);
@@ -20,11 +20,30 @@ class QddcEncoder {
         pin_watch(B, on_edge);
     }
 
-    // Runs in the interrupt.
-    inline __attribute__((always_inline)) void count() {
+  protected:
+    // 1 is a count forward, and 3 one back. At 2 both lines changed: two counts, either way.
+    inline __attribute__((always_inline)) uint8_t advance() {
         uint8_t now = read(), step = (now - phase) & 3;
         phase = now;
-        if (step == 2) {  // both lines changed: two counts, and no telling which way
+        return step;
+    }
+
+  private:
+    // From 0 to 3 as A leads B.
+    static inline __attribute__((always_inline)) uint8_t read() {
+        return (pin_read(A) ? 1 : 0) ^ (pin_read(B) ? 3 : 0);
+    }
+    uint8_t phase;
+};
+
+// Counts all four edges of each line, from zero at boot. Its code saturates and comes back.
+template <uint8_t A, uint8_t B, uint8_t SHIFT, uint8_t MISSED>
+class QddcEncoder : public QddcQuadrature<A, B> {
+  public:
+    // Runs in the interrupt.
+    inline __attribute__((always_inline)) void count() {
+        uint8_t step = this->advance();
+        if (step == 2) {
             if (doubt <= MISSED) doubt += 2;
         } else if (step) {
             uint32_t next = step == 1 ? counts + 1 : counts - 1;
@@ -43,16 +62,68 @@ class QddcEncoder {
     }
 
   private:
-    // From 0 to 3 as A leads B.
-    static inline __attribute__((always_inline)) uint8_t read() {
-        return (pin_read(A) ? 1 : 0) ^ (pin_read(B) ? 3 : 0);
+    volatile uint32_t counts;
+    volatile uint8_t doubt;
+};
+
+// Counts the same edges over a window, which reaches back to the reading before. The counter and
+// the clock may both wrap, since only their differences are used.
+template <uint8_t A, uint8_t B, uint8_t MISSED, uint32_t SHORTEST_US, uint32_t IDLE_US>
+class QddcSpeed : public QddcQuadrature<A, B> {
+  public:
+    void begin(void (*on_edge)()) {
+        QddcQuadrature<A, B>::begin(on_edge);
+        move_window();
+    }
+
+    // Runs in the interrupt.
+    inline __attribute__((always_inline)) void count() {
+        uint8_t step = this->advance();
+        if (step == 2) {
+            if (doubt <= MISSED) doubt = doubt + 2;
+        } else if (step) {
+            counts = step == 1 ? counts + 1 : counts - 1;
+        }
+    }
+
+    // The window's own length divides, so a late tick or a pause does not read as more speed.
+    float counts_per_us() {
+        move_window();
+        if (window_doubt > MISSED) return NAN;
+        return (float)(int32_t)(last.counts - first.counts) / (float)(last.time - first.time);
+    }
+
+    // While nothing reads it, the window moves on by itself, so that the next reading is fresh.
+    void serve() {
+        if ((uint32_t)(micros() - last.time) > IDLE_US) move_window();
+    }
+
+  private:
+    struct Mark {
+        uint32_t counts, time;
+    };
+
+    // End the window now. It starts where it ended before, unless that would make it too short.
+    void move_window() {
+        noInterrupts();
+        Mark now = {counts, (uint32_t)micros()};
+        uint8_t missed = doubt;
+        doubt = 0;
+        interrupts();
+        if (now.time - last.time >= SHORTEST_US) {
+            first = last;
+            window_doubt = 0;
+        }
+        if (window_doubt <= MISSED) window_doubt += missed;
+        last = now;
     }
     volatile uint32_t counts;
     volatile uint8_t doubt;
-    uint8_t phase;
+    Mark first, last;
+    uint16_t window_doubt;
 };
 
-// The code of a hook's value. One that is not a number reads as saturated.
+// The code of a hook's value, or of a speed. One that is not a number reads as saturated.
 static inline uint16_t scaled(float value, float low, float per_unit, uint16_t top) {
     float code = (value - low) * per_unit;
     return code >= top ? top : code > 0 ? (uint16_t)code : 0;

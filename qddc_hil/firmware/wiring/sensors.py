@@ -15,6 +15,7 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.errors import InputError
+from qddc_hil.firmware.wiring.speed import SpeedEncoder
 
 Pin = int | str
 ADC_BITS = 10
@@ -142,7 +143,7 @@ class Hook:
         return int(self.scale.code(value))
 
 
-SensorWire = Analog | Encoder | Curve | Hook
+SensorWire = Analog | Encoder | SpeedEncoder | Curve | Hook
 
 
 def thermistor_edges(ohms: float, beta: float, series: float) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import textwrap
 from dataclasses import dataclass, field
 from itertools import product
@@ -10,6 +11,7 @@ from itertools import product
 from qddc_hil.firmware.wiring.bridges import ENABLE_IN1_IN2, IN1_IN2, PHASE_ENABLE
 from qddc_hil.firmware.wiring.drives import Bridge, DriveWire, Pwm, Relay
 from qddc_hil.firmware.wiring.sensors import ADC_BITS, Analog, Curve, Encoder, SensorWire
+from qddc_hil.firmware.wiring.speed import SHORTEST_WINDOW, SpeedEncoder
 from qddc_hil.firmware.wiring.wiring import Wiring
 
 _CHECKS = {
@@ -51,6 +53,14 @@ def wiring_source(wiring: Wiring) -> str:
     parts.top.append(f"static const uint8_t ENABLE_PIN = {wiring.enable};")
     for j, sensor in enumerate(wiring.sensors):
         _add_sensor(parts, j, sensor)
+    if wiring.speeds:
+        complaint = (
+            "this board cannot count the edges that come at the limits of speed: narrow them, or "
+            "use fewer counts, a 32-bit board, or on an Uno the uno sketch"
+        )
+        parts.top.append(f'static_assert(QDDC_COUNTS({wiring.edge_load}UL), "{complaint}");')
+        wait = math.ceil(1e3 * wiring.speeds[0].period) + 1
+        parts.begin.append(f"delay({wait});  // so that the first reading has a period to count")
     for k, drive in enumerate(wiring.drives):
         _add_drive(parts, k, drive)
     includes = '#include "qddc_channels.h"\n'
@@ -96,6 +106,16 @@ def _add_sensor(parts: _Parts, j: int, wire: SensorWire) -> None:
         parts.count.append(f"sensor_{j}.count();")
         parts.begin.append(f"sensor_{j}.begin(count_edges);")
         reading = f"sensor_{j}.code()"
+    elif isinstance(wire, SpeedEncoder):
+        (a, b), period, scale = wire.pins, 1e6 * wire.period, wire.sensor
+        times = f"{math.ceil(SHORTEST_WINDOW * period)}UL, {round(1.5 * period)}UL"
+        parts.top.append(f"static QddcSpeed<{a}, {b}, {wire.missed}, {times}> sensor_{j};")
+        parts.count.append(f"sensor_{j}.count();")
+        parts.begin.append(f"sensor_{j}.begin(count_edges);")
+        parts.serve.append(f"sensor_{j}.serve();")
+        per_us = 1e6 * wire.per_count  # the speed of one count a µs
+        numbers = f"{scale.low / per_us:.9e}f, {per_us / scale.step:.9e}f, {scale.top}"
+        reading = f"scaled(sensor_{j}.counts_per_us(), {numbers})"
     else:
         scale = wire.scale
         numbers = f"{float(scale.low)!r}f, {1 / scale.step!r}f, {scale.top}"

@@ -12,6 +12,7 @@ from qddc_hil.data.channels.sensors import Sensor, UniformSensor
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.drives import PWM_BITS, Bridge, DriveWire, Pwm
 from qddc_hil.firmware.wiring.sensors import ADC_BITS, Analog, Curve, Encoder, Hook, Pin, SensorWire
+from qddc_hil.firmware.wiring.speed import SpeedEncoder
 from qddc_hil.options import option
 
 ENABLE = 8
@@ -24,6 +25,9 @@ _PER_DRIVE = 45  # the µs that setting one input's pins takes
 _PER_ENCODER = 80  # the µs that an encoder's interrupts may put between
 # A hook's value takes this many µs to become a code.
 _PER_HOOK = 80
+_PER_SPEED = 60  # the µs more than an ADC's that counts take to become the code of a speed
+# The edges a second that the uno sketch counts while it keeps its ticks, with one encoder.
+UNO_EDGES = 30_000
 # An encoder's interrupts may stretch any work by this share.
 _STRETCH = 0.5
 
@@ -64,9 +68,24 @@ class Wiring:
         )
 
     @property
-    def encoders(self) -> list[Encoder]:
-        """The sensors whose zero a reboot loses."""
-        return [each for each in self.sensors if isinstance(each, Encoder)]
+    def encoders(self) -> list[Encoder | SpeedEncoder]:
+        """The sensors whose edges interrupt the board."""
+        return [each for each in self.sensors if isinstance(each, Encoder | SpeedEncoder)]
+
+    @property
+    def has_zero(self) -> bool:
+        """Whether an encoder reads a position, whose zero a reboot loses."""
+        return any(isinstance(each, Encoder) for each in self.sensors)
+
+    @property
+    def speeds(self) -> list[SpeedEncoder]:
+        """The encoders that report speed."""
+        return [each for each in self.sensors if isinstance(each, SpeedEncoder)]
+
+    @property
+    def edge_load(self) -> int:
+        """The edges a second at the speeds' limits, times the encoders that each edge looks at."""
+        return math.ceil(sum(each.edge_rate for each in self.speeds) * len(self.encoders))
 
     @property
     def bridges(self) -> list[tuple[str, Bridge]]:
@@ -78,7 +97,7 @@ class Wiring:
         """Yield every pin that is in use."""
         yield Use(self.enable, "the driver's enable", "switch")
         for name, wire in zip(self.names, (*self.sensors, *self.drives), strict=True):
-            if isinstance(wire, Encoder):
+            if isinstance(wire, Encoder | SpeedEncoder):
                 yield from (Use(pin, name, "edges") for pin in wire.pins)
             elif isinstance(wire, Analog | Curve):
                 yield Use(wire.pin, name, "analog")
@@ -93,7 +112,8 @@ class Wiring:
         hooks = [each.seconds for each in self.sensors if isinstance(each, Hook)]
         stretch = 1 + _STRETCH if self.encoders else 1.0
         more = _PER_DRIVE * len(self.drives) + _PER_ENCODER * len(self.encoders)
-        work = math.ceil(stretch * (latency + _PER_HOOK * len(hooks)) + 1e6 * sum(hooks))
+        scaling = _PER_HOOK * len(hooks) + _PER_SPEED * len(self.speeds)
+        work = math.ceil(stretch * (latency + scaling) + 1e6 * sum(hooks))
         return work + more, jitter + more, math.ceil(stretch * frame)
 
     def check_boot(self) -> None:
@@ -121,6 +141,15 @@ class Wiring:
                 )
         if self.enable != ENABLE:
             raise InputError(f"the uno sketch has its enable on pin {ENABLE}, not {self.enable}")
+        if self.edge_load > UNO_EDGES:
+            count = len(self.encoders)
+            raise InputError(
+                f"at the limits of speed, {self.edge_load // count:,} edges come in a second, and "
+                f"the uno sketch keeps up with {UNO_EDGES // count:,}. Narrow the limits to "
+                f"{math.floor(1000 * UNO_EDGES / self.edge_load) / 10:g}% of what they are, or use "
+                "an encoder with fewer counts, or a 32-bit board with "
+                f"{option('firmware', 'portable')}"
+            )
 
 
 def analog(pin: Pin, sensor: Sensor) -> Analog:

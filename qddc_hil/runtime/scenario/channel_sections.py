@@ -8,19 +8,30 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
+from qddc_hil.digits import round_up
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.bridges import KINDS
 from qddc_hil.firmware.wiring.drives import SERVO_FRAME, Bridge, HobbyServo, Relay
 from qddc_hil.firmware.wiring.sensors import Curve, Encoder, table_edges, thermistor_edges
+from qddc_hil.firmware.wiring.speed import SpeedEncoder
+from qddc_hil.runtime.scenario.units import measure_of
 from qddc_hil.runtime.toml_file import Section
 
-_TURNS = {"rad": math.tau, "deg": 360.0, "°": 360.0, "turn": 1.0, "turns": 1.0, "rev": 1.0}
+# A whole turn in other units. No gear makes one of these out of a turn in its own.
+_OTHER_TURNS = {math.tau: "radians", 360.0: "degrees", 60.0: "rpm"}
+_SAME_TURN = 1e-3  # 6.28 is this near 2π
 # Each unit as a gain and an offset from °C.
 _DEGREES = {"": (1, 0), "C": (1, 0), "F": (1.8, 32), "K": (1, 273.15)}
 # Without a range, a sensor reads this share of its limits' span beyond each of them.
 _MARGIN = 0.05
 _QUICK = 0.01  # the period in seconds that suits a motor or an encoder
 _SLOW = 1.0  # the period in seconds that suits a heater or a thermistor
+# The periods that a speed may get. Each but the first is a multiple of a servo's frame.
+_SPEED_PERIODS = (_QUICK, 0.02, 0.04, 0.06, 0.1)
+# It gets the first at which one count is at most this share of its top speed.
+_FINE_COUNT = 0.025
+_COARSE_COUNT = 0.2  # a count above this share tells too little to control by
+_LONGEST_COUNTING = 2.0  # seconds; the sketch waits for a period at boot
 _RELAY_STEPS = 15  # the fewest steps that a relay has at the period that suits it
 
 
@@ -42,7 +53,10 @@ Ends = tuple[float, float]
 
 
 class EncoderSection(Section):
-    """``encoder``: ``counts`` edges make a turn, which is ``turn`` in the sensor's unit."""
+    """``encoder``: ``counts`` edges make a turn, which is ``turn`` in the sensor's unit.
+
+    For a speed, ``turn`` is in that unit without its time: in mm for mm/s, and in turns for rpm.
+    """
 
     pins: Annotated[list[Pin], Field(min_length=2, max_length=2)]
     counts: Positive
@@ -51,15 +65,66 @@ class EncoderSection(Section):
 
     def wire(self, unit: str, ends: Ends, start: float) -> Encoder:
         """Return the channel, which reads ``start`` at boot and reaches both ``ends``."""
-        turn = self.turn or _TURNS.get(unit)
-        if turn is None:
-            raise InputError(
-                'an encoder needs the unit "rad", "deg" or "turn", or else its own key turn: how '
-                "far one turn moves the sensor"
-            )
         reach = max((abs(end - start) for end in ends if math.isfinite(end)), default=0.0)
         pins = self.pins[0], self.pins[1]
-        return Encoder.reaching(pins, turn / self.counts, start, reach, self.missed)
+        return Encoder.reaching(pins, self.turn_in(unit) / self.counts, start, reach, self.missed)
+
+    def speed_wire(self, unit: str, top: float, dt: float) -> SpeedEncoder:
+        """Return the channel that reads speeds up to ``top``, at the period ``dt``."""
+        per_count = self._per_count(unit)
+        if not 1e-4 <= dt <= _LONGEST_COUNTING:
+            raise InputError(f"a speed is counted over a dt of 0.0001 to {_LONGEST_COUNTING:g} s")
+        if not top / per_count < 1e9:
+            raise InputError(
+                "an encoder of speed needs both limits, at under a billion edges a second"
+            )
+        return SpeedEncoder((self.pins[0], self.pins[1]), per_count, dt, top, self.missed)
+
+    def speed_period(self, unit: str, top: float) -> float:
+        """Return the period that suits speeds up to ``top``: a coarse encoder counts for longer."""
+        needed = self._per_count(unit) / (_FINE_COUNT * top)
+        return next((each for each in _SPEED_PERIODS if each >= needed), _SPEED_PERIODS[-1])
+
+    def check_period(self, unit: str, top: float, dt: float) -> None:
+        """Refuse a period in which hardly a count comes."""
+        per_count = self._per_count(unit)
+        if per_count / dt > _COARSE_COUNT * top:
+            needed = round_up(2 * per_count / (_COARSE_COUNT * top), 1)
+            longer = f"Set dt = {needed:g} or more, or use" if needed <= _LONGEST_COUNTING else "Use"
+            raise InputError(
+                f"one count in a dt of {dt:g} s is {per_count / dt:.3g} {unit}, too coarse for "
+                f"speeds up to {top:g}. {longer} an encoder with more counts. Behind a gear, "
+                "counts are the edges in a turn of the output"
+            )
+
+    def turn_in(self, unit: str) -> float:
+        """Return how far a turn moves the sensor, or refuse a ``turn`` that is in another unit."""
+        measure = measure_of(unit)
+        if measure.amount is None or measure.quantity != "angle":
+            if self.turn is None:
+                raise InputError(
+                    'an encoder needs the unit "rad", "deg" or "turn", or one of speed such as '
+                    '"rad/s" or "rpm", or else its own key turn: how far one turn moves the sensor'
+                )
+            return self.turn
+        whole = math.tau * measure.amount.scale
+        others = dict(_OTHER_TURNS)
+        if not measure.is_speed or whole != 1:
+            del others[60.0]  # that may be a 6:1 gear in degrees
+        if whole == math.tau and self.counts % 4 == 0:  # other counts may be those in a radian
+            others[1.0] = "turns"
+        for turn, meant in others.items():
+            if turn != whole and math.isclose(self.turn or whole, turn, rel_tol=_SAME_TURN):
+                raise InputError(
+                    f"turn = {self.turn:g} is for {meant}, but in the unit {unit!r} a turn is "
+                    f"{whole:.5g}. Leave turn out, or change the unit. Behind a gear, leave it out "
+                    "too, and give as counts the edges in a turn of the output"
+                )
+        return self.turn or whole
+
+    def _per_count(self, unit: str) -> float:
+        """Return the speed of one count a second."""
+        return self.turn_in(unit) / self.counts * (measure_of(unit).seconds or 1)
 
 
 class ThermistorSection(Section):

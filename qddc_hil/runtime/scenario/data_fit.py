@@ -11,7 +11,9 @@ from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.series import common_period
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.plants.model import Model
+from qddc_hil.data.reading.readers import LogFiles
 from qddc_hil.errors import InputError
+from qddc_hil.firmware.wiring.speed import LAG
 from qddc_hil.options import option
 from qddc_hil.runtime.deployment import SAME_PERIOD
 from qddc_hil.runtime.scenario.scenario import Scenario
@@ -45,6 +47,26 @@ def fitted(source: Transitions | Model, scenario: Scenario) -> Transitions | Mod
         f"the scenario has a period of {scenario.dt:g} s, but {subject} {source.dt:g} s. {remedy}, "
         f"or set dt = {source.dt:g} in the scenario, with a noise bound and priors for that period"
     )
+
+
+def with_sensor_lags(files: LogFiles, scenario: Scenario) -> LogFiles:
+    """Return ``files`` with the lags that the scenario's sensors have, and the logs may lack.
+
+    Only a log that states the scenario's own sensor is known to have the lag of an encoder's speed.
+    """
+    _check_channels(files.logs[0], scenario)
+    lags, notes = [], []
+    for j, (each, sensor) in enumerate(zip(scenario.sensed, scenario.setup().sensors, strict=True)):
+        own = all(log.sensors[j : j + 1] == (sensor,) for log in files.logs)
+        lags.append(0.0 if own or each.speed_encoder is None else LAG)
+        if lags[-1]:
+            notes.append(
+                f"the encoder reads {each.name} half a period late. The log may lack that lag, so "
+                "the proof covers each plant both with and without it added"
+            )
+    if not notes:
+        return files
+    return replace(files, reading=files.reading | {"lag": lags}, notes=(*files.notes, *notes))
 
 
 def fitted_logs(logs: Sequence[Log], scenario: Scenario) -> tuple[Log, ...]:

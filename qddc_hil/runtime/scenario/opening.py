@@ -16,7 +16,7 @@ from qddc_hil.errors import InputError
 from qddc_hil.runtime.scenario.rig_section import open_device_rig
 from qddc_hil.runtime.scenario.scenario import VERSION, Scenario, SimSection
 from qddc_hil.runtime.toml_file import explain, read_toml
-from qddc_hil.sim.rig import SimulatedRig
+from qddc_hil.sim.shaft import CountingRig
 
 
 def load_scenario(path: PathLike) -> Scenario:
@@ -91,7 +91,8 @@ def open_rig(scenario: Scenario) -> Iterator[Rig]:
     no_pty = sys.platform == "win32" and scenario.rig.kind == "serial" and scenario.simulated
     if isinstance(scenario.rig, SimSection) or (no_pty and info.delay):
         extreme = scenario.plant is not None and scenario.plant.extreme
-        rig = SimulatedRig(scenario.build_plant(), info, extreme=extreme, seed=scenario.seed)
+        plant, wires = scenario.build_plant(), [each.wire() for each in scenario.sensed]
+        rig = CountingRig(plant, info, wires, extreme=extreme, seed=scenario.seed)
     else:
         limits = np.array([state.trips for state in scenario.sensed])
         rig = open_device_rig(scenario.rig, info, scenario.build_plant, limits, scenario.wiring())

@@ -16,6 +16,7 @@ from qddc_hil.runtime.toml_file import Section, unknown
 from qddc_hil.sim.output_plant import OutputPlant
 from qddc_hil.sim.physics import MODELS
 from qddc_hil.sim.plants import LinearPlant, OdePlant, Plant
+from qddc_hil.sim.view import View, mean_over_period
 
 _MOST_SUBSTEPS = 1000
 _OUTPUT_KEYS = (
@@ -73,9 +74,9 @@ class PlantSection(Dynamics):
     scatter: Sizes = 0.0
     loads: Matrix = Field(default_factory=list)
 
-    def build(self, start: Array, m: int, dt: float, seed: int) -> Plant:
+    def build(self, start: Array, m: int, dt: float, seed: int, view: View | None = None) -> Plant:
         """Return the plant with its outputs at ``start``, ``m`` inputs, and its changes."""
-        if self.model != "transfer" and not self.model_fields_set & set(_OUTPUT_KEYS):
+        if self.model != "transfer" and not (view or self.model_fields_set & set(_OUTPUT_KEYS)):
             return self._measured(start, m, dt, seed)
         loads = checked("plant.loads", self.loads or np.zeros((0, 1 + m)), (None, 1 + m))
         seen: dict[str, Any] = {
@@ -85,16 +86,18 @@ class PlantSection(Dynamics):
             "seed": seed,
         }
         if self.model == "transfer":
-            return self._transfer(start, m, dt, seen)
+            return self._transfer(start, m, dt, seen, view)
         if self.numerator or self.denominator:
             raise InputError('plant: a numerator and a denominator go with model = "transfer"')
-        C = self._outputs(len(start))
+        C = self.outputs(len(start)) if view is None else view.C
         hidden = self._measured(np.linalg.pinv(C) @ (start - seen["rest"]), m, dt, seed)
+        if view is not None:
+            hidden, C = view.around(hidden)
         return OutputPlant(
             hidden, C, dead_periods=self.dead_time / dt, sensor_periods=self.sensor_lag / dt, **seen
         )
 
-    def _transfer(self, start: Array, m: int, dt: float, seen: dict[str, Any]) -> Plant:
+    def _transfer(self, start: Array, m: int, dt: float, seen: dict[str, Any], view: View | None) -> Plant:
         of_a_state_model = {*Dynamics.model_fields, "noise", "change", "C", "measured"}
         others = self.model_fields_set & of_a_state_model
         if not (self.numerator and self.denominator) or others or (len(start), m) != (1, 1):
@@ -103,9 +106,11 @@ class PlantSection(Dynamics):
                 f"denominator{f', but no {min(others)}' if others else ''}"
             )
         system = self.numerator, np.polymul(self.denominator, [self.sensor_lag, 1])
+        if view is not None:
+            system = mean_over_period(system, dt)
         return OutputPlant.from_system(system, dt, dead_time=self.dead_time, start=start, **seen)
 
-    def _outputs(self, count: int) -> Array:
+    def outputs(self, count: int) -> Array:
         """Return the matrix from the hidden state to the ``count`` outputs."""
         if self.measured is None:
             return np.eye(count) if self.C is None else checked("plant.C", self.C, (count, None))

@@ -33,13 +33,14 @@ from qddc_hil.runtime.scenario.sections import (
     Name,
     StateSection,
 )
+from qddc_hil.runtime.scenario.sensed_plant import plant_as_sensed
 from qddc_hil.runtime.scenario.tracking_sections import (
     ExperimentSection,
     OutputSection,
     RemoteSection,
     TuneSection,
 )
-from qddc_hil.runtime.scenario.wiring import default_period, wiring_of
+from qddc_hil.runtime.scenario.wiring import default_period, sampled_every, wiring_of
 from qddc_hil.runtime.setpoints import Schedule
 from qddc_hil.runtime.toml_file import Section, explain
 from qddc_hil.sim.plants import Plant
@@ -116,6 +117,7 @@ class Scenario(Section):
             vars(self)["dt"] = default_period(self.output, self.input) if self.output else 0.0
         if not self.dt:
             raise InputError("dt is missing")
+        vars(self)["output"] = sampled_every(self.dt, self.output)
         self._check_sections()
         info, n, m = self.rig_info(), len(self.sensed), len(self.input)
         if twice := set(info.states) & set(info.inputs):
@@ -176,7 +178,8 @@ class Scenario(Section):
         """Return a new simulated plant at its start."""
         if self.plant is None:
             raise InputError("a simulation needs a [plant] section; a real device needs a [rig]")
-        return self.plant.build(np.array(self._start()), len(self.input), self.dt, self.seed)
+        start = np.array(self._start())
+        return plant_as_sensed(self.plant, self.sensed, self.input, start, self.dt, self.seed)
 
     def wiring(self) -> Wiring | None:
         """Return what is wired to which pin, if any channel says."""

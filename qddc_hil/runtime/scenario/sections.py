@@ -7,7 +7,7 @@ import re
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_validator
 
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.sensors import EdgeSensor, RoundedSensor, Sensor, UniformSensor
@@ -29,6 +29,7 @@ from qddc_hil.runtime.scenario.channel_sections import (
     beyond,
     period_of,
 )
+from qddc_hil.runtime.scenario.units import check_unit, measure_of
 from qddc_hil.runtime.toml_file import Section
 
 _HOOK_BITS = 16
@@ -83,9 +84,12 @@ class StateSection(Section):
     thermistor: ThermistorSection | None = None
     curve: CurveSection | None = None
     hook: HookSection | None = None
+    _dt: float | None = PrivateAttr(default=None)  # see ``sampled_every``
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.encoder is not None:
+            check_unit("encoder", self.unit)
         low, high = self.sensor(0.0).span
         if self.setpoint is not None and not low < self.setpoint < high:
             raise InputError(f"the setpoint {self.setpoint:g} is outside what its sensor reads")
@@ -99,6 +103,37 @@ class StateSection(Section):
     def channel(self) -> Section | None:
         """The table that says what the sensor is, if it has one."""
         return _only(self, "encoder", "thermistor", "curve", "hook")
+
+    @property
+    def speed_encoder(self) -> EncoderSection | None:
+        """The encoder, if the unit makes it report speed."""
+        return self.encoder if measure_of(self.unit).is_speed else None
+
+    @property
+    def period(self) -> float:
+        """The period that suits the sensor, or 0 if its kind does not tell."""
+        if self.speed_encoder is not None:
+            return self.speed_encoder.speed_period(self.unit, self._top_speed())
+        return period_of(self.channel)
+
+    @property
+    def lacks_period(self) -> bool:
+        """Whether it reports speed, and has not been told over which period."""
+        return self.speed_encoder is not None and self._dt is None
+
+    def sampled_every(self, dt: float) -> Self:
+        """Return the section at its scenario's period, which a speed's codes and error follow."""
+        if self.speed_encoder is None:
+            return self
+        self.speed_encoder.check_period(self.unit, self._top_speed(), dt)
+        sampled = self.model_copy()
+        sampled._dt = dt
+        return sampled
+
+    def _top_speed(self) -> float:
+        if self.range is not None:
+            raise InputError("an encoder of speed reads as far as its limits, so it takes no range")
+        return max(map(abs, self.limits))
 
     @property
     def trips(self) -> list[float]:
@@ -115,6 +150,9 @@ class StateSection(Section):
         for key in ("edges", "resolution") if scaled else ("edges", "resolution", "bits"):
             if getattr(self, key) is not None:
                 raise InputError(f"the sensor's codes follow from its wiring, so it takes no {key}")
+        if self.speed_encoder is not None:
+            top = self._top_speed()
+            return self.speed_encoder.speed_wire(self.unit, top, self._dt or self.period)
         ends = (min(self.range), max(self.range)) if self.range else beyond(*self.limits)
         if self.encoder is not None:
             return self.encoder.wire(self.unit, ends, self.start or 0.0)
@@ -180,6 +218,9 @@ class InputSection(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        for kind in ("bridge", "relay", "servo"):
+            if getattr(self, kind) is not None:
+                check_unit(kind, self.unit)
         self.actuator(period_of(self.channel))
         if self.operating is not None and not self.limits[0] < self.operating < self.limits[1]:
             raise InputError(f"operating {self.operating:g} is not inside the limits {self.limits}")

@@ -39,7 +39,7 @@ class WiredRig(DeviceRig):
             )
 
     def _restart(self, deadline: float) -> None:
-        if self.wiring is not None and self.wiring.encoders and self._tick >= 0:
+        if self.wiring is not None and self.wiring.has_zero and self._tick >= 0:
             self._zero_lost = self._zero_lost or not self._same_boot(deadline)
             if self._zero_lost:
                 raise DeviceError(_LOST_ZERO)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from qddc_hil.data.tables.text import named
+from qddc_hil.errors import InputError
 from qddc_hil.firmware.wiring.sensors import Pin
 from qddc_hil.firmware.wiring.wiring import UNO_PWM, Wiring, analog, pwm
 from qddc_hil.runtime.scenario.channel_sections import period_of
@@ -13,8 +14,16 @@ from qddc_hil.runtime.scenario.sections import InputSection, StateSection
 
 def default_period(sensed: Sequence[StateSection], inputs: Sequence[InputSection]) -> float:
     """Return the period of the slowest channel, or 0 if none has one."""
-    channels = [each.channel for each in sensed] + [each.channel for each in inputs]
-    return max(map(period_of, channels))
+    return max([each.period for each in sensed] + [period_of(each.channel) for each in inputs])
+
+
+def sampled_every(dt: float, sensed: Sequence[StateSection]) -> list[StateSection]:
+    """Return the sensors at their scenario's period."""
+    sampled = []
+    for each in sensed:
+        with named(each.name):
+            sampled.append(each.sampled_every(dt))
+    return sampled
 
 
 def wiring_of(
@@ -28,6 +37,12 @@ def wiring_of(
     sensors, drives = [], []
     for j, state in enumerate(sensed):
         with named(state.name):
+            if state.lacks_period:
+                raise InputError(
+                    "an encoder gives the mean speed of the last period, which is half a period "
+                    "old. Only the model of an [[output]] has that lag: make it one, and use "
+                    "`qddc tune`"
+                )
             sensors.append(state.wire() or analog(f"A{j}", state.sensor(0.0)))
     for k, each in enumerate(inputs):
         with named(each.name):

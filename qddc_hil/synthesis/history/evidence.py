@@ -87,6 +87,12 @@ class Evidence:
         channels = zip(*(log.sensors or _exact(log) for log in logs), strict=True)
         sensors = tuple(max(used, key=lambda sensor: sensor.radius) for used in channels)
         stated = not premises.estimated and premises.orders is not None
+        if stated and np.any(reading.get("lag", 0)):
+            raise InputError(
+                "the rig's sensor lags in a way that this log may lack, as an encoder's speed does "
+                "by half a period, and stated orders and noise leave no room for that. Leave one "
+                "of them out, or tune from a run of the scenario itself"
+            )
         stops, kept = np.tile([-np.inf, np.inf], (len(sensors), 1)), list(logs)
         glitches = [np.zeros(0, np.intp)] * len(logs)
         rough = [np.zeros((0, 2), np.intp)] * len(logs)
@@ -113,6 +119,11 @@ class Evidence:
     def duty(self) -> bool:
         """Whether the inputs are said to be duty cycles, whose effect is in proportion to them."""
         return bool(self.reading.get("duty"))
+
+    @property
+    def lags(self) -> Array:
+        """The samples by which each of the loop's sensors may lag behind that of the logs."""
+        return per_channel("lag", self.reading.get("lag", 0.0), len(self.sensors))
 
     def model(self, structure: Structure) -> HistoryModel:
         """Return the sets for ``structure``, or raise ``Refusal``."""
