@@ -72,13 +72,16 @@ class SimulatedRig(Rig):
             self.plant.step(self._acting if delay else self._written)
         self._tick += 1
         self._acting = self._written
-        sensed = (self.plant.x + next(self._errors)).tolist()
+        sensed = self._sensed().tolist()
         if math.isnan(sum(sensed)):
             raise DeviceError("the simulated plant's state is not a number: try more substeps")
         lo, hi = zip(*[read(x) for read, x in zip(self._readers, sensed, strict=True)], strict=True)
         low, high, measured = self.info.parted(np.array(lo), np.array(hi))
         applied = self._acting.copy() if delay else None
         return Sample(self._tick, low, high, applied, measured=measured)
+
+    def _sensed(self) -> Array:
+        return self.plant.x + next(self._errors)
 
     def preload(self, u: Array) -> None:
         if self._tick < 0:

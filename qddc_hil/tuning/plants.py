@@ -82,7 +82,7 @@ class Plants(ABC):
     def for_pid(self, kind: type[Target], rig: PidRig) -> tuple[Target, PidPlants]:
         """Return a target on ``rig``, and the plants as its PID meets them. May refuse."""
 
-    def without_undoing(self, setup: SizedSetup, duty: bool) -> tuple[Plants, SizedSetup]:
+    def without_undoing(self, setup: SizedSetup, evidence: Evidence) -> tuple[Plants, SizedSetup]:
         """Return the plants and the loop that a law meets if it undoes nothing, as a PID does."""
         return self, setup
 
@@ -127,11 +127,11 @@ class FittedPlants(Plants):
     def hunted(self) -> Array:
         return hunting_of(self.found, self.drives, self.family.resting_input(self.setpoint))
 
-    def without_undoing(self, setup: SizedSetup, duty: bool) -> tuple[Plants, SizedSetup]:
+    def without_undoing(self, setup: SizedSetup, evidence: Evidence) -> tuple[Plants, SizedSetup]:
         if not self.drives:
             return self, setup
         drives = Drives.plain(len(self.setpoint), self.found.series.inputs, setup.actuators)
-        family = family_near(self.found, self.setpoint, setup.actuators, drives, duty)
+        family = family_near(self.found, self.setpoint, setup.actuators, drives, evidence)
         return replace(self, family=family, drives=drives), drives.loop(setup)
 
     def reach(self, controller: Controller, stage: Stage) -> Array:

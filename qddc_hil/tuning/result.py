@@ -271,7 +271,7 @@ class Tuning(Brief):
             cold = c.setup.setpoint
         trials = Trials(*(float(each[0]) for each in (c.setup.setpoint, move, self.load, cold)))
         crossover = float(self.loops.crossover[0]) / c.tracking_law.stride
-        plants, setup = self._plants.without_undoing(c.setup, self.evidence.duty)
+        plants, setup = self._plants.without_undoing(c.setup, self.evidence)
         speed = c.request.speed if c.request else "normal"
         asked = self.pid_request, self.files
         return pids_for(setup, speed, series, plants, trials, crossover, *asked)

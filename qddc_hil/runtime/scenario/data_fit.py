@@ -11,7 +11,9 @@ from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.series import common_period
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.data.plants.model import Model
+from qddc_hil.data.reading.readers import LogFiles
 from qddc_hil.errors import InputError
+from qddc_hil.firmware.wiring.speed import LAG
 from qddc_hil.options import option
 from qddc_hil.runtime.deployment import SAME_PERIOD
 from qddc_hil.runtime.scenario.scenario import Scenario
@@ -47,6 +49,26 @@ def fitted(source: Transitions | Model, scenario: Scenario) -> Transitions | Mod
     )
 
 
+def with_sensor_lags(files: LogFiles, scenario: Scenario) -> LogFiles:
+    """Return ``files`` with the lags that the scenario's sensors have, and the logs may lack.
+
+    Only a log that states the scenario's own sensor is known to have the lag of an encoder's speed.
+    """
+    _check_channels(files.logs[0], scenario)
+    lags, notes = [], []
+    for j, (each, sensor) in enumerate(zip(scenario.sensed, scenario.setup().sensors, strict=True)):
+        own = all(log.sensors[j : j + 1] == (sensor,) for log in files.logs)
+        lags.append(0.0 if own or each.speed_encoder is None else LAG)
+        if lags[-1]:
+            notes.append(
+                f"the encoder reads {each.name} half a period late. The log may lack that lag, so "
+                "the proof covers each plant both with and without it added"
+            )
+    if not notes:
+        return files
+    return replace(files, reading=files.reading | {"lag": lags}, notes=(*files.notes, *notes))
+
+
 def fitted_logs(logs: Sequence[Log], scenario: Scenario) -> tuple[Log, ...]:
     """Return ``logs`` with the scenario's period, or raise ``InputError`` if they have another."""
     period = common_period(logs)
@@ -66,9 +88,11 @@ def _check_channels(source: Transitions | Log | Model, scenario: Scenario) -> No
         states, inputs = channel_names("states", (), "x", n), channel_names("inputs", (), "u", m)
     else:
         states, inputs = source.states, source.inputs
+    measured = source.disturbances if isinstance(source, Log) else ()
     for kind, prefix, ours, theirs in (
         ("states", "x", states, info.states),
-        ("inputs", "u", inputs, info.inputs),
+        ("inputs", "u", inputs[: len(inputs) - len(measured)], info.inputs),
+        ("disturbances", "d", measured, info.disturbances),
     ):
         if ours in (theirs, channel_names(kind, (), prefix, len(theirs))):
             continue
@@ -80,6 +104,6 @@ def _check_channels(source: Transitions | Log | Model, scenario: Scenario) -> No
             remedy = "Give them the same names, in the same order"
         subject = "the model has" if isinstance(source, Model) else "the data have"
         raise InputError(
-            f"the scenario's {kind} are {', '.join(theirs)}, but {subject} {', '.join(ours)}. "
-            f"{remedy}"
+            f"the scenario's {kind} are {', '.join(theirs) or 'none'}, but {subject} "
+            f"{', '.join(ours) or 'none'}. {remedy}"
         )

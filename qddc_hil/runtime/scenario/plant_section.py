@@ -13,9 +13,11 @@ from qddc_hil.arrays import Array, checked, per_channel
 from qddc_hil.errors import InputError
 from qddc_hil.runtime.scenario.sections import Matrix, Numbers, Size, Sizes
 from qddc_hil.runtime.toml_file import Section, unknown
+from qddc_hil.sim.loaded_plant import Course, LoadedPlant
 from qddc_hil.sim.output_plant import OutputPlant
 from qddc_hil.sim.physics import MODELS
 from qddc_hil.sim.plants import LinearPlant, OdePlant, Plant
+from qddc_hil.sim.view import View, mean_over_period
 
 _MOST_SUBSTEPS = 1000
 _OUTPUT_KEYS = (
@@ -46,6 +48,24 @@ class ChangeSection(Dynamics):
     step: int = Field(ge=0)
 
 
+class CourseSection(Section):
+    """One of ``plant.disturbances``: what a ``[[disturbance]]`` does, and its effect."""
+
+    schedule: Matrix
+    period: float | None = Field(default=None, gt=0)
+    like: Numbers
+    dead_time: Size = 0.0
+
+    def course(self, inputs: int, inputs_dead_time: float, dt: float) -> Course:
+        """Return it for a plant with so many ``inputs``."""
+        times, values = checked("a disturbance's schedule", self.schedule, (None, 2)).T
+        if not len(times) or (np.diff(times) <= 0).any():
+            raise InputError("the times of a disturbance's schedule must rise")
+        like = per_channel("a disturbance's like", self.like, inputs)
+        later = (self.dead_time - inputs_dead_time) / dt
+        return Course(times / dt, values, (self.period or math.inf) / dt, like, later)
+
+
 class PlantSection(Dynamics):
     """``[plant]``. The keys from ``numerator`` on describe a plant that is not all measured."""
 
@@ -72,10 +92,27 @@ class PlantSection(Dynamics):
     dead_time: Size = 0.0
     scatter: Sizes = 0.0
     loads: Matrix = Field(default_factory=list)
+    gains: list[float] | None = None
+    below: float = Field(default=1.0, gt=0)
+    disturbances: list[CourseSection] = Field(default_factory=list)
 
-    def build(self, start: Array, m: int, dt: float, seed: int) -> Plant:
+    def loaded(self, plant: Plant, inputs: int, measured: int, dt: float) -> Plant:
+        """Put the keys from ``gains`` on in front of ``plant``, for so many channels."""
+        if len(self.disturbances) != measured:
+            raise InputError(
+                f"plant.disturbances takes one table per [[disturbance]], so {measured}"
+            )
+        if not (measured or self.gains is not None or self.below != 1):
+            return plant
+        mixing = np.eye(inputs)
+        if self.gains is not None:
+            mixing = checked("plant.gains", self.gains, (inputs,))[None]
+        courses = [each.course(len(mixing), self.dead_time, dt) for each in self.disturbances]
+        return LoadedPlant(plant, mixing, self.below, courses)
+
+    def build(self, start: Array, m: int, dt: float, seed: int, view: View | None = None) -> Plant:
         """Return the plant with its outputs at ``start``, ``m`` inputs, and its changes."""
-        if self.model != "transfer" and not self.model_fields_set & set(_OUTPUT_KEYS):
+        if self.model != "transfer" and not (view or self.model_fields_set & set(_OUTPUT_KEYS)):
             return self._measured(start, m, dt, seed)
         loads = checked("plant.loads", self.loads or np.zeros((0, 1 + m)), (None, 1 + m))
         seen: dict[str, Any] = {
@@ -85,27 +122,34 @@ class PlantSection(Dynamics):
             "seed": seed,
         }
         if self.model == "transfer":
-            return self._transfer(start, m, dt, seen)
+            return self._transfer(start, m, dt, seen, view)
         if self.numerator or self.denominator:
             raise InputError('plant: a numerator and a denominator go with model = "transfer"')
-        C = self._outputs(len(start))
+        C = self.outputs(len(start)) if view is None else view.C
         hidden = self._measured(np.linalg.pinv(C) @ (start - seen["rest"]), m, dt, seed)
+        if view is not None:
+            hidden, C = view.around(hidden)
         return OutputPlant(
             hidden, C, dead_periods=self.dead_time / dt, sensor_periods=self.sensor_lag / dt, **seen
         )
 
-    def _transfer(self, start: Array, m: int, dt: float, seen: dict[str, Any]) -> Plant:
+    def _transfer(
+        self, start: Array, m: int, dt: float, seen: dict[str, Any], view: View | None
+    ) -> Plant:
         of_a_state_model = {*Dynamics.model_fields, "noise", "change", "C", "measured"}
         others = self.model_fields_set & of_a_state_model
         if not (self.numerator and self.denominator) or others or (len(start), m) != (1, 1):
             raise InputError(
                 "plant: a transfer model has one output and one input, and takes a numerator and a "
                 f"denominator{f', but no {min(others)}' if others else ''}"
+                + (". With gains = [1, -0.3], two inputs add up to that one" if m == 2 else "")
             )
         system = self.numerator, np.polymul(self.denominator, [self.sensor_lag, 1])
+        if view is not None:
+            system = mean_over_period(system, dt)
         return OutputPlant.from_system(system, dt, dead_time=self.dead_time, start=start, **seen)
 
-    def _outputs(self, count: int) -> Array:
+    def outputs(self, count: int) -> Array:
         """Return the matrix from the hidden state to the ``count`` outputs."""
         if self.measured is None:
             return np.eye(count) if self.C is None else checked("plant.C", self.C, (count, None))

@@ -12,8 +12,10 @@ import numpy as np
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from qddc_hil.arrays import per_channel
+from qddc_hil.controllers.laws.drives import Drives
 from qddc_hil.controllers.request import OF_A_TUNING, Request
 from qddc_hil.controllers.setup import Setup
+from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.quantizer import densities
 from qddc_hil.data.plants.assumptions import Premises, Prior
 from qddc_hil.drivers.rig import RigInfo
@@ -33,13 +35,15 @@ from qddc_hil.runtime.scenario.sections import (
     Name,
     StateSection,
 )
+from qddc_hil.runtime.scenario.sensed_plant import plant_as_sensed
 from qddc_hil.runtime.scenario.tracking_sections import (
+    DisturbanceSection,
     ExperimentSection,
     OutputSection,
     RemoteSection,
     TuneSection,
 )
-from qddc_hil.runtime.scenario.wiring import default_period, wiring_of
+from qddc_hil.runtime.scenario.wiring import default_period, sampled_every, wiring_of
 from qddc_hil.runtime.setpoints import Schedule
 from qddc_hil.runtime.toml_file import Section, explain
 from qddc_hil.sim.plants import Plant
@@ -74,6 +78,7 @@ class Scenario(Section):
     state: list[StateSection] = Field(default_factory=list, max_length=MAX_CHANNELS)
     output: list[OutputSection] = Field(default_factory=list, max_length=MAX_CHANNELS)
     input: list[InputSection] = Field(min_length=1, max_length=MAX_CHANNELS)
+    disturbance: list[DisturbanceSection] = Field(default_factory=list, max_length=MAX_CHANNELS)
     plant: PlantSection | None = None
     rig: SimSection | DeviceSection = Field(SimSection(kind="sim"), discriminator="kind")
     collect: CollectSection | None = None
@@ -116,10 +121,14 @@ class Scenario(Section):
             vars(self)["dt"] = default_period(self.output, self.input) if self.output else 0.0
         if not self.dt:
             raise InputError("dt is missing")
+        vars(self)["output"] = sampled_every(self.dt, self.output)
+        vars(self)["disturbance"] = sampled_every(self.dt, self.disturbance)
         self._check_sections()
         info, n, m = self.rig_info(), len(self.sensed), len(self.input)
         if twice := set(info.states) & set(info.inputs):
             raise InputError(f"{min(twice)!r} names both a state and an input")
+        if twice := set(info.disturbances) & {*info.states, *info.inputs}:
+            raise InputError(f"{min(twice)!r} names both a disturbance and another channel")
         self.setup().sized(n, m)
         if isinstance(excitation := self.collection(), Excitation):
             Exciter(info, excitation, self.seed)
@@ -154,7 +163,7 @@ class Scenario(Section):
         if not self.output:
             for name in sorted({"collect", "controller"} - given):
                 raise InputError(f"{name} is missing")
-            for name in sorted({"experiment", "tune", "remote"} & given):
+            for name in sorted({"experiment", "tune", "remote", "disturbance"} & given):
                 raise InputError(f"[{name}] goes with [[output]], and this scenario has [[state]]")
             return
         if self.version < 2:
@@ -163,8 +172,13 @@ class Scenario(Section):
             raise InputError(
                 "with [[output]], the sections are [tune], and [experiment] or [collect]"
             )
-        if len(self.output) != len(self.input):
-            raise InputError("give one [[input]] for each [[output]], in the same order")
+        if len(self.output) != len(self.input) and (len(self.output), len(self.input)) != (1, 2):
+            raise InputError(
+                "give one [[input]] for each [[output]], in the same order, or two for a single "
+                "one, as in heating and cooling"
+            )
+        if len(self.output) != len(self.input) and self.collect is not None:
+            raise InputError("[collect] would turn both inputs on at once: leave it out")
         for each in self.input:
             if each.bridge is None and not all(map(math.isfinite, each.limits)):
                 raise InputError(f"input {each.name} needs both of its limits")
@@ -176,11 +190,15 @@ class Scenario(Section):
         """Return a new simulated plant at its start."""
         if self.plant is None:
             raise InputError("a simulation needs a [plant] section; a real device needs a [rig]")
-        return self.plant.build(np.array(self._start()), len(self.input), self.dt, self.seed)
+        start = np.array(self._start())
+        inputs = self.input if self.plant.gains is None else self.input[:1]
+        plant = plant_as_sensed(self.plant, self.sensed, inputs, start, self.dt, self.seed)
+        return self.plant.loaded(plant, len(self.input), len(self.disturbance), self.dt)
 
     def wiring(self) -> Wiring | None:
         """Return what is wired to which pin, if any channel says."""
-        return wiring_of(self.sensed, self.input, self.dt, getattr(self.rig, "enable", ENABLE))
+        sensed = [*self.sensed, *self.disturbance]
+        return wiring_of(sensed, self.input, self.dt, getattr(self.rig, "enable", ENABLE))
 
     def rig_info(self) -> RigInfo:
         """Return the rig's channels and timing. Sensor errors cover its latency."""
@@ -196,6 +214,8 @@ class Scenario(Section):
             delay=self.rig.delay,
             latency=latency,
             realtime=device is not None and device.realtime,
+            gauges=tuple(each.sensor(latency) for each in self.disturbance),
+            disturbances=tuple(each.name for each in self.disturbance),
         )
 
     def setup(self) -> Setup:
@@ -212,17 +232,18 @@ class Scenario(Section):
             delay=info.delay,
             latency=info.latency,
             probe=self.controller.probe,
+            gauges=info.gauges,
         )
 
     def collection(self) -> Excitation | Bounds:
         """Return how the first data are collected: as ``[collect]`` says, or by an experiment."""
         if self.collect is not None:
             return self.excitation()
-        m, asked = len(self.input), self.experiment
+        m, asked = len(self.output), self.experiment
         for each in self.output:
             if not all(map(math.isfinite, each.bounds)):
                 raise InputError(f"the experiment needs both limits of {each.name}, to stay inside")
-        safe = [each.safe_output for each in self.rig_info().actuators]
+        safe = [each.safe_output for each in self._driven()]
         start = per_channel("experiment.input", safe if asked.input is None else asked.input, m)
         pid = None if asked.pid is None else np.atleast_2d(asked.pid)
         if pid is not None and len(pid) != m:
@@ -288,7 +309,7 @@ class Scenario(Section):
 
     def units(self) -> dict[str, str]:
         """Return each channel's unit by its name."""
-        sensed = {each.name: each.unit for each in self.sensed}
+        sensed = {each.name: each.unit for each in (*self.sensed, *self.disturbance)}
         return sensed | {each.name: each.unit for each in self.input}
 
     def run_options(self) -> RunOptions:
@@ -323,15 +344,22 @@ class Scenario(Section):
             self.rig,
             self.plant if self.simulated else None,
             self.wiring(),
+            *info.gauges,
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
     def _budget(self) -> list[float]:
         """Return each input's budget. A thermistor is slow, however often it is read."""
         if self.experiment.budget is not None:
-            return checked_budget("experiment.budget", self.experiment.budget, len(self.input))
+            return checked_budget("experiment.budget", self.experiment.budget, len(self._driven()))
         least = HEATER_SECONDS if all(each.thermistor for each in self.sensed) else 0.0
-        return [max(default_budget(each.actuator(self.dt), self.dt), least) for each in self.input]
+        return [max(default_budget(each, self.dt), least) for each in self._driven()]
+
+    def _driven(self) -> Sequence[Actuator]:
+        """Return what an experiment moves: the inputs, but for two that serve one output."""
+        info = self.rig_info()
+        drives = Drives.plain(len(self.output or self.input), info.inputs, info.actuators)
+        return [each.actuator for each in drives.each] or info.actuators
 
     def _covered(self) -> tuple[list[float], list[float]]:
         """Return each setpoint, and the range around it."""

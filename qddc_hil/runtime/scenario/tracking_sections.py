@@ -73,6 +73,19 @@ class OutputSection(StateSection):
         return (low + high) / 2 if self.setpoint is None else self.setpoint, self.operating_range
 
 
+class DisturbanceSection(StateSection):
+    """One ``[[disturbance]]``: a sensor on something that acts on the plant, and is not driven."""
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        for key in sorted(self.model_fields_set & {"setpoint", "operating_range", "start", "slew"}):
+            raise InputError(f"a disturbance is only measured, so it takes no {key}")
+        return self
+
+    def sensor(self, latency: float) -> Sensor:
+        return super().sensor(0.0)
+
+
 class TuneSection(Section):
     """``[tune]``: the options of ``tune``."""
 

@@ -75,7 +75,7 @@ class Certifier:
         self.evidence, self.found, self.rho, self.rig = evidence, found, rho, rig
         self.drives = drives
         self.setup = setup = drives.loop(rig)
-        self.family = family_near(found, rig.setpoint, rig.actuators, drives, evidence.duty)
+        self.family = family_near(found, rig.setpoint, rig.actuators, drives, evidence)
         self.hardware = Hardware.of(setup, rho, evidence.series.outputs)
         self.span = usual_span(evidence.series.logged, setup)
         self._stacks: dict[int, PlantStack] = {}

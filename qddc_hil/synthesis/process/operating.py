@@ -13,6 +13,7 @@ from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.plants.process_model import Process, ProcessFamily, resting_input
 from qddc_hil.errors import Refusal
 from qddc_hil.options import option
+from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.identified import Identified, usual_values
 from qddc_hil.synthesis.process.input_shape import (
     LEAST_GAIN,
@@ -44,13 +45,10 @@ def family_near(
     setpoint: Array,
     actuators: Sequence[Actuator],
     drives: Drives,
-    duty: bool = False,
+    evidence: Evidence,
 ) -> ProcessFamily:
-    """Return the members as they act on the drives, at the gain that they have there.
-
-    With ``duty`` each input switches a load on and off, so there is no valve between its levels.
-    """
-    inputs = resting_inputs(found, actuators, setpoint)
+    """Return the members as they act on the drives, at the gain that they have there."""
+    inputs, duty = resting_inputs(found, actuators, setpoint), evidence.duty
     resting = drives.of(inputs)
     linear = [_linear(found, actuators, drives, inputs, k, duty) for k in range(len(inputs))]
     slopes, gains, slack = map(np.array, zip(*linear, strict=True))
@@ -58,7 +56,7 @@ def family_near(
     if not found.series.split:
         acting = resting_input(found.best, setpoint)
         rows = [[_moved(it, acting, it.scaled(slopes), resting) for it in row] for row in members]
-        return ProcessFamily(tuple(map(tuple, rows)), gains, slack)
+        return ProcessFamily(tuple(map(tuple, rows)), gains, slack).with_lags(evidence.lags)
     # Each member counts once for each side, and the side that holds the setpoint comes first.
     acting = np.array([it.steady(u) for it, u in zip(found.shapes, inputs, strict=True)])
     sides = [slice(k, k + 1) for k in ((0, 1) if resting[0] >= 0 else (1, 0))]
@@ -68,7 +66,7 @@ def family_near(
         for it in members[0]
     )
     widest = np.array([[gains[:, 0].min(), gains[:, 1].max()]])
-    return ProcessFamily((both,), widest, slack.max(keepdims=True))
+    return ProcessFamily((both,), widest, slack.max(keepdims=True)).with_lags(evidence.lags)
 
 
 def _moved(member: Process, acting: Array, linear: Process, resting: Array) -> Process:
@@ -96,7 +94,10 @@ def _linear(
     k: int,
     duty: bool,
 ) -> Linear:
-    """Return how input ``k`` acts, with room for what its log does not show."""
+    """Return how input ``k`` acts, with room for what its log does not show.
+
+    With ``duty`` it switches a load on and off, so there is no valve between its levels.
+    """
     shape, actuator, logged = found.shapes[k], actuators[k], found.series.u[:, k]
     u, span, per_input = float(inputs[k]), actuator.high - actuator.low, 1.0
     own, row = (0, k) if found.series.split else (k, 0)

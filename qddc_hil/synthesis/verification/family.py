@@ -107,7 +107,7 @@ def check_against_family(claimed: Controller, evidence: Evidence) -> None:
             return
         raise Refusal("false-claim", f"these data do not show the plant: {refusal}") from None
     law, setup = _law_of(claimed), claimed.setup
-    near = family_near(found, setup.setpoint, setup.actuators, claimed.drives)
+    near = family_near(found, setup.setpoint, setup.actuators, claimed.drives, evidence)
     family = replace(near, gains=np.ones((len(law.K), 2)))
     with np.errstate(all="ignore"):
         plants = PlantStack.of_family(family, setup.setpoint, law.stride)
