@@ -36,6 +36,11 @@ class RemoteSetpoint:
         self._thread = threading.Thread(target=self._listen, name="qddc-setpoint", daemon=True)
         self.allowed: tuple[Array, Array] | None = None
 
+    @property
+    def heard(self) -> bool:
+        """Whether a message has ended the schedule."""
+        return self._latest is not None
+
     def __call__(self, seconds: float) -> ArrayLike | None:
         if self._latest is None:
             return self._schedule(seconds)

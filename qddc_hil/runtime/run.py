@@ -210,6 +210,7 @@ def run_scenario(
         name=scenario.name,
         units=scenario.units(),
         setpoint=_source(setpoint, schedule is not None, proven) or schedule,
+        holds=scenario.holds(after_experiment=proven is None) if setpoint is None else (),
         foreseen=_foreseen(scenario) if setpoint is None else None,
         until_settled=scenario.until_settled(),
         earlier=earlier_logs(scenario.rig_key(), info) if experiments else (),

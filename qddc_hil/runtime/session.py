@@ -21,6 +21,7 @@ from qddc_hil.runtime.deployment import Proven
 from qddc_hil.runtime.experiment.experiment import Bounds, Experiment
 from qddc_hil.runtime.learning.lesson import widths_of
 from qddc_hil.runtime.monitor.approach import BLIND_STEPS
+from qddc_hil.runtime.profile_clock import Hold, ProfileClock
 from qddc_hil.runtime.recipes import Recipe
 from qddc_hil.runtime.records.record import Record, load_record
 from qddc_hil.runtime.records.recorder import Recorder
@@ -82,8 +83,8 @@ class Plan:
 
     ``earlier`` holds the logs of earlier attempts on this rig, which ``rig_key`` identifies. With
     ``until_settled``, the run has no given length: it ends when the loop is settled, at least that
-    many seconds after the first deployment. ``foreseen`` is each output's (low, high) of the
-    setpoints that it will ask for.
+    many seconds after the first deployment, on a clock that stops at the ``holds``. ``foreseen`` is
+    each output's (low, high) of the setpoints that it will ask for.
     """
 
     proven: Proven | None
@@ -95,6 +96,7 @@ class Plan:
     name: str = "run"
     units: Mapping[str, str] = field(default_factory=dict)
     setpoint: Source | None = None
+    holds: tuple[Hold, ...] = ()
     foreseen: Array | None = None
     until_settled: float | None = None
     earlier: tuple[Log, ...] = ()
@@ -129,7 +131,8 @@ class Session:
         self, rig: Rig, recorder: Recorder, plan: Plan, exciter: Exciter | Experiment | None
     ) -> None:
         self.rig, self.recorder, self.plan, self.exciter = rig, recorder, plan, exciter
-        self.steering = Steering(plan.setpoint, plan.foreseen, recorder, rig.info.dt)
+        clock = ProfileClock(plan.holds, recorder, rig.info.dt, plan.units)
+        self.steering = Steering(plan.setpoint, plan.foreseen, recorder, rig.info.dt, clock)
         self.tuning: Tuning | None = None
         self.doubt = "no controller was deployed"
         self.alarms: list[str] = []
@@ -150,6 +153,10 @@ class Session:
         if step.phase is not self._phase:
             self._phase, name = step.phase, step.phase.name.lower()
             self.recorder.event("phase", f"phase: {name}", phase=name)
+        if isinstance(remote := self.plan.setpoint, RemoteSetpoint) and remote.heard:
+            self.steering.clock.release()
+        if self.controller is not None:
+            self.steering.clock.see(step.tick, step.lo, step.hi, self.controller)
         self.recorder.step(step)
         if step.time >= self._next_health:
             self._next_health = step.time + _HEALTH_PERIOD

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from qddc_hil.arrays import Array, per_channel
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.errors import InputError
+from qddc_hil.runtime.profile_clock import ProfileClock
 from qddc_hil.runtime.records.recorder import Recorder
 from qddc_hil.synthesis.loop.reach import spanning
 
-# From the seconds since the first deployment to the setpoint. None keeps the last one.
+# From the seconds since the first deployment, less any for which a profile has waited, to the
+# setpoint. None keeps the last one.
 Source = Callable[[float], ArrayLike | None]
 
 
@@ -42,14 +44,20 @@ class Schedule:
 class Steering:
     """Asks ``source`` for the setpoint, checks its answer, and records each change.
 
-    ``in_use`` is each output's (low, high) of the setpoints so far, and of any ``foreseen``.
+    ``seconds`` is the time on the ``clock`` when it last asked. ``in_use`` is each output's
+    (low, high) of the setpoints so far, and of any ``foreseen``.
     """
 
     def __init__(
-        self, source: Source | None, foreseen: Array | None, recorder: Recorder, dt: float
+        self,
+        source: Source | None,
+        foreseen: Array | None,
+        recorder: Recorder,
+        dt: float,
+        clock: ProfileClock,
     ) -> None:
         self._source, self._recorder, self._dt = source, recorder, dt
-        self._first_tick: int | None = None
+        self.clock = clock
         self._value: Array | None = None
         self._recorded: Array | None = None
         self._complaint = ""
@@ -58,9 +66,7 @@ class Steering:
 
     def wanted(self, tick: int, controller: Controller) -> Array:
         """Return the setpoint that is asked for at ``tick``. A board may get it later."""
-        if self._first_tick is None:
-            self._first_tick = tick
-        self.seconds = (tick - self._first_tick) * self._dt
+        self.seconds = self.clock.sample_at(tick) * self._dt
         value = controller.setup.setpoint if self._value is None else self._value
         try:
             asked = self._source(self.seconds) if self._source else None

@@ -44,6 +44,7 @@ _COLORS = {
     "recover": "yellow",
     "load": "yellow",
     "ringing": "yellow",
+    "unreached": "yellow",
     "deploy": "green",
 }
 _PHASES = {

@@ -67,11 +67,13 @@ class Conduct:
             output.controller = controller
 
     def event(self, event: Event) -> None:
-        """Take the setpoint's moves, and the first alarm."""
+        """Take the setpoint's moves, the first alarm, and a start or soak that was given up."""
         if event.kind == "setpoint":
             shape = (len(self._info.states),)
             self._setpoint = checked("a recorded setpoint", event.details["value"], shape).tolist()
             self._lapses.setpoint_moved()
+        elif event.kind == "unreached":
+            self._remark(event.kind, f"At {self._now:.6g} s, {event.message}.")
         elif event.kind == "alarm" and "alarm" not in self._remarks:
             # What follows its first sentence is advice, which a run that went on may have taken.
             self._alarm = event.message.partition(". ")[0].rstrip(".")

@@ -22,6 +22,7 @@ from qddc_hil.firmware.wiring.wiring import ENABLE, Wiring
 from qddc_hil.runtime.collect import Excitation, Exciter
 from qddc_hil.runtime.experiment.budget import HEATER_SECONDS, checked_budget, default_budget
 from qddc_hil.runtime.experiment.experiment import Bounds
+from qddc_hil.runtime.profile_clock import Hold
 from qddc_hil.runtime.recipes import Recipe, StateRecipe, TrackingRecipe
 from qddc_hil.runtime.run_options import LearningOptions, RunOptions
 from qddc_hil.runtime.scenario.plant_section import PlantSection
@@ -38,6 +39,7 @@ from qddc_hil.runtime.scenario.tracking_sections import (
     OutputSection,
     RemoteSection,
     TuneSection,
+    holds_of,
 )
 from qddc_hil.runtime.scenario.wiring import default_period, wiring_of
 from qddc_hil.runtime.setpoints import Schedule
@@ -301,6 +303,10 @@ class Scenario(Section):
         """Return the outputs' setpoints over time."""
         ramps = [each.profile is not None for each in self.output]
         return Schedule([each.points for each in self.output], ramps) if self.output else None
+
+    def holds(self, after_experiment: bool = False) -> tuple[Hold, ...]:
+        """Return where the schedule's clock stops until an output has come to its setpoint."""
+        return holds_of(self.output, self.dt, after_experiment)
 
     def until_settled(self) -> float | None:
         """Return when the schedule ends, if the run then only lasts until the loop has settled."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from qddc_hil.arrays import Array, checked
 from qddc_hil.data.channels.sensors import Sensor
@@ -13,6 +15,7 @@ from qddc_hil.data.plants.assumptions import Premises
 from qddc_hil.drivers.mqtt_link import TOPIC, MqttLink, check_topic
 from qddc_hil.drivers.rig import Rig
 from qddc_hil.errors import InputError
+from qddc_hil.runtime.profile_clock import Hold, first_sample
 from qddc_hil.runtime.remote_setpoint import RemoteSetpoint
 from qddc_hil.runtime.scenario.rig_section import MqttSection
 from qddc_hil.runtime.scenario.sections import Matrix, Sizes, StateSection
@@ -24,10 +27,24 @@ Three = Annotated[list[float], Field(min_length=3, max_length=3)]
 
 
 class OutputSection(StateSection):
-    """One ``[[output]]``. A ``schedule`` holds each [seconds, value]; a ``profile`` ramps."""
+    """One ``[[output]]``. A ``schedule`` holds each [seconds, value]; a ``profile`` ramps.
+
+    Their clock may ``wait`` for the first setpoint, and for each ``soak``: true, or a tolerance.
+    """
 
     schedule: Matrix | None = None
     profile: Matrix | None = None
+    wait: bool | float | None = None
+    soak: bool | float = False
+
+    @field_validator("wait", "soak", mode="before")
+    @classmethod
+    def _check_tolerance(cls, given: object) -> object:
+        if isinstance(given, bool | None):
+            return given
+        if not (isinstance(given, int | float) and 0 < given < math.inf):
+            raise InputError(f"must be true, false or a tolerance above 0; got {given!r}")
+        return given
 
     @model_validator(mode="after")
     def _check_setpoints(self) -> Self:
@@ -35,6 +52,8 @@ class OutputSection(StateSection):
             raise InputError("give a schedule or a profile, not both")
         if self.setpoint is None and not (self.schedule or self.profile):
             raise InputError("give a setpoint, a schedule or a profile")
+        if self.soak and not (self.schedule or self.profile):
+            raise InputError("soak goes with a schedule or a profile")
         times, values = self.points.T
         if times[0] < 0 or (np.diff(times) <= 0).any():
             raise InputError("the times of a schedule or a profile start at 0 or later, and rise")
@@ -65,12 +84,43 @@ class OutputSection(StateSection):
         return np.vstack([[0.0, self.setpoint or 0.0], rows]) if starts_late else rows
 
     @property
+    def flats(self) -> list[tuple[float, float]]:
+        """The (seconds, setpoint) at which each flat part begins."""
+        times, values = self.points.T
+        begins = np.r_[True, np.diff(values) != 0]
+        if self.profile is not None:
+            begins &= np.r_[np.diff(values) == 0, False]
+        times = np.r_[0.0, times[1:]]  # the first value also holds before its row
+        return list(zip(times[begins].tolist(), values[begins].tolist(), strict=True))
+
+    @property
     def covered(self) -> tuple[float, float]:
         """The middle and the half-width of the setpoints to certify. Zero leaves the width open."""
         low, high = np.sort(self.points[:, 1])[[0, -1]].tolist()
         if not self.operating_range:
             return (low + high) / 2, (high - low) / 2
         return (low + high) / 2 if self.setpoint is None else self.setpoint, self.operating_range
+
+
+def holds_of(
+    outputs: Sequence[OutputSection], dt: float, after_experiment: bool
+) -> tuple[Hold, ...]:
+    """Return the holds of the outputs' one clock, in order. There is none once it has ended."""
+    holds = []
+    for j, each in enumerate(outputs):
+        # An experiment leaves the rig anywhere, so a profile then waits unless it is told not to.
+        wait = after_experiment and each.profile is not None if each.wait is None else each.wait
+        if wait:
+            holds.append(Hold(0, j, float(each.points[0, 1]), _tolerance(wait), soak=False))
+        for seconds, target in each.flats if each.soak else ():
+            sample = first_sample(seconds, dt)
+            holds.append(Hold(sample, j, target, _tolerance(each.soak), soak=True))
+    end = max((first_sample(each.points[-1, 0], dt) for each in outputs), default=0)
+    return tuple(sorted((it for it in holds if it.sample < end), key=lambda it: it.sample))
+
+
+def _tolerance(given: float) -> float | None:
+    return None if given is True else given
 
 
 class TuneSection(Section):
