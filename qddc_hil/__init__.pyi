@@ -42,6 +42,7 @@ from .runtime.run import run_scenario as run_scenario
 from .runtime.run_options import LearningOptions as LearningOptions
 from .runtime.scenario.opening import load_scenario as load_scenario
 from .runtime.scenario.opening import open_rig as open_rig
+from .runtime.sketch_export import export_sketch as export_sketch
 from .runtime.steps import Event as Event
 from .runtime.steps import Observer as Observer
 from .runtime.steps import Phase as Phase

@@ -11,6 +11,8 @@ import qddc_hil as qddc
 from qddc_hil.cli.output import JsonFlag, Outcome
 from qddc_hil.errors import InputError
 
+_COMPLETE = "qddc export SCENARIO --controller FILE --sketch -o DIR"
+
 
 def export(
     output: Annotated[
@@ -19,9 +21,15 @@ def export(
     source: Annotated[
         Path | None,
         typer.Argument(
-            metavar="CONTROLLER",
-            help="A controller file. With --firmware, a scenario or a controller to take the "
-            "channels from.",
+            metavar="CONTROLLER|SCENARIO",
+            help="A controller file, or with --controller a scenario. With --firmware, either of "
+            "them, to take the channels from.",
+        ),
+    ] = None,
+    controller: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="With a scenario and --sketch: run its rig by this, with no host."
         ),
     ] = None,
     sketch: Annotated[
@@ -30,7 +38,9 @@ def export(
     firmware: Annotated[
         str | None,
         typer.Option(
-            metavar="uno|portable|esp32", help="Write the firmware that a host talks to instead."
+            metavar="uno|portable|esp32",
+            help="Write the firmware that a host talks to instead. With --controller, the board "
+            "of the sketch [uno].",
         ),
     ] = None,
     json: JsonFlag = False,
@@ -39,7 +49,14 @@ def export(
     from qddc_hil.firmware.sketch import default_baud
 
     is_scenario = source is not None and source.suffix.lower() == ".toml"
-    if firmware is None:
+    if controller is not None:
+        if source is None or not is_scenario or not sketch:
+            raise InputError(f"--controller goes with a scenario and --sketch: {_COMPLETE}")
+        scenario, law = qddc.load_scenario(source), qddc.load_controller(controller)
+        done = qddc.export_sketch(scenario, law, output, board=firmware or "uno")
+    elif is_scenario and sketch:
+        raise InputError(f"a scenario's sketch needs its controller: {_COMPLETE}")
+    elif firmware is None:
         if source is None or is_scenario:
             raise InputError("give a controller file, or ask for a board's firmware by --firmware")
         done = qddc.export_controller(qddc.load_controller(source), output, sketch=sketch)

@@ -13,7 +13,7 @@ from qddc_hil.errors import InputError
 from qddc_hil.files import write_file
 
 # These come first in the list: they hold only what the owner of a rig knows.
-_FIRST = ("motor", "heater")
+_FIRST = ("motor", "heater", "kiln")
 
 
 def new(

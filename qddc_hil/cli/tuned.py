@@ -83,7 +83,7 @@ def tuning_outcome(
     path = target if fields["certified"] else None
     if found is not None and path is not None:
         qddc.save_controller(found, path)
-        lines += [("Next", _next_step(path, rig is not None)), ("Controller", str(path))]
+        lines += [("Next", _next_step(path, rig)), ("Controller", str(path))]
     report = None
     if tuning is not None:
         name = rig.name if rig else ""
@@ -109,10 +109,13 @@ def tuning_outcome(
     return Outcome({**fields, "warnings": warnings}, text.rstrip(), int(failed))
 
 
-def _next_step(path: Path, on_rig: bool) -> str:
+def _next_step(path: Path, rig: Scenario | None) -> str:
     run = f"`qddc run SCENARIO --controller {path}` runs it under the monitor"
     export = f"`qddc export {path} -o DIR` writes it as C"
-    if on_rig:
+    if rig is not None and rig.wiring() is not None:
+        sketch = f"`qddc export SCENARIO --controller {path} --sketch -o DIR`"
+        return f"{run}. {sketch} writes a sketch that runs the rig with no host, and {export}"
+    if rig is not None:
         return f"{run}, and {export}"
     return f"try a small step on the rig first. {export}. With --scenario here too, {run}"
 

@@ -36,7 +36,8 @@ static inline void kick();
 }  // namespace qddc_watchdog
 
 // Most chips let their pins float as they restart. An ESP32 keeps them as they are, so there
-// `switch_off` is called first, from an interrupt. A second call of this function does nothing.
+// `switch_off` is called first, from an interrupt. So it is on an Uno or a Mega. A second call of
+// this function does nothing.
 static inline void qddc_watchdog_begin(void (*switch_off)() = nullptr) {
     if (qddc_watchdog::running) return;
     qddc_watchdog::switch_off = switch_off;
@@ -81,6 +82,7 @@ ISR(WDT_vect) {
     TCCR3A = TCCR4A = TCCR5A = UCSR1B = UCSR2B = UCSR3B = TIMSK3 = TIMSK4 = TIMSK5 = 0;
 #endif
     TCCR0A = TCCR1A = TCCR2A = UCSR0B = TIMSK1 = TIMSK2 = PCICR = EIMSK = TWCR = SPCR = 0;
+    if (qddc_watchdog::switch_off) qddc_watchdog::switch_off();
     asm volatile("jmp 0");
 }
 #endif

@@ -129,18 +129,31 @@ def sketch_files(
     wiring: Wiring | None = None,
 ) -> dict[str, str]:
     """Return a sketch's files by name. The Arduino IDE wants ``stem`` to be its folder's name."""
+    return {
+        f"{stem}.ino": source(f"{board.name}/{board.name}.ino"),
+        **port_files(board, sensors, actuators, baud, wiring),
+        **{name: source(name) for name in _CORE},
+    }
+
+
+def port_files(
+    board: Board,
+    sensors: Sequence[Sensor],
+    actuators: Sequence[Actuator],
+    baud: int,
+    wiring: Wiring | None,
+) -> dict[str, str]:
+    """Return the files that read and drive the pins, and the watchdog's."""
     _check_board(board, len(sensors), len(actuators), baud)
     if board is PORTABLE:
         wiring = wiring or Wiring.plain(sensors, actuators)
     if wiring is None:
         _check_plain(board, sensors, actuators)
     return {
-        f"{stem}.ino": source(f"{board.name}/{board.name}.ino"),
         "qddc_config.h": _configuration(board, sensors, actuators, baud, wiring),
         board.header: source(f"{board.name}/{board.header}"),
         WATCHDOG: source(WATCHDOG),
         **({} if wiring is None else _wiring_files(board, wiring)),
-        **{name: source(name) for name in _CORE},
     }
 
 

@@ -28,6 +28,7 @@ _CRASHED = -4
 SAMPLING = -5
 
 _BUFFER = 4096
+_EEPROM = 1024  # bytes; a Mega has more
 _NOWHERE = 1 << 31
 
 
@@ -98,6 +99,12 @@ class Emulator:
     def peek(self, address: int) -> int:
         """Return a register, or a byte of RAM."""
         return int(self._shim.uno_peek(self._handle, address))
+
+    @property
+    def eeprom(self) -> memoryview:
+        """The EEPROM, to read or to change until ``close``. The emulator writes it in no time."""
+        address = self._shim.uno_eeprom(self._handle)
+        return memoryview((ctypes.c_ubyte * _EEPROM).from_address(address)).cast("B")
 
     def reset(self) -> None:
         """Press the reset button. The plant is not disturbed."""
@@ -224,6 +231,7 @@ def _shim() -> ctypes.CDLL:
         "longest_call": (c_uint64, c_void_p),
         "stack": (c_int, c_void_p, c_int),
         "peek": (c_int, c_void_p, c_int),
+        "eeprom": (c_void_p, c_void_p),
         "watch": (None, c_void_p, c_int, c_int),
         "notice": (None, c_void_p, c_uint32),
         "connect": (None, c_void_p, c_int, c_int, c_int, c_int, c_int),

@@ -75,8 +75,8 @@ def build_sketch(sketch: Mapping[str, str], chip: str = "uno") -> Image:
     """Compile a sketch from its files."""
     mcu, macro, variant, ram = CHIPS[chip]
     target = [f"-mmcu={mcu}", *_CHIP, f"-D{macro}", "-I", str(_ARDUINO / "variants" / variant)]
-    portable = '#define QDDC_NAME "portable' in sketch.get("qddc_config.h", "")
-    core = _CORE_FILES + _PORTABLE_FILES if portable else _CORE_FILES
+    uses_serial = any("Serial.begin(" in text for text in sketch.values())
+    core = _CORE_FILES + _PORTABLE_FILES if uses_serial else _CORE_FILES
 
     def make(folder: Path) -> None:
         sources = [name for name in sketch if not name.endswith(".h")]

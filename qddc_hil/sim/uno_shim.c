@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include <simavr/avr_adc.h>
+#include <simavr/avr_eeprom.h>
 #include <simavr/avr_ioport.h>
 #include <simavr/avr_uart.h>
 #include <simavr/sim_avr.h>
@@ -111,6 +112,12 @@ void uno_notice(uno *board, uint32_t address) { board->noticed = address; }
 
 int uno_peek(const uno *board, int address) {
     return address >= 0 && address <= board->avr->ramend ? board->avr->data[address] : 0;
+}
+
+uint8_t *uno_eeprom(uno *board) {
+    avr_eeprom_desc_t all = {.size = 1};
+    avr_ioctl(board->avr, AVR_IOCTL_EEPROM_GET, &all);
+    return all.ee;
 }
 
 /* Put the count on the two lines, A leading B. They overrule the chip's pull-ups. */

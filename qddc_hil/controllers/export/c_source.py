@@ -23,6 +23,10 @@ ARITHMETIC: dict[type, type[Arithmetic]] = {
 }
 
 _LONGEST_STEP = 1000.0  # seconds; the sketch compares 32-bit counts of µs
+_COMPLETE = (
+    "For a controller from `qddc tune`, `qddc export SCENARIO --controller FILE --sketch` writes a "
+    "complete sketch, with that scenario's wiring and profile."
+)
 _INCLUDES = """#include "qddc_controller.h"
 
 #include <float.h>
@@ -102,13 +106,13 @@ def sketch_source(controller: Controller, integer: bool, stem: str) -> tuple[dic
             "The sketch takes its readings from the serial port until you give it your own "
             f"sensors. A watchdog restarts it if it hangs, on these boards: {WATCHED}. On any "
             "other there is none, and the outputs stay as they are. "
-            f"An Uno's pins would not serve the certificate: {reason}."
+            f"An Uno's pins would not serve the certificate: {reason}. {_COMPLETE}"
         )
     files = {name: port[name] for name in ("qddc_config.h", UNO.header, WATCHDOG)}
     note = (
         f"The sketch runs on an Uno's own pins, which {UNO.header} lists. It reads plain voltages "
         "and gives plain PWM, so do not flash it to a rig with a bridge, a relay or a servo: a "
-        "bridge would take the PWM for 0 V as half of full power."
+        f"bridge would take the PWM for 0 V as half of full power. {_COMPLETE}"
     )
     return {f"{stem}.ino": _filled("pins", kind), **files}, note
 

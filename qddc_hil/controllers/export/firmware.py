@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from qddc_hil.controllers.export.folder import Export, sketch_stem, write_export
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.sensors import Sensor
 from qddc_hil.errors import InputError
-from qddc_hil.firmware.sketch import BAUD, BOARDS, ESP32, PORTABLE, WATCHED, sketch_files
+from qddc_hil.firmware.sketch import BAUD, BOARDS, ESP32, PORTABLE, WATCHED, Board, sketch_files
 from qddc_hil.firmware.wiring.bridges import ENABLE_IN1_IN2, IN1_IN2, PHASE_ENABLE
 from qddc_hil.firmware.wiring.drives import Bridge
 from qddc_hil.firmware.wiring.wiring import Wiring
@@ -78,6 +78,20 @@ def export_firmware(
         f"Sensors: {len(sensors)}. Inputs: {len(actuators)}, with safe codes {safe}. The latency "
         f"is {latency:g} s, and the scenario's must be at least that."
     ]
+    notes += wiring_notes(BOARDS[board], len(sensors), len(actuators), wiring)
+    if board != ESP32.name and baud != BAUD:
+        notes.append(f"It talks at {baud} baud, so reach it with {option('baud', baud)}.")
+    if board == ESP32.name:
+        notes.append(
+            "Fill in qddc_network.h. This sketch has been tested only on a PC, against stand-ins "
+            "for the ESP32's libraries."
+        )
+    return write_with_hooks(Path(folder), files, notes)
+
+
+def wiring_notes(board: Board, n: int, m: int, wiring: Wiring | None) -> list[str]:
+    """Return what to know of the pins and the watchdog, with n sensors and m inputs."""
+    notes = []
     if wiring is not None:
         pins: dict[str, list[str]] = {}
         for use in wiring.uses():
@@ -85,13 +99,13 @@ def export_firmware(
         listed = "; ".join(f"{name} on {', '.join(each)}" for name, each in pins.items())
         notes.append(f"Pins: {listed}.")
         notes += [_bridge_note(name, wire) for name, wire in wiring.bridges]
-    milliseconds = BOARDS[board].watchdog_ms(len(sensors), len(actuators), wiring)
-    notes.append(_watchdog_note(board, milliseconds))
-    if board == PORTABLE.name:
-        notes.append(_LOW_VOLTAGE)
-    if board != ESP32.name and baud != BAUD:
-        notes.append(f"It talks at {baud} baud, so reach it with {option('baud', baud)}.")
-    user, keep = Path(folder) / _USER, []
+    notes.append(_watchdog_note(board.name, board.watchdog_ms(n, m, wiring)))
+    return [*notes, _LOW_VOLTAGE] if board is PORTABLE else notes
+
+
+def write_with_hooks(folder: Path, files: Mapping[str, str], notes: list[str]) -> Export:
+    """Write a sketch, and say what to do about its hooks if it has any."""
+    user, keep, notes = folder / _USER, [], list(notes)
     if _USER in files and user.is_file() and _FIRST_USER_STAMP in user.read_bytes():
         keep.append(_USER)
         notes.append(
@@ -100,12 +114,7 @@ def export_firmware(
         )
     elif _USER in files:
         notes.append(f"Read your own sensors in {_USER}. Until then they read as saturated.")
-    if board == ESP32.name:
-        notes.append(
-            "Fill in qddc_network.h. This sketch has been tested only on a PC, against stand-ins "
-            "for the ESP32's libraries."
-        )
-    return write_export(Path(folder), files, notes, keep)
+    return write_export(folder, files, notes, keep)
 
 
 def _bridge_note(name: str, wire: Bridge) -> str:

@@ -90,7 +90,9 @@ static void begin_pins() {
     begin_outputs();
     write_pins(SAFE);
     delay(5);  // a whole period of the PWM
+#ifndef QDDC_BOOTS_DISABLED
     pin_write(ENABLE_PIN, true);
+#endif
     begin_adc();
     begin_sensors();
     uint16_t unused[QDDC_SENSORS];

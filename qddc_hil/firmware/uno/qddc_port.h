@@ -58,7 +58,9 @@ static void begin_pins() {
     write_pins(SAFE);
     delayMicroseconds(300);  // the duty takes effect with the next period
     begin_outputs();
+#ifndef QDDC_BOOTS_DISABLED
     pin_write(ENABLE_PIN, true);
+#endif
     pinMode(ENABLE_PIN, OUTPUT);
     begin_adc();
     begin_sensors();
