@@ -17,7 +17,8 @@ _COMMANDS = {
 }
 # An option that is in no group is listed first, under "Options".
 _GROUPS = {
-    "The data": "model states outputs inputs disturbances resolution saturation delay span before step",
+    "The data": "model states outputs inputs disturbances resolution saturation delay span "
+    "before step",
     "The plant": "noise offset prior stride orders duty",
     "The loop": "scenario limits bits levels dead-zone setpoint operating-input range "
     "state-limits loop-delay",

@@ -195,8 +195,8 @@ def _from_logs(
     premises = Premises(
         asked.get("noise", "auto"), stride=asked.get("stride"), orders=asked.get("orders")
     )
-    wanted = {"speed": "normal", "undo": True, "ramps": True} | asked
-    request = Request("response", **{key: wanted[key] for key in OF_A_TUNING})
+    usual = Request("response", undo=True, ramps=True)
+    request = replace(usual, **{key: asked[key] for key in asked.keys() & OF_A_TUNING})
     stop = stopping(1e-4, asked.get("time_limit"))
     try:
         with show_doing() as progress:

@@ -67,8 +67,8 @@ def _mismatches(controller: Controller, info: RigInfo, board: bool) -> list[str]
             problems.append(f"its {kind} are {', '.join(ours)}, the rig's {', '.join(theirs)}")
     measured = controller.feed.disturbances if controller.feed else ()
     if measured and measured != info.disturbances:
-        theirs = ", ".join(info.disturbances) or "none"
-        problems.append(f"its disturbances are {', '.join(measured)}, the rig's {theirs}")
+        others = ", ".join(info.disturbances) or "none"
+        problems.append(f"its disturbances are {', '.join(measured)}, the rig's {others}")
     if problems:
         return problems
     if not _same_period(controller, info):

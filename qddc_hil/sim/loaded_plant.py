@@ -27,7 +27,7 @@ class Course:
 
     def at(self, step: float) -> float:
         """Return its value. Before the first step it is the first."""
-        row = np.searchsorted(self.steps, max(step, 0) % self.period + 1e-9, "right") - 1
+        row = int(np.searchsorted(self.steps, max(step, 0) % self.period + 1e-9, "right")) - 1
         return float(self.values[max(row, 0)])
 
     def load(self, step: int) -> Array:

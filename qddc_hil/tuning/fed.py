@@ -34,9 +34,9 @@ class Ramps:
 class Disturbance:
     """What one measured disturbance does to each output of the best fit.
 
-    ``gain`` is its lasting effect with no feedback. ``error`` is the largest over its logged course,
-    and ``unmeasured`` is that if it were not ``fed`` forward. ``lasting`` is the part that never
-    settles. ``answers`` are those to a unit step, as it is and unmeasured.
+    ``gain`` is its lasting effect with no feedback. ``error`` is the largest over its logged
+    course, and ``unmeasured`` is that if it were not ``fed`` forward. ``lasting`` is the part that
+    never settles. ``answers`` are those to a unit step, as it is and unmeasured.
     """
 
     name: str

@@ -62,7 +62,7 @@ def feed_for(certifier: Certifier, law: Candidate, ramps: bool, jitter: float) -
 
 
 def short_lags(plant: Process, k: int, longest: float) -> float:
-    """Return input ``k``'s dead time with all lags but the main one, each of ``longest`` at most."""
+    """Return input ``k``'s dead time with all lags but the main one, none over ``longest``."""
     lags = np.sort(np.abs((1 / (plant.poles + 1e-300)).real))[:-1]
     return float(plant.delays[k] + max(-plant.leads[k], 0.0) + np.minimum(lags, longest).sum())
 
@@ -100,7 +100,7 @@ class _Designer:
         return np.ones(LAGS), np.zeros((len(self.law.K), LAGS))
 
     def steepest(self, j: int) -> float:
-        """Return the ramp that takes all of some drive's span, or else crosses the log in a step."""
+        """Return the ramp that takes all of a drive's span, or crosses the log in a step."""
         efforts = np.abs(ramp_effort(self.best, j)) / input_spans(self.certifier.setup)
         return float(1 / max(efforts.max(), self.scales[0][j] * _BEHIND))
 

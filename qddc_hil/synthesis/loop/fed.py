@@ -66,7 +66,7 @@ class FedLoop:
 
     def pulse_at(self, step: int) -> Array:
         """Return a signal that is 1 at this step alone."""
-        return np.eye(1, self.stage.steps, step)[0]
+        return (np.arange(self.stage.steps) == step).astype(np.float64)
 
     def _nothing(self) -> Array:
         return np.zeros((self.stage.steps, len(self.K)))

@@ -43,8 +43,8 @@ class Identified:
     model of every kind. Their inputs are the logged ones, through ``shapes``.
     ``sines`` has the period of each unbroken span if the input is a sine, and is otherwise empty.
 
-    The members have the disturbances of ``series`` at their usual values. ``disturbed`` are the same
-    members with those as further inputs.
+    The members have the disturbances of ``series`` at their usual values. ``disturbed`` are the
+    same members with those as further inputs.
     """
 
     series: Series

@@ -54,10 +54,10 @@ def cautions_on(
             cautions.append(
                 f"The log has only two levels of {name}, {levels[0]:.4g} and {levels[1]:.4g}, and "
                 "shows nothing of what lies between them. The design allows for a gain there of "
-                f"{family.gains[own, 0]:.2g} to {family.gains[own, 1]:.2g} times the logged one, "
-                f"and for {family.slack[own]:.2g} of play. If {name} drives a valve or anything else "
-                "that may be far from linear, log some levels in between. If it is a heater's "
-                f"duty cycle, {option('duty', True)} gives a quicker loop."
+                f"{family.gains[own, 0]:.2g} to {family.gains[own, 1]:.2g} times the logged "
+                f"one, and for {family.slack[own]:.2g} of play. If {name} drives a valve or "
+                "anything else that may be far from linear, log some levels in between. If it is "
+                f"a heater's duty cycle, {option('duty', True)} gives a quicker loop."
             )
     for name in evidence.series.disturbances:
         if name not in series.disturbances:

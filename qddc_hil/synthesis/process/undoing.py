@@ -23,7 +23,7 @@ _AT_REST = 0.02  # nor is a band whose middle is farther than this share from th
 _CURVE_KNOTS = 7  # for one input; two that share a drive have fewer
 # An undone gain may be off by this factor, and a dead band by that share, however sure the fit is.
 _ALWAYS, _BAND_DOUBT = 1.1, 0.15
-# A curve may stand for some other flaw. So this power of what is done against it is allowed for too.
+# A curve may stand for another flaw. So this power of what is done against it is allowed for too.
 _DISTRUST = 0.25
 _POINTS = 400
 
