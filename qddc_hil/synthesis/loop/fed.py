@@ -66,7 +66,7 @@ class FedLoop:
 
     def pulse_at(self, step: int) -> Array:
         """Return a signal that is 1 at this step alone."""
-        return (np.arange(self.stage.steps) == step).astype(np.float64)
+        return self.step_from(step) - self.step_from(step + 1)
 
     def _nothing(self) -> Array:
         return np.zeros((self.stage.steps, len(self.K)))
