@@ -217,7 +217,7 @@ static void answer_memory(void) {
     qddc_number(run.id);
     qddc_number(run.next - 1);
     for (uint8_t j = 0; j < TRACKED; j++) qddc_number(channels[j].shaped);
-    for (uint8_t k = 0; k < TRACKED; k++) qddc_number(channels[k].x[QDDC_CARRY]);
+    for (uint8_t k = 0; k < TRACKED; k++) qddc_number(channels[k].carry);
     qddc_end();
 }
 
@@ -245,7 +245,7 @@ static uint8_t begin_upload(const uint32_t *field) {
 }
 
 static bool is_law(const uint8_t *law, size_t size) {
-    if (tracks(law)) return qddc_track_check(law, size, QDDC_INPUTS, top_codes);
+    if (tracks(law)) return qddc_track_check(law, size, TRACKED, QDDC_INPUTS, top_codes);
     return qddc_law_check(law, size, QDDC_SENSORS, QDDC_INPUTS, top_codes);
 }
 

@@ -7,6 +7,9 @@ enum { SHIFT, FRACTION, LEVELS, CENTER = 4, TOP = 6, UP = 10, DOWN = 14, BIAS = 
 /* With integral action: the fields of the whole law, and those in which an input differs. */
 enum { COUNT = 2, CHANGES, INPUTS, STRIDE, SHAPING = 7, FIRST = 11 };
 enum { TOP_CODE = CENTER, SHRINK = DOWN, REACH = BIAS, WIDEN = GAINS, LIFT, WEIGHT, TERMS };
+/* The fields of one actuator's map, and those of each of its pieces. The highest piece is first. */
+enum { DRIVE, FALLS, PIECES, MAP };
+enum { KNOT, BASE = 2, SLOPE = 4, PIECE = 8 };
 
 /* Macros, since calls would take most of a step's time on an 8-bit chip. */
 #define WORD(at) ((uint16_t)((at)[0] | (uint16_t)(at)[1] << 8))
@@ -197,7 +200,7 @@ static const uint8_t *after(const uint8_t *law, const uint8_t *input) {
     return ratios_of(law, input) + 4 * bit_length(WORD(input + LEVELS));
 }
 
-static bool track_fits(const uint8_t *input, const uint8_t *ratios, uint16_t top_code) {
+static bool track_fits(const uint8_t *input, const uint8_t *ratios) {
     /* No entry is above 2^31 in size, so z is at most half of this sum, with room for its cuts. */
     uint32_t sum = UINT16_MAX;
     for (const uint8_t *gain = input + TERMS; gain < ratios; gain += 4) {
@@ -208,13 +211,70 @@ static bool track_fits(const uint8_t *input, const uint8_t *ratios, uint16_t top
     if ((input[SHIFT] | input[FRACTION] | input[WIDEN] | input[LIFT] | input[WEIGHT]) > 31) {
         return false;
     }
-    return input[FRACTION] >= 16 && WORD(input + TOP_CODE) == top_code &&
-           LONG(input + UP) <= UINT32_MAX - LONG(input + TOP);
+    return input[FRACTION] >= 16 && LONG(input + UP) <= UINT32_MAX - LONG(input + TOP);
 }
 
-bool qddc_track_check(const uint8_t *law, size_t size, uint8_t count, const uint16_t *top_codes) {
+static const uint8_t *channel_at(const uint8_t *law, uint8_t k) {
+    const uint8_t *input = law + FIRST;
+    while (k--) input = after(law, input);
+    return input;
+}
+
+uint16_t qddc_track_top(const uint8_t *law, uint8_t k) {
+    const uint8_t *input = channel_at(law, k);
+    return WORD(input + TOP_CODE);
+}
+
+const uint8_t *qddc_track_maps(const uint8_t *law) { return channel_at(law, law[COUNT]); }
+
+/* How far a piece takes its actuator from its base, to the nearest code. */
+static WITHIN uint32_t rise(const uint8_t *piece, uint16_t drive) {
+    uint16_t along = (uint16_t)(drive - WORD(piece + KNOT));
+    uint32_t fraction = product(WORD(piece + SLOPE), along) + 0x8000;
+    return product(WORD(piece + SLOPE + 2), along) + (fraction >> 16);
+}
+
+/* Whether the pieces cover a drive from its last code down to 0, within the actuator's codes. */
+static bool map_fits(const uint8_t *map, uint16_t last, uint16_t top_code) {
+    const uint8_t *piece = map + MAP;
+    for (uint8_t left = map[PIECES]; left--; piece += PIECE) {
+        uint16_t knot = WORD(piece + KNOT), base = WORD(piece + BASE);
+        if (knot > last || base > top_code) return false;
+        if (rise(piece, last) > (map[FALLS] ? base : (uint16_t)(top_code - base))) return false;
+        if (!knot) return !left;
+        last = (uint16_t)(knot - 1);
+    }
+    return false;
+}
+
+static bool maps_fit(const uint8_t *law, const uint8_t *end, const uint16_t *top_codes) {
+    const uint8_t *map = qddc_track_maps(law);
+    for (uint8_t k = 0; k < law[1]; k++, map += MAP + PIECE * map[PIECES]) {
+        if (end - map < MAP || end - map < MAP + PIECE * map[PIECES]) return false;
+        if (map[DRIVE] >= law[COUNT] || map[FALLS] > 1 || map[PIECES] > QDDC_PIECES) return false;
+        if (!map_fits(map, qddc_track_top(law, map[DRIVE]), top_codes[k])) return false;
+    }
+    return map == end;
+}
+
+APART void qddc_map(const uint8_t *map, uint8_t actuators, const uint16_t *drives,
+                    uint16_t *outputs) {
+    for (;; map += MAP + PIECE * map[PIECES]) {
+        uint16_t drive = drives[map[DRIVE]];
+        const uint8_t *piece = map + MAP;
+        while (drive < WORD(piece + KNOT)) piece += PIECE;
+        uint16_t risen = (uint16_t)rise(piece, drive);
+        *outputs++ = (uint16_t)(WORD(piece + BASE) + (map[FALLS] ? -risen : risen));
+        if (!--actuators) break;
+    }
+}
+
+bool qddc_track_check(const uint8_t *law, size_t size, uint8_t count, uint8_t actuators,
+                      const uint16_t *top_codes) {
     if (size < FIRST + 2 || !sealed(law, size)) return false;
-    if (law[0] != QDDC_TRACK_VERSION || law[1] != count || law[COUNT] != count) return false;
+    bool mapped = law[0] == QDDC_MAPPED_VERSION;
+    if (!mapped && (law[0] != QDDC_TRACK_VERSION || count != actuators)) return false;
+    if (law[1] != actuators || law[COUNT] != count) return false;
     if (!law[CHANGES] || !law[INPUTS] || law[CHANGES] + law[INPUTS] > QDDC_HISTORY) return false;
     if (!WORD(law + STRIDE)) return false;
 
@@ -224,9 +284,10 @@ bool qddc_track_check(const uint8_t *law, size_t size, uint8_t count, const uint
         uint8_t bits = bit_length(WORD(input + LEVELS));
         if (bits > QDDC_LADDER_BITS) return false;
         if (end - input < TERMS + 4 * (count * terms_of(law) + bits)) return false;
-        if (!track_fits(input, ratios_of(law, input), top_codes[k])) return false;
+        if (!track_fits(input, ratios_of(law, input))) return false;
+        if (!mapped && WORD(input + TOP_CODE) != top_codes[k]) return false;
     }
-    return input == end;
+    return mapped ? maps_fit(law, end, top_codes) : input == end;
 }
 
 bool qddc_track_follows(const uint8_t *law, const uint8_t *old) {
@@ -234,6 +295,7 @@ bool qddc_track_follows(const uint8_t *law, const uint8_t *old) {
     const uint8_t *ours = law + FIRST, *theirs = old + FIRST;
     for (uint8_t left = law[COUNT]; left--; ours = after(law, ours), theirs = after(old, theirs)) {
         if (ours[WIDEN] != theirs[WIDEN] || ours[WEIGHT] != theirs[WEIGHT]) return false;
+        if (WORD(ours + TOP_CODE) != WORD(theirs + TOP_CODE)) return false;
     }
     return true;
 }
@@ -266,6 +328,7 @@ uint16_t qddc_track_start(const uint8_t *law, qddc_channel *channels, const uint
     for (uint8_t k = 0; k < law[COUNT]; k++, input = after(law, input)) {
         qddc_channel *channel = channels + k;
         memset(channel->x, 0, sizeof channel->x);
+        channel->carry = channel->push = 0;
         channel->count = (uint16_t)(stride - 1);
         channel->sum = product(codes[k], channel->count);
         channel->shaped = channel->last = (channel->sum + codes[k]) << input[WIDEN];
@@ -283,7 +346,7 @@ static APART void remember(const uint8_t *law, const uint8_t *input, qddc_channe
         move = 0u - move;
         carry = 0u - carry;
     }
-    channel->x[QDDC_CARRY] = carry;
+    channel->carry = carry;
     uint32_t *moves = channel->x + QDDC_MOVES;
     for (uint32_t *at = channel->x + (terms_of(law) - 2); at > moves; at--) *at = at[-1];
     if (law[INPUTS] > 1) *moves = move;
@@ -300,6 +363,13 @@ static APART void shape(const uint8_t *law, qddc_channel *channel) {
     if (lag >> 31) pull = 0u - pull;
     channel->x[QDDC_PULL] = pull;
     channel->x[QDDC_GAP] = channel->last - channel->shaped - pull;
+    /* A push is cut short where the sum would overflow. */
+    uint32_t sum = channel->carry + channel->push;
+    uint8_t sign = (uint8_t)(sum >> 24), pushed = (uint8_t)(channel->push >> 24);
+    if ((sign ^ pushed) & (sign ^ (uint8_t)(channel->carry >> 24)) & 0x80) {
+        sum = pushed & 0x80 ? UINT32_C(1) << 31 : INT32_MAX;
+    }
+    channel->x[QDDC_CARRY] = sum;
 }
 
 APART void qddc_track_prepare(const uint8_t *law, qddc_channel *channels, uint8_t count) {

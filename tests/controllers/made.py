@@ -1,9 +1,13 @@
 """Controllers put together by hand, for tests of their arithmetic. Nothing here is proven."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qddc_hil.controllers.certificates.tracking import Tracking
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.laws.drives import MOST_KNOTS, Drive, Drives, off_and_on
+from qddc_hil.controllers.laws.feed import LAGS, Feed
 from qddc_hil.controllers.setup import Setup
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.sensors import UniformSensor
@@ -92,6 +96,51 @@ def made_tracking(rng, sensors, actuators, orders, stride=1, rho=0.8, shaping=0.
     return Controller(
         K=K, rho=rho, setup=setup, assumptions=given, certificate=certificate, shaping=shaping
     )
+
+
+def random_drive(rng, actuators):
+    """As many knots as there may be, for one input or for two that share the drive."""
+
+    def along(first, last, count):
+        steps = np.r_[0, np.cumsum(rng.uniform(0.2, 1, count - 1))]
+        return first + (last - first) * steps / steps[-1]
+
+    knots = along(-1.0, 2.0, MOST_KNOTS)
+    values = [along(actuators[0].low, actuators[0].high, MOST_KNOTS)]
+    if len(actuators) > 1:
+        (off, on), (other_off, other_on) = (off_and_on("", each) for each in actuators)
+        values = [
+            np.r_[[off] * 5, along(off, on, MOST_KNOTS - 5)],
+            np.r_[along(other_on, other_off, 6), [other_off] * (MOST_KNOTS - 6)],
+        ]
+    return Drive.through("drive", actuators, knots, np.array(values), knots[[5, 5, 5]])
+
+
+def made_driven(rng, sensors, actuators, *shape, **options):
+    """``made_tracking`` with random drives. Two inputs for one sensor share theirs."""
+    groups = [actuators] if len(sensors) < len(actuators) else [[each] for each in actuators]
+    drives = Drives(tuple(random_drive(rng, group) for group in groups), tuple(actuators))
+    core = made_tracking(rng, sensors, [it.actuator for it in drives.each], *shape, **options)
+    safe = np.array([each.safe_output for each in actuators])
+    setup = replace(core.setup, actuators=tuple(actuators), operating_input=safe, probe=0 * safe)
+    given = replace(core.assumptions, inputs=tuple(f"u{k}" for k in range(len(actuators))))
+    return replace(core, setup=setup, assumptions=given, drives=drives)
+
+
+def with_feed(rng, controller, gauges=()):
+    """Random taps, on ramps and on a disturbance from −1 to 1 for each of the ``gauges``."""
+    m, more = len(controller.K), len(gauges)
+    feed = Feed(
+        shares=rng.uniform(0.1, 1, (m + more, LAGS)),
+        taps=rng.normal(size=(m, m + more, LAGS)),
+        steepest=np.full(m, 0.2),
+        disturbances=tuple(f"d{i + 1}" for i in range(more)),
+        bounds=np.tile([-0.8, 1.5], (more, 1)),
+        usual=rng.uniform(-0.5, 0.5, more),
+        steady=rng.normal(size=(m, more)),
+        pace=rng.uniform(0.1, 1, more),
+    )
+    return replace(controller, setup=replace(controller.setup, gauges=tuple(gauges)), feed=feed)
 
 
 def wandering(rng, controller, count):

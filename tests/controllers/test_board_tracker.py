@@ -1,30 +1,34 @@
 """The integer law with integral action, against Tracker and against the firmware's own C."""
 
 import ctypes
+import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from qddc_hil.controllers.board.compile import compiled, law_from_payload
+from qddc_hil.controllers.board.tracker import PUSH_SHIFT
 from qddc_hil.controllers.board.tracking import integer_tracking
+from qddc_hil.controllers.laws.drives import ROUNDING
 from qddc_hil.data.channels.actuator import Actuator
 from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.sketch import source
-from tests.controllers.made import made_tracking, middles, wandering
+from tests.controllers.made import made_driven, made_tracking, middles, wandering
 from tests.firmware.host import STRICT, call, resealed, write
 from tests.support import ROOT, require_program
 
 SENSOR, ACTUATOR = UniformSensor(-3.2, 3.2, 10), Actuator(-2.56, 2.54, 8)
 MANY = """
 #include "qddc_law.c"
-void many(const uint8_t *law, const uint16_t *codes, const uint32_t *setpoints, uint16_t *outputs,
-          int count) {
+void many(const uint8_t *law, const uint16_t *codes, const uint32_t *setpoints,
+          const uint32_t *pushes, uint16_t *outputs, int count) {
     qddc_channel channels[4];
     qddc_track_start(law, channels, codes, outputs);
     for (; count--; codes += law[1], outputs += law[1]) {
         for (int j = 0; j < law[1]; j++) channels[j].setpoint = *setpoints++;
+        for (int j = 0; j < law[1]; j++) channels[j].push = *pushes++;
         qddc_track_prepare(law, channels, law[1]);
         qddc_track_step(law, channels, law[1], codes, outputs);
     }
@@ -43,11 +47,10 @@ def library(tmp_path_factory):
     return library
 
 
-def in_c(library, payload, codes, numbers, inputs):
+def in_c(library, payload, codes, numbers, inputs, pushes=0):
     outputs = np.tile(np.array(inputs, np.uint16), (len(codes), 1))
-    library.many(
-        payload, codes.ctypes, np.array(numbers, np.uint32).ctypes, outputs.ctypes, len(codes)
-    )
+    told = np.array(numbers, np.uint32), np.full(codes.shape, pushes, np.int32)
+    library.many(payload, codes.ctypes, *(each.ctypes for each in told), outputs.ctypes, len(codes))
     return outputs.tolist()
 
 
@@ -67,7 +70,7 @@ def random_tracking(rng):
     return made_tracking(rng, sensors, actuators, orders, stride, rho, float(shaping), gain)
 
 
-def follow(library, controller, codes, setpoints):
+def follow(library, controller, codes, setpoints, pushes=0):
     """Check each step against a Tracker with the board's own z. Return each move, and its limit."""
     compiled, actuators = integer_tracking(controller), controller.setup.actuators
     law, slack, moves = compiled.law, compiled.errors, []
@@ -76,11 +79,17 @@ def follow(library, controller, codes, setpoints):
     inputs, readings = [a.code(a.safe_output) for a in actuators], middles(controller, codes)
     numbers = [compiled.numbers(setpoint) for setpoint in setpoints]
     memory = law.start(codes[0].tolist(), inputs)
-    tracker = controller.start(readings[0], [a.safe_output for a in actuators])
-    for row, outputs in enumerate(in_c(library, law.payload(), codes, numbers, inputs)):
-        before, memory = memory, law.step(memory, codes[row].tolist(), numbers[row])
+    tracker = controller.start(readings[0], [a.safe_output for a in actuators]).feedback
+    pushes = np.full(codes.shape, pushes)
+    answers = in_c(library, law.payload(), codes, numbers, inputs, pushes << PUSH_SHIFT)
+    for row, outputs in enumerate(answers):
+        pushed = (pushes[row] + [held.pushed for held in memory.channels]) % 2**32
+        before = memory
+        memory = law.step(memory, codes[row].tolist(), numbers[row], pushed.tolist())
         assert memory.outputs == outputs
-        tracker.setpoint = setpoints[row]
+        taken = np.array([held.push for held in memory.channels])
+        assert memory.phase or (np.abs(taken) <= np.abs(pushes[row] << PUSH_SHIFT)).all()
+        tracker.setpoint, tracker.push = setpoints[row], compiled.move_units * taken
         u = np.array([a.value(code) for a, code in zip(actuators, outputs, strict=True)])
         if not tracker.sense(readings[row]):
             assert (u == tracker.u).all()
@@ -115,6 +124,59 @@ def test_the_c_is_tracker_to_within_the_proven_error(library):
     assert 0.05 < np.mean([limit for _, limit in moves]) < 0.7
 
 
+def test_so_it_is_with_pushes_of_any_size(library):
+    rng, moves = np.random.default_rng(3), []
+    for _ in range(12):
+        controller = random_tracking(rng)
+        codes, setpoints = wandering(rng, controller, 50)
+        pushes = rng.choice([-1, 1], codes.shape) * (2**23 - 1 >> rng.integers(0, 12, codes.shape))
+        moves += follow(library, controller, codes, setpoints, pushes)
+    assert len(set(moves)) > 200
+
+
+def test_a_map_keeps_within_the_rounding_that_the_proof_allows_at_every_code(library):
+    rng = np.random.default_rng(4)
+    for bits, shared in itertools.product((2, 8, 12, 16), (False, True)):
+        inputs = [Actuator(0, 3, bits), Actuator(-1, 0, 8)][: 1 + shared]
+        controller = made_driven(rng, [SENSOR], inputs, (2, 2))
+        law, (drive,) = compiled(controller).law, controller.drives.each
+        payload, codes = law.payload(), np.arange(law.tops[0] + 1, dtype=np.uint16)
+        maps = payload[-2 - sum(len(each.packed()) for each in law.maps) :]
+        outputs = np.zeros((len(codes), len(inputs)), np.uint16)
+        for code, row in zip(codes[:, None], outputs, strict=True):
+            library.qddc_map(maps, len(inputs), code.ctypes, row.ctypes)
+        assert outputs.tolist() == [law.inputs([code]) for code in codes.tolist()]
+        lines = drive.inputs_at(drive.actuator.low + codes * drive.actuator.step)
+        for line, given, it in zip(lines, outputs.T, inputs, strict=True):
+            assert np.abs((line - it.low) / it.step - given).max() <= ROUNDING
+        assert not shared or ((outputs[:, 0] == 0) | (outputs[:, 1] == 255)).all()
+
+
+def test_a_map_that_integers_cannot_follow_is_refused():
+    controller = made_driven(np.random.default_rng(0), [SENSOR], [ACTUATOR], (2, 2))
+    (drive,) = controller.drives.each
+    values = drive.values + np.r_[0, np.full(len(drive.knots) - 2, 0.4 * ACTUATOR.step), 0]
+    drives = replace(controller.drives, each=(replace(drive, values=values),))
+    with pytest.raises(InputError, match="cannot follow the map"):
+        compiled(replace(controller, drives=drives))
+
+
+def test_the_board_takes_exactly_the_maps_that_python_takes(library):
+    rng, inputs, taken = np.random.default_rng(5), [Actuator(0, 3, 8), Actuator(0, 1, 6)], 0
+    sound = compiled(made_driven(rng, [SENSOR], inputs, (1, 1))).law.payload()
+    size, tops = ctypes.c_size_t(len(sound)), np.array([255, 63], np.uint16)
+    for _ in range(1500):
+        payload = bytearray(sound)
+        payload[rng.integers(len(payload))] = rng.choice([0, 1, 2, 3, 7, 63, 128, 255])
+        try:
+            fits = law_from_payload(payload := resealed(payload)).fits(1, [255, 63])
+        except InputError:
+            fits = False
+        assert library.qddc_track_check(payload, size, 1, 2, tops.ctypes) == fits
+        taken += fits
+    assert 500 < taken < 1200
+
+
 def test_a_long_stride_at_full_scale_does_not_overflow(library):
     rng, sensor = np.random.default_rng(1), UniformSensor(0, 1, 16)
     controller = made_tracking(rng, [sensor], [ACTUATOR], (2, 2), 4097, gain=0.2)
@@ -136,7 +198,7 @@ def test_the_board_takes_exactly_the_payloads_that_python_takes_and_runs_them_al
             law = law_from_payload(payload)
         except InputError:
             law = None
-        assert library.qddc_track_check(payload, size, 1, tops.ctypes) == bool(
+        assert library.qddc_track_check(payload, size, 1, 1, tops.ctypes) == bool(
             law and law.fits(1, [255])
         )
         if law and law.fits(1, [255]):

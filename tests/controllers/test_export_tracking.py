@@ -44,10 +44,17 @@ class Running:
         y, u = self._values(self.setup.sensors, y), self._values(self.setup.actuators, u)
         return self.library.qddc_start(self.memory, y.ctypes, u.ctypes)
 
+    def measure(self, measured):
+        self.library.qddc_measure(self.memory, self._values(self.setup.gauges, measured).ctypes)
+
+    def aim(self, setpoint):
+        self.library.qddc_aim(self.memory, np.array(setpoint, self.real).ctypes)
+
     def step(self, y, setpoint):
-        y, aim = self._values(self.setup.sensors, y), np.array(setpoint, self.real)
-        outputs = np.zeros_like(y)
-        self.running = self.library.qddc_step(self.memory, y.ctypes, aim.ctypes, outputs.ctypes)
+        y = self._values(self.setup.sensors, y)
+        aim = None if setpoint is None else np.array(setpoint, self.real).ctypes
+        outputs = np.zeros(len(self.setup.actuators), y.dtype)
+        self.running = self.library.qddc_step(self.memory, y.ctypes, aim, outputs.ctypes)
         channels = zip(self.setup.actuators, outputs.tolist(), strict=True)
         return np.array([a.value(out) if self.integer else a.apply(out) for a, out in channels])
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from qddc_hil.controllers.board.integer_law import Compiled, IntegerLaw
 from qddc_hil.controllers.board.state_feedback import BoardLaw, integer_law
-from qddc_hil.controllers.board.tracker import BoardTracker
+from qddc_hil.controllers.board.tracker import BoardTracker, MappedTracker
 from qddc_hil.controllers.board.tracking import for_a_board, integer_tracking
 from qddc_hil.controllers.certificates.certificate import NormCertificate
 from qddc_hil.controllers.certificates.tracking import Tracking
@@ -18,7 +18,9 @@ COMPILERS: dict[type, Callable[[Controller], Compiled[IntegerLaw]]] = {
     NormCertificate: integer_law,
     Tracking: for_a_board()(integer_tracking),
 }
-_VERSIONS: dict[int, type[IntegerLaw]] = {law.VERSION: law for law in (BoardLaw, BoardTracker)}
+_VERSIONS: dict[int, type[IntegerLaw]] = {
+    law.VERSION: law for law in (BoardLaw, BoardTracker, MappedTracker)
+}
 
 
 def compiled(controller: Controller) -> Compiled[IntegerLaw]:

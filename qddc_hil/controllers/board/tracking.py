@@ -27,11 +27,13 @@ from qddc_hil.controllers.board.ladder import (
     integer_ladder,
     share,
 )
+from qddc_hil.controllers.board.maps import integer_maps
 from qddc_hil.controllers.board.tracker import (
     MOST_HISTORY,
     MOST_STRIDE,
     BoardTracker,
     Channel,
+    MappedTracker,
     Memory,
 )
 from qddc_hil.controllers.controller import Controller
@@ -75,7 +77,7 @@ class IntegerTracking(Compiled[BoardTracker]):
             self.units * [held.last - held.shaped for held in new],
             changes.ravel()[: len(self.layout.names[self.layout.span("change")])],
             (np.array([held.moves for held in old]).T * self.move_units).ravel(),
-            self.move_units * [held.carry for held in old],
+            self.move_units * [was.carry + now.push for was, now in zip(old, new, strict=True)],
             self.units * [held.pull for held in new],
         ]
         shaped = self.zeros + self.units * [held.shaped for held in new]
@@ -113,8 +115,10 @@ def integer_tracking(controller: Controller, setpoint_error: ArrayLike = 0.0) ->
     The bound holds for all codes and all setpoints in the sensors' ranges. ``setpoint_error`` is
     how far each setpoint may be off before it is rounded to its number.
     """
-    c, given, setup = controller, controller.assumptions, controller.setup
-    sensors = coded_sensors(given.states, setup.sensors, given.inputs, setup.actuators)
+    c, given, rig = controller.core, controller.assumptions, controller.setup
+    coded_sensors(given.states, rig.sensors, given.inputs, rig.actuators)
+    setup = c.setup
+    sensors = coded_sensors(given.states, setup.sensors, c.assumptions.inputs, setup.actuators)
     stride, (na, nb) = c.law.stride, c.tracking_law.structure.orders
     check_structure(stride, (na, nb))
     widens = [31 - (sensor.top * stride).bit_length() for sensor in sensors]
@@ -127,7 +131,9 @@ def integer_tracking(controller: Controller, setpoint_error: ArrayLike = 0.0) ->
     slopes = _slopes(c, units, move_units) / steps[:, None]
     compiled = [_channel(c, k, slopes[k], widens[k], weights[k]) for k in range(len(sensors))]
     channels, sums, edges = zip(*compiled, strict=True)
-    law = BoardTracker((max(na, 1), nb), stride, share(c.shaping), channels)
+    maps = integer_maps(controller.drives)
+    kind = MappedTracker if maps else BoardTracker
+    law = kind((max(na, 1), nb), stride, share(c.shaping), channels, maps)
 
     # The shaped setpoint's error e obeys e⁺ ≤ (1 − shaping)·e + shaping·aim + cut.
     shaping, sizes = Fraction(c.shaping), np.abs(units)

@@ -31,11 +31,16 @@ class Arithmetic(ABC):
     # In firmware/standalone: the headers that declare its functions, and its part of the sketches.
     INTERFACE: ClassVar[tuple[str, ...]]
     SKETCHES: ClassVar[str]
-    # All of a sample's work on an Uno takes less than this many times the board's latency.
-    BUSY: ClassVar[int] = 1
 
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
+        # The names of the disturbances that it is told of, and their sensors if those are known.
+        self.measured = controller.feed.disturbances if controller.feed else ()
+        self.gauges = tuple(controller.setup.gauges) if self.measured else ()
+
+    def busy(self, latency: float) -> float:
+        """Return the most seconds that a sample's work takes on an Uno with this latency."""
+        return latency
 
     @abstractmethod
     def in_integers(self) -> Code:
@@ -47,6 +52,6 @@ class Arithmetic(ABC):
 
     def _against_allowance(self, errors: Array) -> str:
         """List each input's worst error in Kx beside what the certificate allows."""
-        c = self.controller
+        c = self.controller.core
         channels = zip(c.assumptions.inputs, errors, c.arithmetic, strict=True)
         return ", ".join(f"{error:.2g} of {most:.2g} ({name})" for name, error, most in channels)

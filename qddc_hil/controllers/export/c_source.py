@@ -89,12 +89,13 @@ def sketch_source(controller: Controller, integer: bool, stem: str) -> tuple[dic
     """
     setup, dt = controller.setup, controller.assumptions.sample_period
     kind = _arithmetic(controller)
-    latency = UNO.latency(len(setup.sensors), len(setup.actuators))
+    sensors = (*setup.sensors, *kind.gauges)
+    latency = UNO.latency(len(sensors), len(setup.actuators))
     try:
-        port = sketch_files(UNO, setup.sensors, setup.actuators, stem="uno")
+        port = sketch_files(UNO, sensors, setup.actuators, stem="uno")
         if not integer:
             raise InputError("the law is not in integers")
-        busy = latency * kind.BUSY
+        busy = kind.busy(latency)
         if dt is None or not busy < dt <= _LONGEST_STEP or abs(dt - round(dt, 6)) > 1e-9 * dt:
             raise InputError("the controller states no period that an Uno can keep")
         if latency > setup.latency:
@@ -124,4 +125,6 @@ def _arithmetic(controller: Controller) -> Arithmetic:
 def _filled(sketch: str, kind: Arithmetic) -> str:
     """Return one of the sketches in firmware/standalone, with this kind's parts in its gaps."""
     parts = tomllib.loads(source(f"standalone/{kind.SKETCHES}"))[sketch]
+    for gap, text in parts["measured"].items() if kind.measured else ():
+        parts[gap] = Template(text).substitute(usual=parts[gap])
     return Template(source(f"standalone/{sketch}.ino")).substitute(parts)

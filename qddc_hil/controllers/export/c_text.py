@@ -22,9 +22,9 @@ def by_precision(wide: str, narrow: str | None) -> str:
     return f"#if DBL_MANT_DIG >= 53\n{wide}#else\n{narrow or TOO_NARROW}#endif\n"
 
 
-def doubles(constants: Mapping[str, Any]) -> str:
+def doubles(constants: Mapping[str, Any], kind: str = "double") -> str:
     """Return a table of doubles for each name."""
-    return "".join(table("double", name, values) for name, values in constants.items())
+    return "".join(table(kind, name, values) for name, values in constants.items())
 
 
 def code_ends(setup: SizedSetup) -> list[list[int]]:

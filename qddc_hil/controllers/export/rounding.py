@@ -97,7 +97,7 @@ def largest_readings(controller: Controller, precision: Precision) -> Array | No
     """
     c, setup = controller, controller.setup
     needed = np.abs(setup.setpoint) + c.excursion + [sensor.radius for sensor in setup.sensors]
-    spans = [actuator.high - actuator.low for actuator in setup.actuators]
+    spans = [it.high - it.low for it in (*setup.actuators, *c.core.setup.actuators)]
     sizes = np.abs([*c.K[c.K != 0], *needed, *spans])
     # Products of two such sizes, summed over a stride, neither underflow nor overflow.
     extreme = max(sizes.max(), 1 / sizes.min()) > precision.smallest**-0.5
@@ -117,7 +117,8 @@ def _tracking_error(c: Controller, precision: Precision, largest: Array) -> Arra
     """
     epsilon, shaping, delta = precision.epsilon, c.shaping, sector(c.rho)
     reach = np.array([quantizer.reach for quantizer in c.quantizers])
-    output = 16 * epsilon * np.array([abs(a.low) + abs(a.high) for a in c.setup.actuators])
+    output = 16 * epsilon * _drive_sizes(c)
+    carry = 2 * reach if c.feed else reach  # with its push
     roundings = np.array([_search_roundings(rho, precision) for rho in c.rho.tolist()])
     level = (3 * roundings + 4) * epsilon * reach + 2 * (output + precision.smallest) / (1 - delta)
     unit = epsilon * largest
@@ -126,10 +127,23 @@ def _tracking_error(c: Controller, precision: Precision, largest: Array) -> Arra
         error=mean + drift + 2 * unit,
         change=2 * mean + 2 * unit,
         move=3 * output,
-        carry=level + 3 * output + epsilon * reach,
+        carry=level + 3 * output + epsilon * (2 * carry - reach),
         pull=16 * unit,
     )
     outputs = dict.fromkeys(("error", "change", "pull"), 2 * largest)
-    sizes = c.layout.filled(**outputs, move=reach, carry=reach)
+    sizes = c.layout.filled(**outputs, move=reach, carry=carry)
     errors += (c.layout.size + 2) * epsilon * sizes + precision.smallest
     return np.asarray(np.abs(c.K) @ errors + level)
+
+
+def _drive_sizes(c: Controller) -> Array:
+    """Return the size at which each drive is rounded on its way to the inputs.
+
+    A map rounds it once more. An input that is off acts like its drive off by that over the slope.
+    """
+    sizes = np.array([abs(a.low) + abs(a.high) for a in c.core.setup.actuators])
+    for k, drive in enumerate(c.drives.each):
+        slopes = np.abs(np.diff(drive.values)) / np.diff(drive.knots)
+        inputs = 2 * np.abs(drive.values).max(axis=1, keepdims=True)
+        sizes[k] += sizes[k] + (inputs / np.where(slopes > 0, slopes, np.inf)).max()
+    return sizes

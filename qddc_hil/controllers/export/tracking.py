@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from qddc_hil.controllers.board.tracking import IntegerTracking, integer_tracking
@@ -18,6 +16,8 @@ from qddc_hil.controllers.export.c_text import (
     reading_ends,
     table,
 )
+from qddc_hil.controllers.export.drives import drives_notes, drives_source
+from qddc_hil.controllers.export.feed import feed_notes, feed_sizes, feed_source
 from qddc_hil.controllers.export.guard import guard_source
 from qddc_hil.controllers.export.rounding import DOUBLE, SINGLE, Precision, largest_readings
 from qddc_hil.controllers.guard.scales import dropped_bits, scales_of
@@ -29,15 +29,18 @@ _INTEGER_MEMORY = """#include "qddc_law.h"
 
 typedef uint16_t qddc_value;
 typedef struct {
-    qddc_channel channels[QDDC_INPUTS];
+    qddc_channel channels[QDDC_SENSORS];
     uint32_t wanted[QDDC_SENSORS];
 } qddc_memory;
 """
 _FLOATING_MEMORY = """typedef double qddc_value;
 typedef struct {
     double setpoint[QDDC_SENSORS], shaped[QDDC_SENSORS], sum[QDDC_SENSORS], mean[QDDC_SENSORS];
-    double x[QDDC_STATES], input[QDDC_INPUTS];
+    double x[QDDC_STATES], input[QDDC_SENSORS];
     double wanted[QDDC_SENSORS], zero[QDDC_SENSORS];
+#if QDDC_SIGNALS
+    double push[QDDC_SENSORS];
+#endif
     uint32_t count;
 } qddc_memory;
 """
@@ -45,6 +48,9 @@ _NO_NARROW = (
     "With 32-bit doubles (AVR) rounding passes what the certificate allows, and the code refuses "
     "to compile."
 )
+# On an Uno, the work between two samples takes under twice the latency. Feed-forward adds these
+# seconds for each drive, and those for each pair of a drive and a signal.
+_BUSY, _PER_DRIVE, _PER_PAIR = 3, 300e-6, 400e-6
 
 
 class TrackingArithmetic(Arithmetic):
@@ -53,8 +59,11 @@ class TrackingArithmetic(Arithmetic):
     TITLE = "The law Δu = g(Kx), with integral action and a setpoint that moves."
     INTERFACE = "guard/memory.h", "tracking.h"
     SKETCHES = "tracking.toml"
-    # The work between two samples takes under twice the latency.
-    BUSY = 3
+
+    def busy(self, latency: float) -> float:
+        feed = self.controller.feed
+        feeding = len(feed.taps) * (_PER_DRIVE + _PER_PAIR * len(feed.shares)) if feed else 0.0
+        return _BUSY * latency + feeding
 
     def in_integers(self) -> Code:
         c, refusal, notes = self.controller, "", []
@@ -68,7 +77,7 @@ class TrackingArithmetic(Arithmetic):
             f"allows already: {self._against_allowance(compiled.errors)}."
         )
         law = refusal + _integer_tables(c, compiled), source("standalone/tracking_integer.c")
-        return Code(_INTEGER_MEMORY, self._around(law), rounding, notes)
+        return self._around(Code(_INTEGER_MEMORY, list(law), rounding, notes), integer=True)
 
     def in_floating_point(self) -> Code:
         wide, narrow = (_ends(self.controller, precision) for precision in (DOUBLE, SINGLE))
@@ -84,13 +93,25 @@ class TrackingArithmetic(Arithmetic):
             "too large for that."
         )
         law = _floating(self.controller, by_precision(wide, narrow))
-        return Code(_FLOATING_MEMORY, self._around(law), rounding, [] if narrow else [_NO_NARROW])
+        code = Code(_FLOATING_MEMORY, law, rounding, [] if narrow else [_NO_NARROW])
+        return self._around(code, integer=False)
 
-    def _around(self, law: Sequence[str]) -> list[str]:
-        setup = self.controller.setup
-        middle = table("double", "qddc_middle", setup.setpoint)
-        first = f"#define DELAYED {int(setup.delay)}\n{middle}"
-        return [first, *law, source("standalone/tracking.c")]
+    def _around(self, law: Code, integer: bool) -> Code:
+        """Add the drives, the feed-forward and the interface, which serve both forms."""
+        c = self.controller
+        first = (
+            f"#define DELAYED {int(c.setup.delay)}\n#define MAPPED {int(bool(c.drives))}\n"
+            f"#define STRIDE {c.law.stride}L\n{table('double', 'qddc_middle', c.setup.setpoint)}"
+        )
+        parts = [first, *law.parts, source("standalone/question.c")]
+        if more := drives_source(c, integer) + feed_source(c, integer):
+            parts += [source("standalone/stored.c"), *more]
+        feed = f"\n{source('standalone/feed.h')}" if c.feed else ""
+        return law._replace(
+            memory=f"{feed_sizes(c.feed)}\n{law.memory}{feed}",
+            parts=[*parts, source("standalone/tracking.c")],
+            notes=[*drives_notes(c), *feed_notes(c, integer), *law.notes],
+        )
 
 
 def _compiled(c: Controller, precision: Precision) -> IntegerTracking:
@@ -106,8 +127,13 @@ def _compiled(c: Controller, precision: Precision) -> IntegerTracking:
 def _integer_tables(c: Controller, compiled: IntegerTracking) -> str:
     actuators, stride = c.setup.actuators, compiled.law.stride
     per_code = [stride << channel.widen for channel in compiled.law.channels]
+    payload = compiled.law.payload()
+    maps = len(payload) - 2 - sum(len(each.packed()) for each in compiled.law.maps)
+    per_move = [2.0**channel.weight for channel in compiled.law.channels]
     tables = [
-        table("uint8_t", "law_bytes", list(compiled.law.payload())),
+        f"#define MAPS {maps}\n" if c.drives else "",
+        table("uint8_t", "law_bytes", list(payload)),
+        table("double", "per_move", per_move) if c.feed else "",
         table("qddc_value", "qddc_safe_outputs", [a.code(a.safe_output) for a in actuators]),
         table("qddc_value", "ends", code_ends(c.setup)),
         table("qddc_value", "input_ends", [[0, a.code(a.high)] for a in actuators]),
@@ -119,7 +145,7 @@ def _integer_tables(c: Controller, compiled: IntegerTracking) -> str:
         guard_source(
             c,
             [each / 2**16 for each in per_code],
-            table("uint8_t", "dropped_bits", [*map(dropped_bits, actuators)]),
+            table("uint8_t", "dropped_bits", [*map(dropped_bits, c.core.setup.actuators)]),
         ),
     ]
     return "".join(tables)
@@ -134,10 +160,9 @@ def _floating(c: Controller, ends: str) -> list[str]:
         "qddc_safe_outputs": [actuator.safe_output for actuator in actuators],
         "input_ends": [[actuator.low, actuator.high] for actuator in actuators],
     }
-    counts, levels = level_tables(c)
+    counts, levels = level_tables(c.core)
     return [
-        f"#define STRIDE {structure.stride}L\n#define CHANGES {structure.orders[0]}\n"
-        f"#define SHAPING {float(c.shaping)!r}\n",
+        f"#define CHANGES {structure.orders[0]}\n#define SHAPING {float(c.shaping)!r}\n",
         ends,
         counts + doubles(constants | levels),
         guard_source(

@@ -87,7 +87,7 @@ class Feeder:
 
     def __init__(self, feed: Feed, actuators: Sequence[Actuator], measured: Array) -> None:
         self.feed = feed
-        self._ends = np.array([(each.low, each.high) for each in actuators]).T
+        self._ends = np.array([(it.low, it.apply(it.high)) for it in actuators]).T
         self._measured = self._believed(measured, feed.usual)
         self.felt = self._measured - feed.usual
         self._lags = np.zeros(feed.shares.shape)

@@ -19,8 +19,10 @@ static double quantize(int k, double z) {
     return z < 0 ? -size : size;
 }
 
-/* Return what an actuator really applies: u rounded to its grid, and clamped. */
-static double actuated(int k, double u) {
-    if (grid[k] > 0) u = low[k] + floor((u - low[k]) / grid[k] + 0.5) * grid[k];
-    return u < low[k] ? low[k] : u > high[k] ? high[k] : u;
+static double on_grid(double u, double first, double last, double step) {
+    if (step > 0) u = first + floor((u - first) / step + 0.5) * step;
+    return u < first ? first : u > last ? last : u;
 }
+
+/* Return what an actuator really applies: u rounded to its grid, and clamped. */
+static double actuated(int k, double u) { return on_grid(u, low[k], high[k], grid[k]); }

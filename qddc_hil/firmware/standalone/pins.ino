@@ -3,7 +3,7 @@
 $about
 #include <Arduino.h>
 
-#include "qddc_controller.h"
+${first}#include "qddc_controller.h"
 #include "qddc_pins.h"
 
 static qddc_controller controller;
@@ -16,7 +16,7 @@ $start}
 
 void loop() {
 $aim    while ((int32_t)(micros() - due) < 0) qddc_watchdog_feed();
-    uint16_t readings[QDDC_SENSORS], outputs[QDDC_INPUTS];
+    uint16_t readings[$sensors], outputs[QDDC_INPUTS];
     read_pins(readings);
     $control
     // Wait, so that the outputs change at the same instant in every step.

@@ -25,15 +25,26 @@ static bool usable(qddc_controller *controller, const qddc_value *readings) {
     return true;
 }
 
+static void want(qddc_controller *controller, const double *setpoint) {
+    law_want(&controller->memory, setpoint);
+#if QDDC_SIGNALS
+    memcpy(controller->wanted, setpoint, sizeof controller->wanted);
+#endif
+}
+
 bool qddc_start(qddc_controller *controller, const qddc_value *readings, const qddc_value *inputs) {
     memset(controller, 0, sizeof *controller);
     for (int k = 0; k < QDDC_INPUTS; k++) {
         if (!(inputs[k] >= input_ends[k][0] && inputs[k] <= input_ends[k][1])) return false;
     }
     if (!usable(controller, readings)) return false;
+#if MAPPED
+    drives_of(inputs, controller->pending);
+#else
     memcpy(controller->pending, inputs, sizeof controller->pending);
-    law_start(&controller->memory, readings, inputs);
-    law_want(&controller->memory, qddc_middle);
+#endif
+    law_start(&controller->memory, readings, controller->pending);
+    want(controller, qddc_middle);
     controller->started = true;
     return true;
 }
@@ -44,15 +55,11 @@ bool qddc_aim(qddc_controller *controller, const double *setpoint) {
     for (int j = 0; setpoint && j < QDDC_SENSORS; j++) {
         inside &= setpoint[j] > setpoint_ends[j][0] && setpoint[j] < setpoint_ends[j][1];
     }
-    if (setpoint && inside) law_want(&controller->memory, setpoint);
-    for (int j = 0; j < QDDC_SENSORS; j++) {
-#if QDDC_GUARD
-        const qddc_answering *answering = &controller->watches[j].answering;
-        law_aim(&controller->memory, j, answering->asking ? &answering->aim : NULL);
-#else
-        law_aim(&controller->memory, j, NULL);
+    if (setpoint && inside) want(controller, setpoint);
+    for (int j = 0; j < QDDC_SENSORS; j++) law_aim(&controller->memory, j, question(controller, j));
+#if QDDC_SIGNALS
+    feed_forward(controller);
 #endif
-    }
     law_prepare(&controller->memory);
     controller->ready = true;
     return inside;
@@ -61,7 +68,7 @@ bool qddc_aim(qddc_controller *controller, const double *setpoint) {
 bool qddc_control(qddc_controller *controller, const qddc_value *readings, const double *setpoint,
                   qddc_value *outputs) {
     if (!controller->started || !usable(controller, readings)) {
-        memcpy(outputs, qddc_safe_outputs, sizeof controller->pending);
+        memcpy(outputs, qddc_safe_outputs, sizeof qddc_safe_outputs);
         return false;
     }
     if (setpoint || !controller->ready) qddc_aim(controller, setpoint);
@@ -69,11 +76,21 @@ bool qddc_control(qddc_controller *controller, const qddc_value *readings, const
 #if QDDC_GUARD
     memcpy(controller->sensed, readings, sizeof controller->sensed); /* outputs may replace them */
 #endif
-    if (DELAYED) memcpy(outputs, controller->pending, sizeof controller->pending);
-    law_step(&controller->memory, readings, DELAYED ? controller->pending : outputs);
+    qddc_value unmapped[QDDC_SENSORS], *drives = MAPPED ? unmapped : outputs;
+    if (DELAYED) memcpy(drives, controller->pending, sizeof controller->pending);
+    law_step(&controller->memory, readings, DELAYED ? controller->pending : drives);
+#if MAPPED
+    inputs_of(drives, outputs);
+#endif
+#if QDDC_MEASURED
+    memcpy(controller->taken, controller->feeds[controller->fed].taken, sizeof controller->taken);
+#endif
+#if QDDC_SIGNALS
+    controller->fed ^= controller->feeding;
+#endif
 #if QDDC_GUARD
     memcpy(controller->acted, controller->acting, sizeof controller->acted);
-    memcpy(controller->acting, outputs, sizeof controller->acting);
+    memcpy(controller->acting, drives, sizeof controller->acting);
     if (controller->samples < 2) controller->samples++;
 #endif
     return true;
@@ -83,8 +100,8 @@ bool qddc_check(qddc_controller *controller) {
 #if QDDC_GUARD
     if (!controller->started) return false;
     qddc_memory *memory = &controller->memory;
-    uint16_t inputs[QDDC_INPUTS];
-    for (int k = 0; k < QDDC_INPUTS; k++) inputs[k] = input_code(k, controller->acted[k]);
+    uint16_t inputs[QDDC_SENSORS];
+    for (int k = 0; k < QDDC_SENSORS; k++) inputs[k] = input_code(k, controller->acted[k]);
     for (int j = 0; j < QDDC_SENSORS; j++) {
         qddc_watch *watch = &controller->watches[j];
         uint16_t code = reading_code(memory, j, controller->sensed[j]);
@@ -95,6 +112,9 @@ bool qddc_check(qddc_controller *controller) {
             code = slide(memory, j, controller->sensed[j]);
             memset(watch, 0, sizeof *watch);
         }
+#if QDDC_MEASURED
+        watch->seen.measured = controller->taken[j];
+#endif
         if (!watch->begun) {
             if (controller->samples == 2) watch_begin(watch, &rules[j], code, inputs);
             continue;
@@ -113,7 +133,7 @@ bool qddc_step(qddc_controller *controller, const qddc_value *readings, const do
                qddc_value *outputs) {
     if (!qddc_control(controller, readings, setpoint, outputs)) return false;
     if (qddc_check(controller)) return true;
-    memcpy(outputs, qddc_safe_outputs, sizeof controller->pending);
+    memcpy(outputs, qddc_safe_outputs, sizeof qddc_safe_outputs);
     return false;
 }
 

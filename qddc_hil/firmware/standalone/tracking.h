@@ -4,14 +4,25 @@ extern "C" {
 
 typedef struct {
     qddc_memory memory;
-    qddc_value pending[QDDC_INPUTS]; /* the law's latest answer */
+    qddc_value pending[QDDC_SENSORS]; /* the law's latest drives */
     bool started, ready;
     qddc_fault fault; /* why it has stopped, */
     uint8_t faulty;   /* and at which of the readings */
 #if QDDC_GUARD
-    qddc_value sensed[QDDC_SENSORS], acted[QDDC_INPUTS], acting[QDDC_INPUTS];
+    qddc_value sensed[QDDC_SENSORS], acted[QDDC_SENSORS], acting[QDDC_SENSORS];
     uint8_t samples; /* up to 2 */
     qddc_watch watches[QDDC_SENSORS];
+#endif
+#if QDDC_SIGNALS
+    bool feeding; /* the next sample takes up the other of the feeds */
+    uint8_t fed;  /* the one that is in force */
+#if QDDC_MEASURED
+    bool told;
+    int16_t taken[QDDC_SENSORS];
+    qddc_value measured[QDDC_MEASURED];
+#endif
+    double wanted[QDDC_SENSORS];
+    qddc_feed feeds[2];
 #endif
 } qddc_controller;
 
@@ -22,6 +33,12 @@ extern const double qddc_middle[QDDC_SENSORS];       /* of the certified range o
  * qddc_middle. Returns false, and does not start, if qddc_step would refuse the readings or an
  * input is out of its range. */
 bool qddc_start(qddc_controller *controller, const qddc_value *readings, const qddc_value *inputs);
+
+#if QDDC_MEASURED
+/* Give the measured disturbances: right after qddc_start, and then before each qddc_step or
+ * qddc_control. A step whose work qddc_aim has done already uses those that it had then. */
+void qddc_measure(qddc_controller *controller, const qddc_value *measured);
+#endif
 
 /* Call once per sample, and apply the outputs at once: if the certificate has a delay, it is built
  * in. The setpoint is in your units. NULL keeps the last one, as does one that qddc_aim refuses.

@@ -1,6 +1,6 @@
 /* Where each block of x starts. A block holds its channels side by side, the newest first. */
 enum { CHANGE = QDDC_SENSORS, MOVE = CHANGE + CHANGES * QDDC_SENSORS };
-enum { PULL = QDDC_STATES - QDDC_SENSORS, CARRY = PULL - QDDC_INPUTS };
+enum { PULL = QDDC_STATES - QDDC_SENSORS, CARRY = PULL - QDDC_SENSORS };
 
 static void law_start(qddc_memory *memory, const qddc_value *readings, const qddc_value *inputs) {
     for (int j = 0; j < QDDC_SENSORS; j++) {
@@ -16,12 +16,19 @@ static void law_want(qddc_memory *memory, const double *setpoint) {
     memcpy(memory->wanted, setpoint, sizeof memory->wanted);
 }
 
+#define nearest(drive) (drive) /* law_start rounds it */
+#define reading_at(memory, j, code) ((memory)->zero[j] + (code) * reading_scale[j][1])
+
 /* Aim at the code of the guard's question, if there is one. */
 static void law_aim(qddc_memory *memory, int j, const uint16_t *code) {
-    memory->setpoint[j] = code ? memory->zero[j] + *code * reading_scale[j][1] : memory->wanted[j];
+    memory->setpoint[j] = code ? reading_at(memory, j, *code) : memory->wanted[j];
 }
 
 static void law_prepare(qddc_memory *memory) { (void)memory; }
+
+#define law_due(memory) ((memory)->count + 1 == STRIDE)
+#define law_drive(memory, k) ((memory)->input[k])
+#define law_push(memory, k, size) ((memory)->push[k] = (size))
 
 /* Give channel j of the block from first to end its newest value. */
 static void push(double *x, int first, int end, int j, double value) {
@@ -33,7 +40,7 @@ static void push(double *x, int first, int end, int j, double value) {
 }
 
 static void control(qddc_memory *memory) {
-    double *x = memory->x, z[QDDC_INPUTS];
+    double *x = memory->x, z[QDDC_SENSORS];
     for (int j = 0; j < QDDC_SENSORS; j++) {
         double mean = memory->sum[j] / STRIDE;
         x[PULL + j] = SHAPING * (memory->setpoint[j] - memory->shaped[j]);
@@ -42,12 +49,15 @@ static void control(qddc_memory *memory) {
         push(x, CHANGE, MOVE, j, mean - memory->mean[j]);
         memory->mean[j] = mean;
         memory->sum[j] = 0;
+#if QDDC_SIGNALS
+        x[CARRY + j] += memory->push[j];
+#endif
     }
-    for (int k = 0; k < QDDC_INPUTS; k++) {
+    for (int k = 0; k < QDDC_SENSORS; k++) {
         z[k] = 0;
         for (int j = 0; j < QDDC_STATES; j++) z[k] += gain[k][j] * x[j];
     }
-    for (int k = 0; k < QDDC_INPUTS; k++) {
+    for (int k = 0; k < QDDC_SENSORS; k++) {
         double wanted = memory->input[k] + quantize(k, z[k]), u = actuated(k, wanted);
         double move = u - memory->input[k];
         bool clamped = fabs(z[k]) * shrink[k] > top[k] || wanted > high[k] + grid[k] / 2 ||

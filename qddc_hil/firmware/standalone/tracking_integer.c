@@ -24,12 +24,22 @@ static void law_aim(qddc_memory *memory, int j, const uint16_t *code) {
     memory->channels[j].setpoint = number;
 }
 
+#define nearest(drive) ((qddc_value)((drive) + 0.5))
+#define inputs_of(drives, inputs) qddc_map(law_bytes + MAPS, QDDC_INPUTS, drives, inputs)
+#define reading_at(memory, j, code) (zero[j] + (code) * (per_code[j] / per_unit[j]))
+
+/* The count of a control step stands until the law is prepared. The feed counts in codes. */
+#define law_due(memory) (STRIDE == 1 || (memory)->channels->count == STRIDE - 1)
+#define law_drive(memory, k) ((memory)->channels[k].input)
+#define law_push(memory, k, size) \
+    ((memory)->channels[k].push = (uint32_t)(int32_t)((size) * per_move[k]))
+
 static void law_prepare(qddc_memory *memory) {
-    qddc_track_prepare(law_bytes, memory->channels, QDDC_INPUTS);
+    qddc_track_prepare(law_bytes, memory->channels, QDDC_SENSORS);
 }
 
 static void law_step(qddc_memory *memory, const qddc_value *readings, qddc_value *outputs) {
-    qddc_track_step(law_bytes, memory->channels, QDDC_INPUTS, readings, outputs);
+    qddc_track_step(law_bytes, memory->channels, QDDC_SENSORS, readings, outputs);
 }
 
 #if QDDC_GUARD

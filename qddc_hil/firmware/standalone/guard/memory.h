@@ -22,6 +22,9 @@ typedef struct {
     uint16_t older, code, count;
     int16_t raw, drives[3], motion, rest, load, earlier_load, earlier_drive;
     int16_t slow_load, slow_drive, quick_load, quick_drive;
+#if QDDC_MEASURED
+    int16_t measured;
+#endif
     int8_t turn;
     uint8_t oldest;
     bool odd;

@@ -2,7 +2,7 @@
 
 PART int32_t weighed_inputs(const model_rules *r, const uint16_t *inputs) {
     uint32_t sum = 0;
-    for (int k = 0; k < QDDC_INPUTS; k++) {
+    for (int k = 0; k < QDDC_SENSORS; k++) {
         int32_t weight = r->weights[k];
         uint32_t size = (uint32_t)(weight < 0 ? -weight : weight);
         uint32_t part = times((uint16_t)(size >> 8), inputs[k]) << 8;
@@ -13,8 +13,16 @@ PART int32_t weighed_inputs(const model_rules *r, const uint16_t *inputs) {
     return (int32_t)sum;
 }
 
-PART int16_t rest_at(const model_rules *r, int32_t level) {
-    int32_t rest = r->resting + scaled_by((int32_t)((uint32_t)level >> r->shift), r->steady);
+/* The drive that the measured disturbances take. */
+#if QDDC_MEASURED
+#define MEASURED(seen) ((seen)->measured)
+#else
+#define MEASURED(seen) 0
+#endif
+
+PART int16_t rest_at(const model_rules *r, int32_t level, int16_t measured) {
+    int32_t rest = r->resting + measured;
+    rest += scaled_by((int32_t)((uint32_t)level >> r->shift), r->steady);
     return long_within(rest, r->low, r->high);
 }
 
@@ -26,7 +34,7 @@ static void observer_begin(qddc_observer *seen, const model_rules *r, uint16_t c
     for (int at = 0; at < LINE; at++) seen->line[at] = drive;
     for (int at = 0; at < SMOOTHED; at++) seen->levels[at] = level, seen->drives[at] = drive;
     seen->raw = seen->slow_drive = drive;
-    seen->rest = rest_at(r, level);
+    seen->rest = rest_at(r, level, MEASURED(seen));
 }
 
 PART uint16_t median_of(uint16_t a, uint16_t b, uint16_t c) {
@@ -73,7 +81,9 @@ PART bool observer_take(qddc_observer *seen, const model_rules *r, uint16_t code
     int32_t motion = scaled_by(speed - seen->speed, r->inertial);
     seen->speed = speed;
     seen->motion = long_within(motion + scaled_by(speed, r->viscous), -FASTEST, FASTEST);
-    if (seen->odd && r->steady) seen->rest = rest_at(r, seen->levels[2]);
+    if (seen->odd && (r->steady || QDDC_SIGNALS > QDDC_SENSORS)) {
+        seen->rest = rest_at(r, seen->levels[2], MEASURED(seen));
+    }
     seen->load = (int16_t)(seen->motion + seen->rest - drive);
     return true;
 }

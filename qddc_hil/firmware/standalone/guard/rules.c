@@ -1,7 +1,7 @@
 /* What the guard knows of one output. controllers/guard/rules.py in qddc-hil says what each is. */
 typedef struct {
     uint16_t block, scale;
-    int32_t weights[QDDC_INPUTS];
+    int32_t weights[QDDC_SENSORS]; /* one for each drive */
     int16_t offset, low, high, safe;
     uint8_t delay;
     int16_t viscous, inertial, steady;

@@ -2,7 +2,7 @@
 
 enum { WARMING = 6, MUTED = 4, ASTRAY = 3, RESTED = 4 };
 
-/* Its memory is all zero. */
+/* Its memory is all zero, but for what is measured. */
 static void watch_begin(qddc_watch *watch, const guard_rules *rules, uint16_t code,
                         const uint16_t *inputs) {
     observer_begin(&watch->seen, &rules->model, code, inputs);
