@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import asdict
 
 import numpy as np
@@ -15,7 +16,7 @@ from qddc_hil.drivers.protocol import Status, encode
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.firmware.sketch import UNO, sketch_files
 from qddc_hil.sim.uno import CLOCK, EmulatedUno
-from tests.controllers.made import made, made_tracking, middles, telling_codes, wandering
+from tests.controllers.made import made, made_driven, made_tracking, middles, telling_codes, wandering
 from tests.firmware.emulated import Frozen, Talk
 
 # Sensors, inputs, the inputs' bits, and rho. The last 4 × 2 has nearly the most levels allowed.
@@ -28,6 +29,8 @@ TRACKING = [
     (2, (8, 1), 8, 0.8),
     (2, (5, 9), 16, 0.988),
 ]
+# With maps of as many knots as there may be: the same, and then the inputs.
+MAPPED = [(1, (5, 9), 16, 0.9895, 1), (1, (5, 9), 16, 0.9895, 2), (2, (8, 1), 8, 0.8, 2)]
 
 
 def one(n: int, m: int, bits: int, rho: float, ticks: int) -> dict[str, float]:
@@ -59,48 +62,56 @@ def one(n: int, m: int, bits: int, rho: float, ticks: int) -> dict[str, float]:
     }
 
 
-def tracked(m: int, orders: tuple[int, int], bits: int, rho: float, ticks: int) -> dict[str, float]:
-    """A step is two calls. The emulator times one function by its name, so each gets a run."""
-    rng = np.random.default_rng(0)
-    sensors, actuators = [UniformSensor(-1, 1, 10)] * m, [Actuator(-1, 1, bits)] * m
-    controller = made_tracking(rng, sensors, actuators, orders, rho=rho)
+def tracked(
+    n: int, orders: tuple[int, int], bits: int, rho: float, ticks: int, mapped: int = 0
+) -> dict[str, float]:
+    """A step is two calls, or three with so many ``mapped`` inputs. The emulator times one function
+    by its name, so each gets a run.
+    """
+    rng, m = np.random.default_rng(0), mapped or n
+    sensors, actuators = [UniformSensor(-1, 1, 10)] * n, [Actuator(-(m == n), 1, bits)] * m
+    controller = (made_driven if mapped else made_tracking)(rng, sensors, actuators, orders, rho=rho)
     compiled, (readings, setpoints) = (
         integer_tracking(controller),
         wandering(rng, controller, ticks),
     )
     law, safe = compiled.law, [a.code(a.safe_output) for a in actuators]
+    start = compiled.drive_codes(controller.setup.operating_input)
     info, cycles, late, wrong = RigInfo(dt=0.01, sensors=sensors, actuators=actuators), [], 0, 0
-    for timed in ("qddc_track_step", "qddc_track_prepare"):
+    for timed in ("qddc_track_prepare", "qddc_track_step", *["qddc_map"] * bool(mapped)):
         sketch = {
-            name: text.replace("qddc_law_step", "untimed").replace(timed, "qddc_law_step")
+            name: re.sub(rf"\b{timed}\b", "qddc_law_step", text.replace("qddc_law_step", "untimed"))
             for name, text in sketch_files(UNO, sensors, actuators, stem="uno").items()
         }
-        with EmulatedUno(plant := Frozen(m), info, sketch=sketch) as uno:
+        with EmulatedUno(plant := Frozen(n), info, sketch=sketch) as uno:
             talk, aims = Talk(uno, safe, 10_000), {0: compiled.numbers(setpoints[0])}
-            talk.run_law(1, law, (0, *safe, *aims[0]))
-            memory = law.start(talk.samples[-1][4 : 4 + m], safe)
+            talk.run_law(1, law, (0, *start, *aims[0]))
+            memory, end = law.start(talk.samples[-1][4 : 4 + n], start), 4 + n + m
             for codes, setpoint in zip(readings, setpoints, strict=True):
-                plant.x, serial = middles(controller, codes), (talk.samples[-1][-1] + 1) % 256
+                plant.x, serial = middles(controller, codes), (talk.samples[-1][end + 1] + 1) % 256
                 if talk.samples[-1][1] % 4:
                     sample = talk.sample(encode("H", 7, talk.samples[-1][1]))
                 else:
-                    aims[serial] = compiled.numbers(setpoint)
-                    sample = talk.sample(encode("S", 7, serial, *aims[serial]))
-                memory = law.step(memory, sample[4 : 4 + m], aims[sample[-1]])
-                wrong += list(sample[4 + m : -2]) != memory.outputs
+                    pushed = rng.integers(-(2**20), 2**20, n) % 2**32
+                    aims[serial] = compiled.numbers(setpoint) + pushed.tolist()
+                    sample = talk.sample(encode("F", 7, serial, *aims[serial]))
+                told = aims[sample[end + 1]]
+                memory = law.step(memory, sample[4 : 4 + n], told[:n], told[n:])
+                wrong += list(sample[4 + n : end]) != law.inputs(memory.outputs)
             usage = uno.usage()
         cycles.append(usage.law_cycles)
         late += sum(bool(sample[2] & Status.BREAK) for sample in talk.samples)
     return {
         **asdict(usage),
         "law_cycles": sum(cycles),
-        "urgent_cycles": cycles[0],
-        "n": m,
+        "urgent_cycles": sum(cycles[1:]),
+        "mapped": mapped,
+        "n": n,
         "m": m,
         "na": orders[0],
         "nb": orders[1],
         "levels": law.channels[0].ladder.levels,
-        "latency_us": round(UNO.latency(m, m) * 1e6),
+        "latency_us": round(UNO.latency(n, m) * 1e6),
         "late": late,
         "wrong": wrong,
         "allowance_used": float(max(compiled.errors / controller.arithmetic)),
@@ -111,12 +122,14 @@ def measure(quick: bool) -> Result:
     ticks = 70 if quick else 500
     runs = [one(*case, ticks) for case in (CASES[1:2] if quick else CASES)]
     runs += [tracked(*case, ticks) for case in (TRACKING[:1] if quick else TRACKING)]
+    runs += [tracked(*case, ticks, inputs) for *case, inputs in ([] if quick else MAPPED)]
     header = ["States × inputs", "Levels a side", "Law, cycles", "Law, µs", "Latency, µs"]
     header += ["Flash, bytes", "RAM with stack, bytes", "Late ticks", "Differ from Python"]
     rows = [
         [
             f"{run['n']} × {run['m']}"
-            + (f", orders ({run['na']}, {run['nb']})" if "na" in run else ""),
+            + (f", orders ({run['na']}, {run['nb']})" if "na" in run else "")
+            + (", with maps" if run.get("mapped") else ""),
             *(run[key] for key in ("levels", "law_cycles")),
             round(run["law_cycles"] / CLOCK * 1e6),
             *(run[key] for key in ("latency_us", "flash")),

@@ -69,13 +69,24 @@ def export(
         scenario = qddc.load_scenario(source)
         info, wiring = scenario.rig_info().as_wired(), scenario.wiring()
         baud = getattr(scenario.rig, "baud", None) or default_baud(wiring, info.dt)
+        outputs = len(scenario.rig_info().sensors)
         done = qddc.export_firmware(
-            firmware, output, info.sensors, info.actuators, baud=baud, wiring=wiring
+            firmware,
+            output,
+            info.sensors,
+            info.actuators,
+            baud=baud,
+            wiring=wiring,
+            outputs=outputs,
         )
     else:
         setup = qddc.load_controller(source).setup
         done = qddc.export_firmware(
-            firmware, output, (*setup.sensors, *setup.gauges), setup.actuators
+            firmware,
+            output,
+            (*setup.sensors, *setup.gauges),
+            setup.actuators,
+            outputs=len(setup.sensors),
         )
     listing = f"Wrote {', '.join(path.name for path in done.files)} in {output}."
     return Outcome({"files": done.files, "notes": done.notes}, "\n\n".join([listing, *done.notes]))

@@ -17,14 +17,21 @@ from qddc_hil.data.channels.sensors import UniformSensor
 from qddc_hil.drivers.protocol import MAX_FIELD, MOST_TRACKED, Identity, encode
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.errors import DeviceError, InputError
+from qddc_hil.firmware.sketch import drives_of
 
 MICROSECONDS = 1_000_000
 
 
 class Channels:
-    """The calibration in ``info``. Raises ``InputError`` if no device could have it."""
+    """The calibration in ``info``. Raises ``InputError`` if no device could have it.
+
+    The sensors of its ``outputs`` are followed by those of its disturbances. A law with integral
+    action has this many ``drives``, or there can be none.
+    """
 
     def __init__(self, info: RigInfo) -> None:
+        self.outputs, info = len(info.sensors), info.as_wired()
+        self.drives = drives_of(self.outputs, len(info.actuators))
         for name, sensor in zip(info.states, info.sensors, strict=True):
             if not isinstance(sensor, UniformSensor):
                 raise InputError(f"a device reports codes: give sensor {name} a range and bits")
@@ -84,10 +91,10 @@ class Channels:
         info = self.info
         with for_a_board():
             coded_sensors(info.states, info.sensors, info.inputs, info.actuators)
-            if not len(info.sensors) == len(info.actuators) <= MOST_TRACKED:
+            if not self.drives or len(info.actuators) > MOST_TRACKED:
                 raise InputError(
                     f"a board's law with integral action takes up to {MOST_TRACKED} inputs, and "
-                    "one output for each"
+                    "one output for each, or for two"
                 )
 
     def check_law(self, controller: Controller) -> None:
@@ -97,7 +104,7 @@ class Channels:
             [(c.low, c.high, c.bits) for c in channels if isinstance(c, UniformSensor | Actuator)]
             for channels in (
                 (*setup.sensors, *setup.actuators),
-                (*self.sensors, *self.info.actuators),
+                (*self.sensors[: self.outputs], *self.info.actuators),
             )
         )
         if theirs != ours:
@@ -116,11 +123,11 @@ class Channels:
         """
         if state_limits is None:
             return []
-        limits = checked("state_limits", state_limits, (len(self.sensors), 2), allow_inf=True)
+        limits = checked("state_limits", state_limits, (self.outputs, 2), allow_inf=True)
         if (limits[:, 0] >= limits[:, 1]).any():
             raise InputError("each of state_limits must be a rising pair (low, high)")
         codes = []
-        for index, (sensor, pair) in enumerate(zip(self.sensors, limits, strict=True)):
+        for index, (sensor, pair) in enumerate(zip(self.sensors, limits, strict=False)):
             if np.isfinite(pair).any():
                 ends = np.where(
                     np.isfinite(pair), sensor.code(pair).clip(1, sensor.top - 1), sensor.code(pair)

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 from qddc_hil.arrays import Array, per_channel
 from qddc_hil.controllers.board.compile import compiled
 from qddc_hil.controllers.board.integer_law import Compiled, IntegerLaw
-from qddc_hil.controllers.board.tracker import BoardTracker
+from qddc_hil.controllers.board.tracker import BoardTracker, MappedTracker
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.drivers.aim import Aim
 from qddc_hil.drivers.channels import Channels
 from qddc_hil.drivers.connection import RETRY, Connection, Unreachable, random_number
 from qddc_hil.drivers.link import Link
 from qddc_hil.drivers.protocol import MAX_LAW, MAX_TIMEOUT, Error, Frame, Identity, Status, encode
-from qddc_hil.drivers.rig import BoardRig, Progress, RigInfo, Sample
+from qddc_hil.drivers.rig import NEW_FIRMWARE, BoardRig, Progress, RigInfo, Sample
 from qddc_hil.drivers.run import Report, Run
 from qddc_hil.drivers.upload import Upload
 from qddc_hil.errors import DeviceError, InputError
@@ -96,8 +96,8 @@ class DeviceRig(BoardRig):
                 f"{MAX_TIMEOUT} ticks; got {heartbeat} and {patience}"
             )
         self.info = info
-        self._channels = Channels(info.as_wired())
-        self._limits = Channels(info).limit_codes(state_limits)
+        self._channels = Channels(info)
+        self._limits = self._channels.limit_codes(state_limits)
         self._timeout = max(_LEAST_TIMEOUT, math.floor(heartbeat / info.dt + 1e-9))
         self._patience = patience
         self._host = random_number()
@@ -202,14 +202,17 @@ class DeviceRig(BoardRig):
     def check_tracking(self) -> None:
         device = self._device()
         self._channels.check_tracking()
-        if device.laws < BoardTracker.VERSION:
+        if device.laws < BoardTracker.VERSION or device.drives != self._channels.drives:
             room = ". An AVR below a Mega has room for two inputs only"
             raise InputError(
                 f"the firmware of the device '{device.name}' cannot run a law with integral "
-                "action: flash the new firmware, which `qddc export SCENARIO --firmware BOARD` "
-                'writes, or run the law on the host, with loop = "host"'
+                f"action on these channels: {NEW_FIRMWARE}"
                 + (room if len(device.input_bits) > 2 else "")
             )
+
+    @property
+    def has_drives(self) -> bool:
+        return self._device().laws >= MappedTracker.VERSION
 
     def stage(self, controller: Controller) -> int:
         self._compiled = self._compiled_for_device(controller)
@@ -238,14 +241,20 @@ class DeviceRig(BoardRig):
             )
         if self._start is None and self._active != self._upload.number:
             self._serial += 2  # past any setpoint that is still on its way
-            codes = self._channels.input_codes(u)
-            self._start = Aim(law, codes, self._setpoint(setpoint), self._serial)
+            inputs = per_channel("u", u, len(self.info.actuators))
+            self._start = Aim(law, inputs, self._setpoint(setpoint), self._serial)
             self._start_sent = False
         self.activate()
 
     def aim(self, setpoint: Array) -> None:
         if (aim := self._start or self._aim) is not None:
             aim.wanted = self._setpoint(setpoint)
+
+    def push(self, pushes: Array) -> None:
+        if not self.has_drives:
+            super().push(pushes)
+        if (aim := self._start or self._aim) is not None:
+            aim.pushed = aim.pushed + per_channel("pushes", pushes, len(self.info.sensors))
 
     def recall(self) -> None:
         if self._run is not None:
@@ -264,6 +273,11 @@ class DeviceRig(BoardRig):
         super().check_law(controller)
         self._channels.check_law(controller)
         integers = compiled(controller)
+        if max(device.laws, 1) < integers.law.VERSION:
+            raise InputError(
+                f"this controller undoes its inputs' shape, which the firmware of the device "
+                f"'{device.name}' cannot: {NEW_FIRMWARE}"
+            )
         if (size := len(integers.law.payload())) > device.capacity:
             raise InputError(
                 f"the law takes {size} bytes, but the device '{device.name}' holds "
@@ -316,8 +330,8 @@ class DeviceRig(BoardRig):
         upload = self._upload
         if upload is not None and not upload.staged and self._seen >= self._upload_due:
             self._send_upload(run, upload)
-        if self._aim is not None and (setpoint := self._aim.due()):
-            run.send("S", *setpoint)
+        if self._aim is not None and (due := self._aim.due()):
+            run.send(due[0], *due[1])
         if upload is not None and self._activating and not self._paused:
             # The first B must come before its G. A repeat must not make the G late.
             if self._start is not None and not self._start_sent:
@@ -396,8 +410,12 @@ class DeviceRig(BoardRig):
     def _progress(self, report: Report) -> Progress | None:
         if self._aim is None or len(report.rest) < 2:
             return None
-        setpoint, self._serial = self._aim.shown(report.rest[1]), self._aim.serial
-        return None if setpoint is None else Progress(report.rest[0], setpoint, report.memory)
+        phase, serial, *further = report.rest
+        told, self._serial = self._aim.shown(serial), self._aim.serial
+        count = self._channels.drives if self._aim.law.VERSION >= MappedTracker.VERSION else 0
+        if told is None or len(further) < count:
+            return None
+        return Progress(phase, told.setpoint, report.memory, told.pushed, tuple(further[:count]))
 
     def _count_ticks(self, report: Report) -> bool:
         """Move ``_tick`` on to this report's, and say whether by more periods than passed.

@@ -108,7 +108,8 @@ class Lines:
 class Identity:
     """What a device says of itself. Times are in µs, ``capacity`` and ``line`` in bytes.
 
-    ``laws`` is the latest version of a law's payload that it runs.
+    ``laws`` is the latest version of a law's payload that it runs. One with integral action has
+    this many ``drives``.
     """
 
     name: str
@@ -121,13 +122,14 @@ class Identity:
     line: int
     busy: bool = False
     laws: int = 1
+    drives: int = 0
 
     def encode(self, nonce: int) -> bytes:
         """Return the answer to ``I nonce``."""
         counts = len(self.sensor_bits), len(self.input_bits)
         sizes = self.latency, self.period, self.capacity, self.line, int(self.busy)
         inputs = [f for pair in zip(self.input_bits, self.safe_codes, strict=True) for f in pair]
-        laws = [self.laws] if self.laws > 1 else []  # a missing field stands for 1
+        laws = [self.laws] * (self.laws > 1) + [self.drives] * (self.laws > 2)
         rest = *self.sensor_bits, *inputs, *laws
         return encode("i", nonce, VERSION, self.name, *counts, *sizes, *rest)
 
@@ -144,6 +146,7 @@ class Identity:
             raise DeviceError("the device's identity is incomplete: see docs/protocol.md")
         n, m, latency, period, capacity, line, busy = fields[2:9]
         inputs = fields[9 + n : 9 + n + 2 * m]
+        laws, drives = (*(fields[9 + n + 2 * m :] or (1,)), m)[:2]
         return cls(
             name=frame.text,
             sensor_bits=fields[9 : 9 + n],
@@ -154,5 +157,6 @@ class Identity:
             capacity=capacity,
             line=line,
             busy=bool(busy),
-            laws=(*fields, 1)[9 + n + 2 * m],
+            laws=laws,
+            drives=drives if laws > 2 else m * (laws > 1),
         )

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from qddc_hil.controllers.controller import Controller
 
 _NO_TRACKING = 'this rig cannot run a law with integral action itself: use loop = "host"'
+NEW_FIRMWARE = (
+    "flash the new firmware, which `qddc export SCENARIO --firmware BOARD` writes, or run the law "
+    'on the host, with loop = "host"'
+)
 _NOTHING = np.zeros(0)
 
 
@@ -112,11 +116,15 @@ class Progress(NamedTuple):
 
     ``phase`` counts the samples since its latest control step, and is its stride at its first
     sample. ``setpoint`` is the one that the board holds. ``memory`` answers ``BoardRig.recall``.
+    ``pushed`` has each drive's sum of pushes in the law's own numbers, and ``drives`` their codes
+    if they are not the inputs.
     """
 
     phase: int
     setpoint: Array
     memory: tuple[int, ...] = ()
+    pushed: tuple[int, ...] = ()
+    drives: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -291,6 +299,11 @@ class BoardRig(Rig):
         """Raise ``InputError`` if the board can run no law with integral action at all."""
         raise InputError(_NO_TRACKING)
 
+    @property
+    def has_drives(self) -> bool:
+        """Whether its law with integral action can undo an input's shape, and takes a ``push``."""
+        return False
+
     def start(self, u: Array, setpoint: Array) -> None:
         """Activate a staged law with integral action, with no history, from the input ``u``."""
         raise InputError(_NO_TRACKING)
@@ -298,6 +311,10 @@ class BoardRig(Rig):
     def aim(self, setpoint: Array) -> None:
         """Send that law a new setpoint; ``Sample.progress`` shows when it holds it."""
         raise InputError(_NO_TRACKING)
+
+    def push(self, pushes: Array) -> None:
+        """Add these to that law's next control step, or to a later one if the link is slow."""
+        raise InputError(f"this rig's law cannot feed forward: {NEW_FIRMWARE}")
 
     def recall(self) -> None:
         """Ask that law for the part of its memory that its samples do not show."""

@@ -115,7 +115,7 @@ class Run:
             self.error = fields[1]
             counts["reboots"] += self.error == Error.BOOTED
         elif frame.letter == "m" and ours:
-            size = 1 + 2 * len(self._channels.input_bits)
+            size = 1 + 2 * self._channels.drives
             self._memory = fields[1 : 1 + size] if len(fields) > size else ()
         elif frame.letter != "s":
             return

@@ -3,10 +3,13 @@
 #include "qddc_frame.h"
 
 #define PROTOCOL_VERSION 1
-#define CAPACITY \
-    (QDDC_TRACKS ? QDDC_TRACK_BYTES(QDDC_INPUTS) : QDDC_LAW_BYTES(QDDC_SENSORS, QDDC_INPUTS))
+#define PLAIN_BYTES QDDC_LAW_BYTES(QDDC_SENSORS, QDDC_INPUTS)
+#define TRACK_BYTES (QDDC_TRACKS ? QDDC_TRACK_BYTES(QDDC_DRIVES) + QDDC_MAP_ROOM : 0)
+#define CAPACITY (TRACK_BYTES > PLAIN_BYTES ? TRACK_BYTES : PLAIN_BYTES)
 /* Without QDDC_TRACKS, the compiler drops all that uses these channels. */
-#define TRACKED (QDDC_TRACKS ? QDDC_INPUTS : 1)
+#define TRACKED (QDDC_TRACKS ? QDDC_DRIVES : 1)
+/* A sum of pushes is 8 bits coarser than a carry, so that it wraps only after many. */
+#define LARGEST_PUSH (UINT32_C(0x7FFFFFFF) >> 8)
 /* Times are compared by their difference, so a period stays well below 2^31. */
 #define LONGEST_PERIOD_US (UINT32_C(1) << 30)
 
@@ -34,6 +37,8 @@ static struct {
     bool starting;  /* this is the first tick of a law with integral action */
     uint16_t phase; /* of that law, as its samples give it */
     uint8_t serial; /* of its setpoint */
+    /* Each drive's sum of pushes: as the host last gave it, and at the latest control step. */
+    uint32_t pushed[TRACKED], spent[TRACKED];
     struct {
         uint32_t wanted_crc;
         uint16_t law, size, received, crc;
@@ -50,8 +55,12 @@ static uint16_t top_codes[QDDC_INPUTS], applied[QDDC_INPUTS];
 static uint8_t laws[2][CAPACITY], active; /* the other slot takes the upload */
 static uint8_t line[QDDC_LINE - 1], line_size;
 static qddc_channel channels[TRACKED];
+static const uint8_t *maps[2]; /* in each slot's law, if it has any */
+static uint16_t drives[TRACKED];
 
-static bool tracks(const uint8_t *law) { return QDDC_TRACKS && law[0] == QDDC_TRACK_VERSION; }
+static bool mapped(const uint8_t *law) { return QDDC_TRACKS && law[0] == QDDC_MAPPED_VERSION; }
+
+static bool tracks(const uint8_t *law) { return QDDC_TRACKS && law[0] != QDDC_LAW_VERSION; }
 
 static bool tracking(void) { return run.law && tracks(laws[active]); }
 
@@ -109,7 +118,10 @@ static void identify(uint32_t nonce) {
         qddc_number(input_bits[k]);
         qddc_number(safe[k]);
     }
-    if (QDDC_TRACKS) qddc_number(QDDC_TRACK_VERSION);
+    if (QDDC_TRACKS) {
+        qddc_number(QDDC_MAPPED_VERSION);
+        qddc_number(TRACKED);
+    }
     qddc_end();
 }
 
@@ -188,10 +200,10 @@ static bool are_setpoints(const uint32_t *field) {
 static uint8_t take_start(const uint32_t *field) {
     const uint32_t *inputs = field + 3, *setpoints = inputs + TRACKED;
     if (field[2] > UINT8_MAX || !are_setpoints(setpoints)) return BAD_FIELD;
+    if (run.upload.state != STAGED || field[1] != run.upload.law || !tracks(laws[!active])) return 0;
     for (uint8_t k = 0; k < TRACKED; k++) {
-        if (inputs[k] > top_codes[k]) return BAD_FIELD;
+        if (inputs[k] > qddc_track_top(laws[!active], k)) return BAD_FIELD;
     }
-    if (run.upload.state != STAGED || field[1] != run.upload.law) return 0;
     run.upload.begun = true;
     run.upload.serial = (uint8_t)field[2];
     for (uint8_t k = 0; k < TRACKED; k++) {
@@ -201,11 +213,25 @@ static uint8_t take_start(const uint32_t *field) {
     return 0;
 }
 
-static uint8_t take_setpoint(const uint32_t *field) {
+/* What a sum of pushes has gained since the latest control step, as far as a word has room. */
+static void take_push(uint8_t k, uint32_t pushed) {
+    uint32_t push = pushed - run.spent[k];
+    if (push + LARGEST_PUSH > 2 * LARGEST_PUSH) push = push >> 31 ? 0u - LARGEST_PUSH : LARGEST_PUSH;
+    run.pushed[k] = pushed;
+    channels[k].push = push << 8;
+}
+
+static void spend_pushes(void) {
+    memcpy(run.spent, run.pushed, sizeof run.spent);
+    for (uint8_t k = 0; k < TRACKED; k++) channels[k].push = 0;
+}
+
+static uint8_t take_setpoint(const uint32_t *field, bool pushes) {
     if (field[1] > UINT8_MAX || !are_setpoints(field + 2)) return BAD_FIELD;
     if (!tracking() || field[1] != (uint8_t)(run.serial + 1)) return 0;
     run.serial++;
     for (uint8_t j = 0; j < TRACKED; j++) channels[j].setpoint = field[2 + j];
+    for (uint8_t k = 0; pushes && k < TRACKED; k++) take_push(k, field[2 + TRACKED + k]);
     prepare();
     return 0;
 }
@@ -261,6 +287,7 @@ static void take_chunk(const qddc_frame *frame) {
         if (run.upload.received == run.upload.size) {
             bool good = run.upload.crc == run.upload.wanted_crc && is_law(spare, run.upload.size);
             run.upload.state = good ? STAGED : REJECTED;
+            if (QDDC_TRACKS) maps[!active] = good && mapped(spare) ? qddc_track_maps(spare) : NULL;
         }
     }
     answer_upload();
@@ -275,8 +302,9 @@ static uint8_t fields_of(char letter) {
     case 'L': case 'U': return 4;
     case 'C': return 2 + QDDC_INPUTS;
     case 'O': return 4 + QDDC_INPUTS;
-    case 'B': return QDDC_TRACKS ? 3 + 2 * QDDC_INPUTS : 0;
-    case 'S': return QDDC_TRACKS ? 2 + QDDC_INPUTS : 0;
+    case 'B': return QDDC_TRACKS ? 3 + 2 * TRACKED : 0;
+    case 'S': return QDDC_TRACKS ? 2 + TRACKED : 0;
+    case 'F': return QDDC_TRACKS ? 2 + 2 * TRACKED : 0;
     case 'M': return QDDC_TRACKS;
     default: return 0;
     }
@@ -292,7 +320,7 @@ static uint8_t take_in_run(const qddc_frame *frame) {
     case 'W': take_chunk(frame); return 0;
     case 'Z': stop(); return 0;
     case 'B': return QDDC_TRACKS ? take_start(field) : 0;
-    case 'S': return QDDC_TRACKS ? take_setpoint(field) : 0;
+    case 'S': case 'F': return QDDC_TRACKS ? take_setpoint(field, frame->letter == 'F') : 0;
     case 'M': answer_memory(); return 0;
     case 'C': take_command(field); break;
     case 'G': go(field[1], field[2]); break;
@@ -344,7 +372,8 @@ static void swap(void) {
     if (run.starting) {
         run.serial = run.upload.serial;
         for (uint8_t k = 0; k < TRACKED; k++) {
-            applied[k] = run.upload.inputs[k];
+            drives[k] = run.upload.inputs[k];
+            run.pushed[k] = 0;
             channels[k].setpoint = run.upload.setpoints[k];
         }
     }
@@ -371,8 +400,13 @@ static uint8_t choose(const uint16_t *readings) {
     if (run.going) swap();
     if (!run.law) return NO_COMMAND;
     const uint8_t *law = laws[active];
-    if (!tracks(law)) qddc_law_step(law, readings, applied);
-    else if (!run.starting) run.phase = qddc_track_step(law, channels, TRACKED, readings, applied);
+    if (!tracks(law)) {
+        qddc_law_step(law, readings, applied);
+        return 0;
+    }
+    if (!run.starting) run.phase = qddc_track_step(law, channels, TRACKED, readings, drives);
+    if (maps[active]) qddc_map(maps[active], QDDC_INPUTS, drives, applied);
+    else memcpy(applied, drives, sizeof drives);
     return 0;
 }
 
@@ -393,8 +427,11 @@ static void tick(uint32_t behind) {
     bool late = qddc_hook_micros() - run.due > QDDC_LATENCY_US;
     if (late || run.broken) status |= BREAK;
     if (QDDC_TRACKS && run.starting) {
-        run.phase = qddc_track_start(laws[active], channels, readings, applied);
+        run.phase = qddc_track_start(laws[active], channels, readings, drives);
         run.starting = false;
+        spend_pushes();
+    } else if (tracking() && !run.phase) {
+        spend_pushes();
     }
 
     qddc_start('s');
@@ -407,6 +444,7 @@ static void tick(uint32_t behind) {
     if (tracking()) {
         qddc_number(run.phase);
         qddc_number(run.serial);
+        for (uint8_t k = 0; maps[active] && k < TRACKED; k++) qddc_number(drives[k]);
     }
     qddc_end();
     prepare();

@@ -18,19 +18,33 @@ extern "C" {
 #error "the core takes 1 to 24 sensors and 1 to 16 inputs"
 #endif
 
-/* Whether the device can run a law with integral action. An AVR below a Mega has the RAM for two
- * inputs. To save that RAM, define it as 0 in qddc_config.h. */
+/* A law with integral action moves one drive for each of the first QDDC_DRIVES sensors. Define it in
+ * qddc_config.h if further sensors measure disturbances, or if two inputs share a drive. */
+#ifndef QDDC_DRIVES
+#define QDDC_DRIVES (QDDC_SENSORS == QDDC_INPUTS ? QDDC_INPUTS : 0)
+#endif
+#if QDDC_DRIVES > QDDC_SENSORS || QDDC_DRIVES > QDDC_INPUTS
+#error "each drive needs a sensor and an input"
+#endif
+
+/* Whether the device can run such a law. An AVR below a Mega has the RAM for two inputs. To save
+ * that RAM, define it as 0 in qddc_config.h. */
 #ifndef QDDC_TRACKS
 #if defined(__AVR__) && !defined(__AVR_3_BYTE_PC__)
-#define QDDC_TRACKS (QDDC_SENSORS == QDDC_INPUTS && QDDC_INPUTS <= 2)
+#define QDDC_TRACKS (QDDC_DRIVES && QDDC_INPUTS <= 2)
+#define QDDC_MAP_ROOM (QDDC_DRIVES > 1 ? 48 : QDDC_MAP_BYTES(1, QDDC_INPUTS))
 #else
-#define QDDC_TRACKS (QDDC_SENSORS == QDDC_INPUTS && QDDC_INPUTS <= 4)
+#define QDDC_TRACKS (QDDC_DRIVES && QDDC_INPUTS <= 4)
 #endif
+#endif
+/* The bytes for maps, beside the longest law without any. A shorter law leaves them more. */
+#ifndef QDDC_MAP_ROOM
+#define QDDC_MAP_ROOM QDDC_MAP_BYTES(QDDC_DRIVES, QDDC_INPUTS)
 #endif
 
 /* The longest lines taken and sent, with their '\n'. */
-#define QDDC_LINE (68 + (QDDC_TRACKS && QDDC_INPUTS > 2 ? 8 : 6) * QDDC_INPUTS)
-#define QDDC_REPLY (68 + 6 * QDDC_SENSORS + 9 * QDDC_INPUTS)
+#define QDDC_LINE (68 + (QDDC_TRACKS && QDDC_INPUTS > 2 ? 11 : 6) * QDDC_INPUTS)
+#define QDDC_REPLY (70 + 6 * QDDC_SENSORS + 9 * QDDC_INPUTS)
 
 /* A free-running count of microseconds, which may wrap. */
 uint32_t qddc_hook_micros(void);

@@ -4,7 +4,7 @@
 
 #include "qddc_core.h"
 
-#define QDDC_FIELDS (QDDC_TRACKS ? 3 + 2 * QDDC_INPUTS : 4 + QDDC_INPUTS)
+#define QDDC_FIELDS (QDDC_TRACKS && QDDC_DRIVES > 1 ? 3 + 2 * QDDC_INPUTS : 4 + QDDC_INPUTS)
 
 typedef struct {
     char letter;

@@ -114,6 +114,11 @@ def default_baud(wiring: Wiring | None, dt: float) -> int:
     return _QUICK_BAUD if wiring is not None and dt < _QUICK_PERIOD else BAUD
 
 
+def drives_of(outputs: int, inputs: int) -> int:
+    """Return how many drives a law with integral action has on these channels, or 0 if none can."""
+    return outputs if outputs == inputs or (outputs, inputs) == (1, 2) else 0
+
+
 def source(name: str) -> str:
     """Return one of the firmware's files."""
     return files("qddc_hil.firmware").joinpath(name).read_text("utf-8")
@@ -127,11 +132,15 @@ def sketch_files(
     stem: str,
     baud: int = BAUD,
     wiring: Wiring | None = None,
+    outputs: int | None = None,
 ) -> dict[str, str]:
-    """Return a sketch's files by name. The Arduino IDE wants ``stem`` to be its folder's name."""
+    """Return a sketch's files by name. The Arduino IDE wants ``stem`` to be its folder's name.
+
+    The first ``outputs`` sensors have a setpoint, and by default all.
+    """
     return {
         f"{stem}.ino": source(f"{board.name}/{board.name}.ino"),
-        **port_files(board, sensors, actuators, baud, wiring),
+        **port_files(board, sensors, actuators, baud, wiring, outputs),
         **{name: source(name) for name in _CORE},
     }
 
@@ -142,6 +151,7 @@ def port_files(
     actuators: Sequence[Actuator],
     baud: int,
     wiring: Wiring | None,
+    outputs: int | None = None,
 ) -> dict[str, str]:
     """Return the files that read and drive the pins, and the watchdog's."""
     _check_board(board, len(sensors), len(actuators), baud)
@@ -150,7 +160,7 @@ def port_files(
     if wiring is None:
         _check_plain(board, sensors, actuators)
     return {
-        "qddc_config.h": _configuration(board, sensors, actuators, baud, wiring),
+        "qddc_config.h": _configuration(board, sensors, actuators, baud, wiring, outputs),
         board.header: source(f"{board.name}/{board.header}"),
         WATCHDOG: source(WATCHDOG),
         **({} if wiring is None else _wiring_files(board, wiring)),
@@ -219,11 +229,15 @@ def _configuration(
     actuators: Sequence[Actuator],
     baud: int,
     wiring: Wiring | None,
+    outputs: int | None,
 ) -> str:
     sensor_bits = [sensor.bits for sensor in sensors if isinstance(sensor, UniformSensor)]
     input_bits = [actuator.bits for actuator in actuators]
     name, extras = board.name, "" if board is ESP32 else f"#define QDDC_BAUD {baud}UL\n"
     microseconds, jitter, frame = board.times(len(sensors), len(actuators), wiring)
+    drives = drives_of(len(sensors) if outputs is None else outputs, len(actuators))
+    if drives and not drives == len(sensors) == len(actuators):
+        extras += f"#define QDDC_DRIVES {drives} /* the first sensors, which have a setpoint */\n"
     if wiring is None:  # its owner may edit the channels, so the latency is a formula
         fixed, sensor, actuator, pair = board.costs
         per_input = f"({actuator} + {pair} * QDDC_SENSORS)" if pair else actuator

@@ -6,6 +6,7 @@ import time
 from dataclasses import replace
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.laws.feed import Feeder
 from qddc_hil.drivers.rig import BoardRig, Sample
 from qddc_hil.errors import DeviceError, InputError
 from qddc_hil.runtime.loop import HostLoop
@@ -16,12 +17,17 @@ _UPLOAD_SECONDS, _UPLOAD_TICKS, _START_TICKS = 60.0, 1000, 100
 
 
 class BoardLoop(HostLoop):
-    """The board runs the law. The host uploads it, checks its outputs, and decides on swaps."""
+    """The board runs the law. The host uploads it, checks its outputs, and decides on swaps.
+
+    It also works out the feed-forward, from the disturbances of the sample before a control step.
+    """
 
     rig: BoardRig
     _law = 0  # the number of the law in force
     _next = 0  # that of the law being uploaded, if any
     _activated = _lost = _aimed = False
+    _feeder: Feeder | None = None
+    _measured: Array  # in the latest sample
 
     def _first_sample(self) -> Sample:
         """Upload the law while the plant is held, and return the first sample that it answers."""
@@ -45,7 +51,7 @@ class BoardLoop(HostLoop):
                 self._activate(sample)
             sample = rig.read()
             if sample.law == self._law:
-                self._lost, self._aimed = False, False
+                self._lost, self._aimed, self._feeder = False, False, None
                 return sample
             u = session.no_input if sample.applied is None else sample.applied
             session.lawless(sample, Phase.HOLD, u, session.no_input, time.perf_counter())
@@ -64,7 +70,8 @@ class BoardLoop(HostLoop):
             self.rig.safe()  # this also ends a trip at a state limit
             return self._first_sample()
         if self.monitor.due:
-            self.rig.aim(self._setpoint_for(self._tick + 1))
+            self.rig.aim(setpoint := self._setpoint_for(self._tick + 1))
+            self._feed_forward(setpoint)
         if self.monitor.ripe:
             self.rig.recall()
         sample = self.rig.read()
@@ -73,9 +80,20 @@ class BoardLoop(HostLoop):
             return replace(sample, fault="the board is no longer running the law")
         return sample
 
+    def _feed_forward(self, setpoint: Array) -> None:
+        law, monitor = self.proven.controller.law, self.monitor
+        if law.feed is None:
+            return
+        measured = self._measured[: len(law.feed.disturbances)]
+        if self._feeder is None:
+            self._feeder = Feeder(law.feed, law.setup.actuators, measured)
+        self._feeder.feed = law.feed  # a swap brings another
+        self.rig.push(self._feeder.push(setpoint, measured, monitor.driven, monitor.asking))
+
     def _aim(self, sample: Sample) -> None:
         """Follow the setpoint that the board used, which may be older than the one asked for."""
         self._tick, progress = sample.tick, sample.progress
+        self._measured = self.rig.info.measured_in(sample)
         if progress is None:
             return
         if not (progress.phase and self._aimed):

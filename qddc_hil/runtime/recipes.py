@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from qddc_hil.controllers.board.tracking import check_structure, for_a_board, move_ladder
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.controllers.laws.drives import Drives
 from qddc_hil.controllers.request import Request
 from qddc_hil.controllers.setup import Setup
 from qddc_hil.data.channels.quantizer import densities
@@ -191,10 +192,12 @@ class TrackingRecipe(Recipe):
     def check_board(self, rig: BoardRig) -> None:
         rig.check_tracking()
         info = rig.info
-        rho = densities(self.rho, len(info.inputs)).tolist()
+        drives = Drives.plain(len(info.states), info.inputs, info.actuators)
+        actuators = [drive.actuator for drive in drives.each] or info.actuators
+        rho = densities(self.rho, len(actuators)).tolist()
         with for_a_board():
             check_structure(self.premises.stride or 1, self.premises.orders or (1, 1))
-            for name, a, density in zip(info.inputs, info.actuators, rho, strict=True):
+            for name, a, density in zip(drives.names(info.inputs), actuators, rho, strict=True):
                 move_ladder(name, a.ladder(density, a.high - a.low), a.step)
 
     def memory(self, controller: Controller) -> deque[Moment]:

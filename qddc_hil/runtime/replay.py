@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -116,8 +117,11 @@ def replay(run: Record | str | os.PathLike[str]) -> Replay:
 
 def _progress(event: Event, setpoint: Array) -> Progress:
     """Return what a board said of its law, where the monitor could not foresee it."""
-    phase, memory = event.details.get("phase"), event.details.get("memory", [])
-    sized = isinstance(memory, list) and len(memory) in (0, 2 * len(setpoint))
-    if not (sized and isinstance(phase, int) and all(isinstance(word, int) for word in memory)):
-        raise InputError(f"the run record has a damaged board event at step {event.step}")
-    return Progress(phase, setpoint, tuple(memory))
+    phase, told = event.details.get("phase"), []
+    for key, each in {"memory": 2, "pushed": 1, "drives": 1}.items():
+        words = event.details.get(key, [])
+        sized = isinstance(words, list) and len(words) in (0, each * len(setpoint))
+        if not (sized and all(isinstance(word, int) and word >= 0 for word in [phase, *words])):
+            raise InputError(f"the run record has a damaged board event at step {event.step}")
+        told.append(tuple(words))
+    return Progress(cast(int, phase), setpoint, *told)

@@ -20,6 +20,7 @@ from qddc_hil.data.tables.text import PathLike
 from qddc_hil.drivers.rig import BoardRig, Rig, RigInfo
 from qddc_hil.errors import DeviceError, InputError
 from qddc_hil.options import option, worded_for
+from qddc_hil.runtime.board_fit import fitted_to
 from qddc_hil.runtime.board_loop import BoardLoop
 from qddc_hil.runtime.collect import Excitation, Exciter, LogBuilder
 from qddc_hil.runtime.deployment import Proven, check_match
@@ -280,7 +281,7 @@ def _check(plan: Plan, info: RigInfo, board: bool) -> None:
 
 
 def _run(rig: Rig, plan: Plan, output: PathLike | None, observer: Observer | None) -> RunResult:
-    board, proven, excitation = on_board(rig), plan.proven, plan.excitation
+    board, excitation, left_out = on_board(rig), plan.excitation, ""
     exciter: Exciter | Experiment | None = None
     drives = Drives()
     if isinstance(excitation, Bounds):
@@ -299,10 +300,7 @@ def _run(rig: Rig, plan: Plan, output: PathLike | None, observer: Observer | Non
     }
     try:
         if board and isinstance(rig, BoardRig):  # before the plant is moved
-            if proven is None:
-                plan.recipe.check_board(rig)
-            else:
-                rig.check_law(proven.controller)
+            plan, left_out = fitted_to(rig, plan)
         recorder = Recorder(rig.info, output, plan.name, settings, observer)
     except BaseException:
         with contextlib.suppress(DeviceError):
@@ -311,7 +309,9 @@ def _run(rig: Rig, plan: Plan, output: PathLike | None, observer: Observer | Non
     session = Session(rig, recorder, plan, exciter, drives)
     with contextlib.closing(recorder), _ending(session):
         recorder.observer.start(rig.info, plan.ticks)
-        if proven is None:
+        if left_out:
+            recorder.event("note", left_out)
+        if (proven := plan.proven) is None:
             if count := sum(map(len, plan.earlier)):
                 recorder.event("note", f"using {count:,} samples from earlier attempts as well")
             proven = identify(session, LogBuilder(rig.info), Phase.COLLECT, plan.recipe)

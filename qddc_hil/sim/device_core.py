@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from qddc_hil.controllers.board.compile import law_from_payload
 from qddc_hil.controllers.board.integer_law import IntegerLaw
 from qddc_hil.controllers.board.state_feedback import BoardLaw
-from qddc_hil.controllers.board.tracker import BoardTracker
+from qddc_hil.controllers.board.tracker import BoardTracker, MappedTracker
 from qddc_hil.drivers.protocol import (
     MAX_FIELD,
     MAX_LAW,
@@ -67,8 +67,11 @@ class DeviceCore:
         self._last_run = 0
         m = len(self._tops)
         self._sizes = dict(I=1, P=1, X=1, O=4 + m, L=4, C=2 + m, H=2, Z=1, U=4, W=3, G=3)  # noqa: C408
+        self._drives = drives = identity.drives or m
         if identity.laws >= BoardTracker.VERSION:
-            self._sizes |= {"B": 3 + 2 * m, "S": 2 + m, "M": 1}
+            self._sizes |= {"B": 3 + 2 * drives, "S": 2 + drives, "M": 1}
+        if identity.laws >= MappedTracker.VERSION:
+            self._sizes["F"] = 2 + 2 * drives
 
     @property
     def running(self) -> bool:
@@ -108,7 +111,7 @@ class DeviceCore:
             case "Z":
                 self._stop(run)
                 return encode("z", first)
-            case "B" | "S" | "M":
+            case "B" | "S" | "F" | "M":
                 return self._track(run, frame.letter, fields)
             case "U":
                 law, size, check = fields
@@ -198,19 +201,21 @@ class DeviceCore:
 
     def _track(self, run: _Run, letter: str, fields: Sequence[int]) -> bytes:
         """Act on a frame for a law with integral action."""
-        m, active = len(self._tops), run.active
+        count, active = self._drives, run.active
         tracking = active.tracking if active and active.law and active.law.memory_shape else None
         if letter == "M":
             return encode("m", run.number, run.tick, *tracking.words()) if tracking else b""
-        serial, *inputs = fields[1:-m] if letter == "B" else fields[:-m]
-        setpoints = fields[-m:]
-        beyond = any(map(int.__gt__, inputs, self._tops))
-        if beyond or serial >= SERIALS or max(setpoints) > MAX_SETPOINT:
+        serial, *numbers = fields[1:] if letter == "B" else fields
+        first, second = numbers[:count], numbers[count:]
+        if serial >= SERIALS or max(second if letter == "B" else first) > MAX_SETPOINT:
             return encode("e", run.number, Error.RANGE)
-        if letter == "S" and tracking:
-            tracking.aim(serial, setpoints)
-        if letter == "B" and run.upload.law and fields[0] == run.upload.number:
-            run.upload.tracking = DeviceTracking(serial, inputs, setpoints)
+        if letter != "B" and tracking:
+            tracking.aim(serial, first, second)
+        staged = run.upload.law if fields[0] == run.upload.number else None
+        if letter == "B" and isinstance(staged, BoardTracker):
+            if any(map(int.__gt__, first, staged.tops)):
+                return encode("e", run.number, Error.RANGE)
+            run.upload.tracking = DeviceTracking(serial, first, second)
         return b""
 
     def _append(self, upload: _Upload, law: int, offset: int, chunk: bytes) -> None:
@@ -228,6 +233,7 @@ class DeviceCore:
         except InputError:
             return None
         sound = crc(upload.data) == upload.check and max(self._identity.laws, 1) >= law.VERSION
+        sound &= not isinstance(law, BoardTracker) or len(law.channels) == self._drives
         return law if sound and law.fits(len(self._identity.sensor_bits), self._tops) else None
 
 

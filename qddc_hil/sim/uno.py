@@ -165,7 +165,10 @@ class EmulatedUno(Emulator):
     def __init__(
         self, plant: Plant, info: RigInfo, *, sketch: Mapping[str, str] | None = None
     ) -> None:
-        files = sketch or sketch_files(UNO, info.sensors, info.actuators, stem="uno")
+        outputs, info = len(info.sensors), info.as_wired()
+        files = sketch or sketch_files(
+            UNO, info.sensors, info.actuators, stem="uno", outputs=outputs
+        )
         super().__init__(plant, info, build_sketch(files))
         # The ADC has 10 bits, of which the sketch may use fewer.
         self._adcs = [replace(cast(UniformSensor, sensor), bits=10) for sensor in info.sensors]

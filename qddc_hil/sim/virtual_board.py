@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from qddc_hil.arrays import Array
-from qddc_hil.controllers.board.tracker import BoardTracker
+from qddc_hil.controllers.board.tracker import MappedTracker
 from qddc_hil.drivers.channels import MICROSECONDS, Channels
 from qddc_hil.drivers.protocol import MOST_TRACKED, Identity, Lines
 from qddc_hil.drivers.rig import RigInfo
@@ -17,6 +17,7 @@ from qddc_hil.sim.plants import LinearPlant, OdePlant, Plant, bounded_noise
 
 _CAPACITY = 4096
 _LINE = 256
+_LAWS = MappedTracker.VERSION
 
 
 class VirtualBoard:
@@ -27,13 +28,15 @@ class VirtualBoard:
     """
 
     def __init__(self, plant: Plant, info: RigInfo, seed: int = 0) -> None:
+        self._channels = channels = Channels(info)
+        info = channels.info
         n, m = len(info.sensors), len(info.actuators)
         if len(plant.x) != n or (isinstance(plant, LinearPlant) and plant.B.shape[1] != m):
             raise InputError(f"the plant must have the rig's {n} states and {m} inputs")
         if not 0 <= info.latency < info.dt:
             raise InputError(f"latency, {info.latency:g} s, must be less than dt, {info.dt:g} s")
         self._plant, self._info = plant, info
-        self._channels = channels = Channels(info)
+        tracks = channels.drives and m <= MOST_TRACKED
         self._identity = Identity(
             name="virtual",
             sensor_bits=channels.sensor_bits,
@@ -43,7 +46,8 @@ class VirtualBoard:
             period=channels.period,
             capacity=_CAPACITY,
             line=_LINE,
-            laws=BoardTracker.VERSION if n == m <= MOST_TRACKED else 1,
+            laws=_LAWS if tracks else 1,
+            drives=channels.drives if tracks else 0,
         )
         self._errors = np.array([sensor.error for sensor in info.sensors])
         self._draws = bounded_noise(np.ones(n), [seed, 2], extreme=False)

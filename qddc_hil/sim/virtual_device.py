@@ -153,15 +153,15 @@ class VirtualDevice:
 
     def _build_board(self) -> Board:
         if self.kind != "uno" and self._wiring is not None:
-            return WiredBoard(self.plant, self.info.as_wired(), self._wiring, self._faults.seed)
+            return WiredBoard(self.plant, self.info, self._wiring, self._faults.seed)
         if self.kind != "uno":
-            return VirtualBoard(self.plant, self.info.as_wired(), self._faults.seed)
+            return VirtualBoard(self.plant, self.info, self._faults.seed)
         from qddc_hil.sim.uno import EmulatedUno
         from qddc_hil.sim.wired_uno import WiredUno
 
         if self._wiring is not None:
-            return WiredUno(self.plant, self.info.as_wired(), self._wiring)
-        return EmulatedUno(self.plant, self.info.as_wired())
+            return WiredUno(self.plant, self.info, self._wiring)
+        return EmulatedUno(self.plant, self.info)
 
     def _device_end(self, stack: ExitStack) -> Link:
         if self.kind == "mqtt":

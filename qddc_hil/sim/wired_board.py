@@ -27,9 +27,10 @@ class WiredBoard(VirtualBoard):
         # A channel's own error is in its code already, and the latency is in the reading's age.
         sensors = tuple(
             replace(wire.sensor, error=max(stated.error - wire.sensor.error, 0.0))
-            for wire, stated in zip(wiring.sensors, info.sensors, strict=True)
+            for wire, stated in zip(wiring.sensors, info.as_wired().sensors, strict=True)
         )
-        super().__init__(plant, replace(info, sensors=sensors, latency=0.0), seed)
+        own, gauges = sensors[: len(info.sensors)], sensors[len(info.sensors) :]
+        super().__init__(plant, replace(info, sensors=own, gauges=gauges, latency=0.0), seed)
 
     def reset(self) -> None:
         """Reboot. An encoder counts from wherever its shaft now stands."""

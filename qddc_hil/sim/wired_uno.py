@@ -76,9 +76,16 @@ class WiredUno(Emulator):
         if wiring.encoders and any(isinstance(each, Relay) for each in wiring.drives):
             raise InputError('the emulator cannot turn an encoder by a relay: use port = "virtual"')
         board = UNO if chip == "uno" else PORTABLE
+        outputs, info = len(info.sensors), info.as_wired()
         baud = default_baud(wiring, info.dt)
         files = sketch or sketch_files(
-            board, info.sensors, info.actuators, stem=chip, baud=baud, wiring=wiring
+            board,
+            info.sensors,
+            info.actuators,
+            stem=chip,
+            baud=baud,
+            wiring=wiring,
+            outputs=outputs,
         )
         super().__init__(plant, info, build_sketch(files, chip), chip)
         self._wiring, self._chip = wiring, _CHIPS[chip]

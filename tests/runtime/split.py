@@ -28,7 +28,7 @@ INFO = RigInfo(
 
 
 class Stage(Plant):
-    """Its state is the output and the load, which is ``load(step)`` and acts two steps late."""
+    """Its state is the output and the load, ``load(step)``. Both act some steps late."""
 
     def __init__(self, load=lambda step: 0.0):
         super().__init__(np.array([0.1, load(0)]), 0.0, False, 0)
@@ -36,8 +36,9 @@ class Stage(Plant):
 
     def successor(self, x, u):
         step = len(self.inputs)
-        drive = self.gain * (u[0] - 0.5 * u[1]) + self.load(max(step - 2, 0))
         self.inputs.append(np.array(u))
+        heat, cool = self.inputs[max(step - 2, 0)]
+        drive = self.gain * (heat - 0.5 * cool) + self.load(max(step - 5, 0))
         self.path.append(0.93 * x[0] + 0.1 * drive)
         return np.array([self.path[-1], self.load(step + 1)])
 

@@ -90,6 +90,14 @@ class Compiled(Generic[Integers]):
         """Return a setpoint as the board takes it."""
         raise InputError("this law takes no setpoint")
 
+    def push_numbers(self, pushed: Array) -> tuple[int, ...]:
+        """Return each drive's sum of pushes as the board takes it."""
+        raise InputError("this law takes no push")
+
+    def drive_codes(self, u: Array) -> list[int]:
+        """Return the codes of the drives that give the inputs ``u``."""
+        raise InputError("this law has no drives")
+
 
 def check_error(controller: Controller, k: int, error: Fraction, advice: str) -> None:
     """Refuse an ``error`` in input k's Kx that the certificate does not allow."""

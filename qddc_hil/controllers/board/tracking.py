@@ -31,13 +31,14 @@ from qddc_hil.controllers.board.maps import integer_maps
 from qddc_hil.controllers.board.tracker import (
     MOST_HISTORY,
     MOST_STRIDE,
+    PUSH_SHIFT,
     BoardTracker,
     Channel,
     MappedTracker,
     Memory,
 )
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.controllers.laws.layout import Layout
+from qddc_hil.controllers.laws.law import Law
 from qddc_hil.data.channels.quantizer import LogQuantizer
 from qddc_hil.errors import InputError
 
@@ -50,10 +51,10 @@ class IntegerTracking(Compiled[BoardTracker]):
     """A compiled law with integral action, and what its numbers mean.
 
     An output's number c, up to ``tops``, stands for ``zeros`` + c·``units``. A move or a carry
-    counts in ``move_units``. Each entry of ``state`` is within ``doubt`` of the exact law's.
+    counts in ``move_units``. Each entry of ``state`` is within ``doubt`` of the ``exact`` law's.
     """
 
-    layout: Layout
+    exact: Law
     zeros: Array
     units: Array
     tops: Array
@@ -65,17 +66,26 @@ class IntegerTracking(Compiled[BoardTracker]):
             round(c) for c in ((setpoint - self.zeros) / self.units).clip(0, self.tops).tolist()
         ]
 
+    def push_numbers(self, pushed: Array) -> tuple[int, ...]:
+        return tuple(
+            round(it) % 2**32 for it in (pushed / self.move_units / 2**PUSH_SHIFT).tolist()
+        )
+
+    def drive_codes(self, u: Array) -> list[int]:
+        drives = zip(self.exact.setup.actuators, self.exact.drives.of(u).tolist(), strict=True)
+        return [actuator.code(drive) for actuator, drive in drives]
+
     def means(self, memory: Memory) -> Array:
         """Return the outputs' means at the latest control step."""
         return np.asarray(self.zeros + self.units * [held.last for held in memory.channels])
 
     def state(self, before: Memory, after: Memory, setpoint: Array) -> tuple[Array, Array]:
         """Return x, and the lag of the shaped setpoint, at the control step between the two."""
-        old, new = before.channels, after.channels
+        old, new, layout = before.channels, after.channels, self.exact.layout
         changes = np.array([held.changes for held in new]).T * self.units
         blocks = [
             self.units * [held.last - held.shaped for held in new],
-            changes.ravel()[: len(self.layout.names[self.layout.span("change")])],
+            changes.ravel()[: len(layout.names[layout.span("change")])],
             (np.array([held.moves for held in old]).T * self.move_units).ravel(),
             self.move_units * [was.carry + now.push for was, now in zip(old, new, strict=True)],
             self.units * [held.pull for held in new],
@@ -149,7 +159,7 @@ def integer_tracking(controller: Controller, setpoint_error: ArrayLike = 0.0) ->
     return IntegerTracking(
         law,
         errors.astype(float),
-        c.layout,
+        controller.law,
         zeros=np.array([sensor.low + sensor.step / 2 for sensor in sensors]),
         units=units.astype(float),
         tops=np.array([s.top * stride << w for s, w in zip(sensors, widens, strict=True)], float),

@@ -33,6 +33,7 @@ def export_firmware(
     *,
     baud: int = BAUD,
     wiring: Wiring | None = None,
+    outputs: int | None = None,
 ) -> Export:
     """Write the sketch that makes a board a device with these channels.
 
@@ -48,6 +49,8 @@ def export_firmware(
         The serial speed, in bits per second.
     wiring : optional
         A scenario's ``wiring()``. Without it, the channels are ADCs and PWMs on the usual pins.
+    outputs : int, optional
+        How many of the sensors come before those of measured disturbances. By default all.
 
     Returns
     -------
@@ -67,8 +70,11 @@ def export_firmware(
     """
     if board not in BOARDS:
         raise InputError(f"there is firmware for {', '.join(BOARDS)}, not for {board!r}")
+    if outputs is not None and outputs not in range(1, len(sensors) + 1):
+        raise InputError(f"outputs counts sensors, so it is from 1 to {len(sensors)}: {outputs}")
+    stem = sketch_stem(folder)
     files = sketch_files(
-        BOARDS[board], sensors, actuators, stem=sketch_stem(folder), baud=baud, wiring=wiring
+        BOARDS[board], sensors, actuators, stem=stem, baud=baud, wiring=wiring, outputs=outputs
     )
     if board == PORTABLE.name:
         wiring = wiring or Wiring.plain(sensors, actuators)

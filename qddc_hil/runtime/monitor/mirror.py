@@ -55,17 +55,17 @@ class Mirror:
         channels = tuple(held._replace(shaped=shaped, carry=carry) for held, shaped, carry in told)
         self.memory, self.exact = self.memory._replace(channels=channels), True
 
-    def take(self, codes: Sequence[int], setpoints: Sequence[int]) -> None:
+    def take(self, codes: Sequence[int], setpoints: Sequence[int], pushed: Sequence[int]) -> None:
         """Work out the board's answer to a sample."""
-        self.before, self._sample = self.memory, (codes, setpoints)
-        self.memory = self.law.step(self.before, codes, setpoints)
+        self.before, self._sample = self.memory, (codes, setpoints, pushed)
+        self.retake()
 
     def retake(self) -> None:
         """Work it out again, since it was another law that answered."""
         self.memory = self.law.step(self.before, *self._sample)
 
     def agrees(self, outputs: Sequence[int]) -> bool:
-        """Say whether the board may have given ``outputs``, and go on from them."""
+        """Say whether the board may have moved its drives to ``outputs``, and go on from them."""
         stepped = not self.memory.phase
         agreed = list(outputs) == self.memory.outputs or (stepped and not self.exact)
         if not agreed:
