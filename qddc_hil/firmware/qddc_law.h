@@ -41,7 +41,7 @@ void qddc_law_step(const uint8_t *law, const uint16_t *codes, uint16_t *outputs)
 #define QDDC_TRACK_BYTES(m) \
     (13 + (m) * (25 + 4 * (m) * (QDDC_HISTORY + 2) + 4 * QDDC_LADDER_BITS))
 /* The most that the maps from d drives to m actuators add. */
-#define QDDC_MAP_BYTES(d, m) (3 * (m) + 8 * (QDDC_PIECES * (d) + (m) - (d)))
+#define QDDC_MAP_BYTES(d, m) (3 * (m) + 8 * (QDDC_PIECES * (d) + 2 * ((m) - (d))))
 
 enum { QDDC_GAP, QDDC_PULL, QDDC_CARRY, QDDC_MOVES };
 

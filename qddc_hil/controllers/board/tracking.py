@@ -41,9 +41,12 @@ from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.laws.law import Law
 from qddc_hil.data.channels.quantizer import LogQuantizer
 from qddc_hil.errors import InputError
+from qddc_hil.options import option
 
 # No entry of the memory is larger than this, and a product is cut by less than that.
 _LARGEST, _CUT = 2**31, 3
+# With maps on two drives, a longer search for their levels would pass an Uno's latency.
+_MAPPED_LEVELS = 127
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +145,11 @@ def integer_tracking(controller: Controller, setpoint_error: ArrayLike = 0.0) ->
     compiled = [_channel(c, k, slopes[k], widens[k], weights[k]) for k in range(len(sensors))]
     channels, sums, edges = zip(*compiled, strict=True)
     maps = integer_maps(controller.drives)
+    if maps and len(channels) > 1 and max(it.ladder.levels for it in channels) > _MAPPED_LEVELS:
+        raise InputError(
+            f"a board's law that undoes the shape of several inputs takes {_MAPPED_LEVELS} levels a "
+            f"side: lower rho to 0.92, or tune with {option('undo', False)}"
+        )
     kind = MappedTracker if maps else BoardTracker
     law = kind((max(na, 1), nb), stride, share(c.shaping), channels, maps)
 
