@@ -29,6 +29,8 @@ _KEYS = (
     "stride",
     "period",
     "orders",
+    "ramp",
+    "disturbances",
     "pid",
     "given",
 )
@@ -57,6 +59,7 @@ def tuning_outcome(
     from qddc_hil.report.pages.tuning_page import write_tuning_page
     from qddc_hil.report.tuning_words import plain_lines
     from qddc_hil.report.wording import counted, printable
+    from qddc_hil.runtime.steep import too_steep
 
     found = None if tuning is None else tuning.found
     fields: dict[str, Any] = {
@@ -64,6 +67,8 @@ def tuning_outcome(
         **dict.fromkeys(_KEYS),
     }
     warnings = list(found.warnings) if found else []
+    if found is not None and rig is not None and (schedule := rig.schedule()) is not None:
+        warnings += too_steep(schedule, found, rig.dt)
     if tuning is not None and found is not None:
         fields |= _figures(tuning)
         if failure:
@@ -133,6 +138,11 @@ def _figures(tuning: Tuning) -> dict[str, Any]:
         "orders": c.tracking_law.structure.orders,
         "reach": tuning.reach,
         "margins": vars(tuning.margins),
+        "ramp": {"lag": tuning.ramp.lag, "steepest": tuning.ramp.steepest},
+        "disturbances": [
+            {key: getattr(each, key) for key in ("name", "fed", "gain", "error", "unmeasured")}
+            for each in tuning.disturbances
+        ],
         "settling": tuning.settling,
         "overshoot": tuning.overshoot,
         "statistical": c.assumptions.statistical,

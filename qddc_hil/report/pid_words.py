@@ -86,10 +86,14 @@ def introduction(tuning: Tuning) -> list[str]:
         timing += f", on the mean of {count} readings"
     if pid.filter:
         timing += f", filter the derivative with a time constant of {_time(tuning, pid.filter)}"
+    sides = ""
+    if series.split:
+        sides = " Turn on only {} while the result is positive, and only {} while it is negative."
+    sides = sides.format(*series.inputs)
     return [
         f"A {kind}, {proven}:",
-        f"{series.inputs[0]} = {terms}",
-        f"Here e is the setpoint less {output}. {timing}, and stop the integral at a limit.",
+        f"{series.joined().inputs[0]} = {terms}",
+        f"Here e is the setpoint less {output}. {timing}, and stop the integral at a limit.{sides}",
     ]
 
 

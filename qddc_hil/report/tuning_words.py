@@ -9,16 +9,18 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.digits import at_least, at_most, duration, share_text, time_text, written
+from qddc_hil.digits import at_least, at_most, duration, rounded, share_text, time_text, written
 from qddc_hil.report.wording import Units, counted, quantity
 from qddc_hil.synthesis.history.evidence import MENDED
 from qddc_hil.synthesis.process.shortfalls import experiment
+from qddc_hil.tuning.fed import Disturbance
 from qddc_hil.tuning.plants import FittedPlants
 from qddc_hil.tuning.result import Tuning
 
 _LISTED = 12
 # A richer log is worth a word once doubt of the plant costs this share of the margins.
 _DOUBT = 0.25
+_PER = (("s", 1), ("minute", 60), ("hour", 3600))
 _NO_RANGE = "none is proven in which no input ever touches a limit. The law does not wind up at one"
 
 
@@ -66,6 +68,9 @@ def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, 
     moves = each("{1:.3g}{unit} of {0}" if several else "{1:.3g}{unit}", sizes)
     settles = f"settles to a tenth in {time_text(tuning.settling, dt)}"
     yield "Step", f"a step of {moves} {settles}, with {tuning.overshoot:.0%} overshoot"
+    yield "Ramp", _ramps(tuning, units)
+    for disturbance in tuning.disturbances:
+        yield "Measured", _disturbance(disturbance, names, units)
     yield "Margins", _margins(tuning, dt)
 
     middles = list(map(written, c.setup.setpoint, 1e-5 * c.accuracy))
@@ -74,14 +79,47 @@ def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, 
 
     mean = f", as its mean over each {duration(stride, dt)}" if stride > 1 else ""
     worst = each("{} ends within ±{}{unit}", [at_most(it, 3) for it in c.accuracy.tolist()])
-    yield "Worst case", f"{worst}{mean}, under the worst noise and while no input is at a limit"
+    still = ", once the disturbances are still" * bool(tuning.disturbances)
+    worst += f"{mean}{still}, under the worst noise and while no input is at a limit"
+    yield "Worst case", worst
 
     spans = [at_least(it, 3) for it in c.region.tolist()]
     proven = each("{1} ±{2}{unit} for {0}" if several else "{1} ±{2}{unit}", middles, spans)
-    free = f"{proven}: no move of the setpoint in there takes an input to a limit"
+    move = "jump" if c.feed and c.feed.feeds_ramps else "move"
+    free = f"{proven}: no {move} of the setpoint in there takes an input to a limit"
     yield "Range", free if c.region.any() else _NO_RANGE
     yield "Basis", c.shown.basis
     yield "Law", _law(c, dt)
+
+
+def _ramps(tuning: Tuning, units: Units) -> str:
+    series, sentences = tuning.evidence.series, []
+    for name, lag, rates in zip(series.outputs, tuning.ramp.lag, tuning.ramp.steepest, strict=True):
+        sentence = f"{name} follows a ramp {time_text(max(lag, 0.0), series.dt, 2)} behind"
+        if np.isfinite(rates).all() and rates.any():
+            # The unit of time is the shortest in which the steeper ramp moves by a tenth or more.
+            enough = (it for it in _PER if np.abs(rates).max() * it[1] >= 0.1)
+            per, seconds = next(enough, _PER[-1]) if series.dt else ("sample", 1)
+            down, up = (quantity(at_least(abs(it) * seconds, 2), name, units) for it in rates)
+            sentence += f". At its setpoint, the input allows {up} per {per} up and {down} down"
+        sentences.append(sentence)
+    return "; ".join(sentences)
+
+
+def _disturbance(disturbance: Disturbance, outputs: Sequence[str], units: Units) -> str:
+    def sizes(errors: Array) -> str:
+        pairs = zip(outputs, errors.tolist(), strict=True)
+        return " and ".join(quantity(f"{rounded(it, 2):g}", name, units) for name, it in pairs)
+
+    moving = f"Moving as in the log, it takes {' and '.join(outputs)} up to"
+    text = f"{moving} {sizes(disturbance.error)} off"
+    if disturbance.fed:
+        alone = sizes(disturbance.unmeasured)
+        return f"{disturbance.name} is fed forward. {text}, against {alone} if it were not measured"
+    return (
+        f"{disturbance.name} helps to explain the log, but is not fed forward: that would gain "
+        f"little, or its effect is in doubt, or the output seems to set it. {text}"
+    )
 
 
 def _inwards(ends: Array) -> str:
@@ -111,7 +149,12 @@ def _law(c: Controller, dt: float | None) -> str:
     stride, (na, nb) = c.tracking_law.structure.stride, c.tracking_law.structure.orders
     called = f"call it every {dt:g} s" if dt else "call it once per sample"
     acts = "on each sample" if stride == 1 else f"once in {stride} samples"
-    return f"{called}; it acts {acts} (orders {na},{nb})"
+    if c.feed is not None and any(c.feed.fed):
+        called += f", with {' and '.join(c.feed.disturbances)} as measured="
+    text = f"{called}; it acts {acts} (orders {na},{nb})"
+    if len(c.assumptions.inputs) > len(c.K):
+        text += f". It never has {' and '.join(c.assumptions.inputs)} on together"
+    return text
 
 
 def _some(texts: Sequence[str]) -> str:
@@ -159,6 +202,12 @@ def plant_lines(tuning: Tuning, units: Units) -> list[tuple[str, str]]:
     if facts.dead_time is not None:
         text = time(facts.dead_time) if facts.dead_time > half_sample else "none"
         lines.append(("Dead time", text))
+    if isinstance(tuning.plants, FittedPlants) and not facts.integrators:
+        found = tuning.plants.found
+        for place, name in enumerate(found.series.disturbances, len(found.shapes)):
+            rows = zip(series.outputs, found.disturbed, strict=True)
+            effects = [f"{it.gains[place] / it.denominator[-1]:.3g} {y}" for y, (it, *_) in rows]
+            lines.append(("Disturbance", f"{', '.join(effects)} per {name}"))
     if facts.fit is not None:
         fits = zip(series.outputs, facts.fit, strict=True)
         shares = [f"{share_text(fit)} of {name}" for name, fit in fits]

@@ -28,7 +28,8 @@ from qddc_hil.runtime.records.record import Record, load_record
 from qddc_hil.runtime.records.recorder import Recorder
 from qddc_hil.runtime.remote_setpoint import RemoteSetpoint
 from qddc_hil.runtime.run_options import LearningOptions, RunOptions
-from qddc_hil.runtime.setpoints import Source, Steering
+from qddc_hil.runtime.setpoints import Schedule, Source, Steering
+from qddc_hil.runtime.steep import too_steep
 from qddc_hil.runtime.steps import Phase, Step, Verdict
 from qddc_hil.tuning.result import Tuning
 
@@ -199,6 +200,9 @@ class Session:
         self.controller, self.tuning = proven.controller, proven.tuning or self.tuning
         if isinstance(remote := self.plan.setpoint, RemoteSetpoint):
             remote.allowed = self.controller.setpoints(self.controller.setup)
+        if fresh and isinstance(schedule := self.plan.setpoint, Schedule):
+            for sentence in too_steep(schedule, self.controller, self.rig.info.dt):
+                self.recorder.event("note", sentence)
         self.rates.append(proven.controller.rate)
 
     def steer(

@@ -21,7 +21,7 @@ from qddc_hil.synthesis.process.residuals import Spectrum
 PEAK = 3.5
 _HUNTING = 0.2  # a loop hunts by about this share of what a load the size of its slack would do
 _RESTLESS = 0.55  # through play it keeps hunting, and so it does wherever the plant is unstable
-_UNDONE = 0.5  # this share of the hunting is left where a drive crosses a dead band or friction
+_UNDONE = 0.5  # this share of the hunting is left where a drive crosses a dead band
 
 
 def expected_error(
@@ -62,7 +62,7 @@ def hunting_of(found: Identified, drives: Drives, resting: Array) -> Array:
         if drives and (drive := drives.each[k % len(resting)]).mapped:
             rounding = drives.actuators[k].step / 2
             if drive.crossing[0] < drive.crossing[1]:
-                sticking = _UNDONE * (shape.friction + shape.dead_band * within)
+                sticking = shape.friction + _UNDONE * shape.dead_band * within
         share = _RESTLESS if found.unstable else _HUNTING
         loads.append(_RESTLESS * (shape.play + rounding) + share * sticking)
     return np.asarray(np.reshape(loads, (len(resting), -1)).max(axis=1))

@@ -10,7 +10,8 @@ import numpy as np
 
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
-from qddc_hil.synthesis.loop.fed import Answer, FedLoop, course_of, pushes_of, ramp_effort
+from qddc_hil.digits import rounded
+from qddc_hil.synthesis.loop.fed import Answer, FedLoop, course_of, pushes_of
 from qddc_hil.synthesis.process.identified import Identified
 
 # A disturbance that is never still leaves an error of about this many times that percentile.
@@ -36,7 +37,8 @@ class Disturbance:
 
     ``gain`` is its lasting effect with no feedback. ``error`` is the largest over its logged
     course, and ``unmeasured`` is that if it were not ``fed`` forward. ``lasting`` is the part that
-    never settles. ``answers`` are those to a unit step, as it is and unmeasured.
+    never settles. ``answers`` are those to a unit step, as it is and unmeasured, and ``step`` is
+    a usual one.
     """
 
     name: str
@@ -45,6 +47,7 @@ class Disturbance:
     error: Array
     unmeasured: Array
     lasting: Array = field(repr=False)
+    step: float = field(repr=False)
     answers: tuple[Answer, Answer] = field(repr=False)
 
 
@@ -54,7 +57,7 @@ def ramps_of(c: Controller, loop: FedLoop, period: float) -> Ramps:
     rooms = np.array([(it.low, it.high) for it in setup.actuators]).T - setup.operating_input
     answers = [_fed(c, loop, loop.to_ramp(j), j, loop.step_from(1)) for j in range(count)]
     behind = loop.stage.steps - np.array([it.outputs[0, -1, j] for j, it in enumerate(answers)])
-    efforts = np.array([ramp_effort(loop, j) for j in range(count)])
+    efforts = loop.plants.ramp_inputs
     with np.errstate(divide="ignore"):
         allowed = [
             np.abs(np.where(way * efforts > 0, rooms[1], rooms[0]) / efforts).min(axis=1) * way
@@ -79,9 +82,10 @@ def disturbances_of(c: Controller, loop: FedLoop, found: Identified) -> list[Dis
         errors, unmeasured = (np.abs(course_of(it.outputs[0], logged)) for it in (fed, plain))
         gains = np.array([row.gains[place] / row.denominator[-1] for row in plant])
         sizes = errors.max(axis=0), unmeasured.max(axis=0)
+        step = rounded(float(np.ptp(logged)) / 2, 1)
         lasting = np.minimum(_PEAK * np.percentile(errors, _MOSTLY, axis=0), sizes[0])
         rehearsed.append(
-            Disturbance(name, c.feed.fed[signal], gains, *sizes, lasting, (fed, plain))
+            Disturbance(name, c.feed.fed[signal], gains, *sizes, lasting, step, (fed, plain))
         )
     return rehearsed
 

@@ -39,6 +39,18 @@ class LinearPlants:
         needed = y - (A @ y[..., None])[..., 0] - self.rows[..., -1]
         return np.asarray((evenly_inverted(B) @ needed[..., None])[..., 0])
 
+    @property
+    def ramp_inputs(self) -> Array:
+        """What a ramp of 1 per step takes on the first plant, beyond the inputs that would hold it
+        where it is: a row for each output that ramps.
+        """
+        A, B = (each[0] for each in self.terms)
+        inverse = evenly_inverted(B.sum(axis=0))
+        # With y = t and u = t·holding + more, the equation has a term in t and a constant one.
+        holding = inverse @ (np.eye(len(inverse)) - A.sum(axis=0))
+        late_A, late_B = (np.tensordot(np.arange(1, len(it) + 1), it, 1) for it in (A, B))
+        return np.asarray((inverse @ (late_A + late_B @ holding)).T)
+
     def responses(self, frequencies: Array) -> NDArray[Any]:
         """Return the plants at these radians per step: plants × frequencies × outputs × inputs."""
         A, B = (at_frequencies(each.swapaxes(0, 1), frequencies, 1) for each in self.terms)

@@ -99,6 +99,10 @@ class Tracking(Certificate):
         """Return the input at which the central plant rests with the outputs ``y``."""
         return np.asarray(self._central_plant(orders).resting_inputs(y[None])[0])
 
+    def ramp_inputs(self, orders: tuple[int, int]) -> Array:
+        """Return what the central plant takes beyond that, for each output's ramp of 1 per step."""
+        return self._central_plant(orders).ramp_inputs
+
     def central_response(self, frequencies: Array, structure: Structure) -> NDArray[Any]:
         """Return how the central plant's readings answer the law's inputs, at these radians per
         sample, as frequencies × outputs × inputs.

@@ -48,6 +48,11 @@ class Feed:
     pace: Array
 
     @property
+    def feeds_ramps(self) -> bool:
+        """Whether any setpoint's ramp is fed forward."""
+        return bool(self.taps[:, : len(self.steepest)].any())
+
+    @property
     def fed(self) -> list[bool]:
         """Whether each disturbance is fed forward."""
         return [bool(each.any()) for each in self.taps.swapaxes(0, 1)[len(self.steepest) :]]

@@ -8,7 +8,7 @@ import numpy as np
 
 from qddc_hil.controllers.certificates.family import FamilyTracking
 from qddc_hil.controllers.shown import shortcomings
-from qddc_hil.controllers.shown.shown import named
+from qddc_hil.controllers.shown.shown import Lines, named
 from qddc_hil.controllers.shown.tracking import ShownTracking
 from qddc_hil.digits import at_least, at_most
 
@@ -20,6 +20,27 @@ class ShownFamily(ShownTracking):
     """Its setpoints may go past its proven range, as far as its reach."""
 
     certificate: FamilyTracking
+
+    def describe(self) -> Lines:
+        lines, drives, feed = super().describe(), self.law.drives, self.law.feed
+        for drive in drives.each:
+            if drive.mapped:
+                points = zip(drive.knots.tolist(), drive.values.T.tolist(), strict=True)
+                table = "; ".join(
+                    f"{at:.4g} gives {' and '.join(f'{it:.4g}' for it in inputs)}"
+                    for at, inputs in points
+                )
+                text = f"the law moves a drive, which the input follows in straight lines: {table}"
+                lines.append((f"Drive {drive.name}", text))
+        if feed is not None and (feed.feeds_ramps or any(feed.fed)):
+            fed = [name for name, it in zip(feed.disturbances, feed.fed, strict=True) if it]
+            signals = " and ".join(["a ramp of the setpoint"] * feed.feeds_ramps + fed)
+            text = (
+                f"of {signals}. It depends on no reading, so the loop stays stable. It may take an "
+                "input to a limit even within the range, and the accuracy holds once it has ended"
+            )
+            lines.append(("Feed-forward", text))
+        return lines
 
     def _estimates(self) -> str:
         estimated = "those plants and the noise" if self.given.noise_estimated else "those plants"

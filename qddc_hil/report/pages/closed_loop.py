@@ -23,7 +23,7 @@ _BELOW = 30.0
 def closed_loop_section(tuning: Tuning, units: Units) -> Iterator[str]:
     """Yield the answers to a step and to a load."""
     c, load = tuning.controller, tuning.load
-    sizes = zip(c.assumptions.inputs, load.tolist(), strict=True)
+    sizes = zip(c.core.assumptions.inputs, load.tolist(), strict=True)
     listed = " and ".join(
         f"{name} by {quantity(f'{-size:g}', name, units)}" for name, size in sizes
     )
@@ -45,7 +45,7 @@ def closed_loop_section(tuning: Tuning, units: Units) -> Iterator[str]:
 
 def margins_section(tuning: Tuning) -> Iterator[str]:
     """Yield the sensitivity of every plant, and the gain and the phase around each loop."""
-    loops, given = tuning.loops, tuning.controller.assumptions
+    loops, given = tuning.loops, tuning.controller.core.assumptions
     shown = loops.grid.frequencies > loops.crossover.min() / _BELOW
     period = given.dt or tuning.controller.tracking_law.stride
     cycles = loops.grid.frequencies[shown] / (2 * np.pi * period)
@@ -53,7 +53,7 @@ def margins_section(tuning: Tuning) -> Iterator[str]:
     peak = tuning.margins.sensitivity
 
     sensitivity = Chart("sensitivity: how much the loop magnifies a disturbance", log_x=True)
-    _add_plants(sensitivity, cycles, tuning.sensitivities[:, shown])
+    add_plants(sensitivity, cycles, tuning.sensitivities[:, shown])
     sensitivity.add("line", "target", f"peak, {at_most(peak, 3)}", cycles, peak)
     around = []
     for k, name in enumerate(given.inputs[:2]):
@@ -63,10 +63,10 @@ def margins_section(tuning: Tuning) -> Iterator[str]:
         crossing = np.abs(np.log(np.abs(L[0]))).argmin()
         phases -= 360 * np.ceil(phases[:, [crossing]] / 360)
         gain = Chart(f"gain around the loop at {name}", log_x=True, log_y=True, short=True)
-        _add_plants(gain, cycles, np.maximum(np.abs(L), 0.01))
+        add_plants(gain, cycles, np.maximum(np.abs(L), 0.01))
         around.append(gain.add("line", "target", "", cycles, 1.0))
         phase = Chart("phase (°)", log_x=True, short=True)
-        _add_plants(phase, cycles, np.maximum(phases, -360))
+        add_plants(phase, cycles, np.maximum(phases, -360))
         around.append(phase.add("line", "target", "", cycles, -180.0))
     yield side_by_side(
         [
@@ -85,14 +85,14 @@ def _drawn(tuning: Tuning, runs: Runs, units: Units, when: str, caption: str) ->
         chart = Chart(f"{with_unit(name, units)} {when}")
         chart.add("band", "promise", "expected, once settled", t, target - near, target + near)
         chart.add("line", "target", "setpoint", t, target)
-        _add_plants(chart, t, y)
+        add_plants(chart, t, y)
         charts.append(chart)
-    for name, u in zip(given.inputs, runs.inputs[0].T, strict=True):
+    for name, u in zip(given.inputs, c.drives.unrounded(runs.inputs[0]).T, strict=True):
         charts.append(input_chart(name, units, np.repeat(t, 2)[1:], np.repeat(u, 2)[:-1]))
     return figure(charts, "time (s)" if given.dt else "samples", caption)
 
 
-def _add_plants(chart: Chart, x: ArrayLike, values: Array) -> None:
+def add_plants(chart: Chart, x: ArrayLike, values: Array) -> None:
     """Draw the first row of ``values`` as a line, inside the band of all rows."""
     chart.add("band", "model", "all that the log allows", x, values.min(axis=0), values.max(axis=0))
     chart.add("line", "model", "best fit", x, values[0])

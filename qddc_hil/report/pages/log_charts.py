@@ -35,7 +35,9 @@ def axes_of(evidence: Evidence, units: Units) -> Axes:
     late_in_data = bool(evidence.reading.get("delay")) and not evidence.logs[0].delay
     late, series = evidence.delay and not late_in_data, evidence.series
     clock = _filled(Series.of(stamped, late=late, bridge=not evidence.stated).y[:, 0])
-    return Axes(series.outputs, series.inputs, units, clock, "time (s)" if series.dt else "samples")
+    return Axes(
+        series.outputs, series.joined().inputs, units, clock, "time (s)" if series.dt else "samples"
+    )
 
 
 def log_section(tuning: Tuning, axes: Axes) -> Iterator[str]:
@@ -69,7 +71,7 @@ def log_section(tuning: Tuning, axes: Axes) -> Iterator[str]:
             "dots", "aside", "rows with a bad reading, set aside", t[glitches], y[glitches, j]
         )
         charts.append(chart)
-    for k, name in enumerate(axes.inputs[:MOST_INPUTS]):
+    for k, name in enumerate(logs[0].inputs[: MOST_INPUTS + len(logs[0].disturbances)]):
         charts.append(input_chart(name, axes.units, *broken(u[:, k])))
     caption = f"The {len(logs)} logs are drawn one after another. " if len(logs) > 1 else ""
     if fits:

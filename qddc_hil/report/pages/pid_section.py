@@ -7,6 +7,7 @@ from html import escape
 
 import numpy as np
 
+from qddc_hil.controllers.laws.drives import Drives
 from qddc_hil.display import html_table
 from qddc_hil.report import pid_words
 from qddc_hil.report.pages.chart import Chart, Style, figure, side_by_side
@@ -35,7 +36,7 @@ def pid_section(tuning: Tuning, units: Units) -> Iterator[str]:
     head, *rows = pid_words.comparison(tuning, laws, units)
     yield html_table(head, rows)
 
-    driven = tuning.evidence.series.inputs[0]
+    driven = tuning.evidence.series.joined().inputs[0]
     load = quantity(f"{-tuning.load[0]:g}", driven, units)
     trials = [
         ([law.step for law in laws], "after a step", "The setpoint steps."),
@@ -66,7 +67,7 @@ def _drawn(
 ) -> str:
     series = tuning.evidence.series
     output = Chart(f"{with_unit(series.outputs[0], units)} {when}")
-    driven = Chart(with_unit(series.inputs[0], units), short=True)
+    driven = Chart(with_unit(series.joined().inputs[0], units), short=True)
     pairs = list(zip(laws, trial, strict=True))
     busy = [_busy_for(runs) * law.period for law, runs in pairs]
     end = _LINGERS * min(max(busy), _LONGEST * min(busy))
@@ -77,6 +78,10 @@ def _drawn(
         shown, style = t <= end, _STYLES[law.name]
         # An unstable loop may run off the chart.
         y, u = runs.outputs[0, shown, 0], runs.inputs[0, shown, 0]
+        if law is laws[0]:  # ours moves drives, and a PID the input itself
+            c = tuning.controller
+            plain = Drives.plain(1, series.inputs, c.setup.actuators)
+            u = plain.of(c.drives.unrounded(u[:, None]))[:, 0]
         output.add("line", style, law.name, t[shown], y, framed=not law.unstable)
         driven.add("line", style, "", np.repeat(t[shown], 2)[1:], np.repeat(u, 2)[:-1])
     return figure([output, driven], "time (s)" if series.dt else "samples", caption)

@@ -13,6 +13,7 @@ from qddc_hil.controllers.controller import Controller
 from qddc_hil.report.pages import log_charts, page
 from qddc_hil.report.pages.closed_loop import closed_loop_section, margins_section
 from qddc_hil.report.pages.family import Family
+from qddc_hil.report.pages.fed_charts import fed_section
 from qddc_hil.report.pages.fit_charts import response_section
 from qddc_hil.report.pages.pid_section import pid_section
 from qddc_hil.report.tuning_words import plain_lines, plant_lines
@@ -64,6 +65,10 @@ def _sections(tuning: Tuning, units: Units) -> Iterator[tuple[str, Iterable[str]
     period = series.dt and series.dt * plants.stride
     if c is not None:
         yield "The closed loop", closed_loop_section(tuning, units)
+        yield (
+            "Ramps and disturbances" if tuning.disturbances else "A ramp",
+            fed_section(tuning, units),
+        )
         yield "Margins", margins_section(tuning)
     yield "Residuals", log_charts.residuals(tuning, axes)
     yield "The plant", _plant(tuning, plants.stack, period, units)

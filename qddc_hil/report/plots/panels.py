@@ -68,10 +68,15 @@ def _draw_promise(axes: Axes, line: Timeline, j: int) -> None:
 
 
 def draw_input(axes: Axes, line: Timeline, k: int) -> None:
-    """Input ``k`` as it really acted."""
-    u = line.steps["u"][:, k]
+    """Input ``k`` as it really acted. The disturbances count on from the inputs."""
+    info = line.record.info
+    u = (
+        line.steps["u"][:, k]
+        if k < len(info.inputs)
+        else line.steps["measured"][:, k - len(info.inputs)]
+    )
     _band(axes, line, line.least(u), line.most(u), INK, "input", width=0.8)
-    axes.set_ylabel(label(line.record, line.record.info.inputs[k]))
+    axes.set_ylabel(label(line.record, (info.inputs + info.disturbances)[k]))
     draw_marks(axes, line)
 
 
@@ -147,14 +152,15 @@ def draw_levels(axes: Axes, record: Record, k: int) -> None:
     """How often the law chose each level of input ``k``, or with integral action of its moves."""
     steps, law = record.steps, record.controllers[-1]
     ruled = (steps["controller"] >= 0) & (steps["phase"] != Phase.RECOVER)
-    quantizer, chosen = law.quantizers[k], law.shown.chosen_levels(steps["u"][:, k], ruled, k)
+    driven = law.drives.of(steps["u"])[:, k]
+    quantizer, chosen = law.quantizers[k], law.shown.chosen_levels(driven, ruled, k)
     chosen = chosen[np.isfinite(chosen)]
     values, counts = np.unique(chosen, return_counts=True)
     if len(values) > 4 * _MOST_LEVELS:
         counts, edges = np.histogram(chosen, 2 * _MOST_LEVELS)
         values = (edges[1:] + edges[:-1]) / 2
     if quantizer.levels is not None and quantizer.rho < 1:
-        actuator = law.setup.actuators[k]
+        actuator = law.core.setup.actuators[k]
         sizes = [quantizer.level(i) for i in range(min(quantizer.levels, _MOST_LEVELS))]
         offsets = law.shown.applied_levels(np.outer(sizes, (-1, 1)).ravel(), k)
         # A whole power of ten, so that no tick falls beside zero.
@@ -165,7 +171,9 @@ def draw_levels(axes: Axes, record: Record, k: int) -> None:
     axes.vlines(values, 0.7, np.maximum(counts, 0.7), color=BLUE, lw=2.2, label="steps at a level")
     axes.set_yscale("log")
     axes.set_ylim(0.5, 2 * max(counts.max(initial=1), 5))
-    axes.set_xlabel(law.shown.levels_label(label(record, record.info.inputs[k]), k))
+    axes.set_xlabel(
+        law.shown.levels_label(label(record, law.drives.names(record.info.inputs)[k]), k)
+    )
     axes.set_ylabel("steps")
 
 

@@ -101,14 +101,19 @@ def plot_run(record: Record, path: str | os.PathLike[str] | None = None) -> Figu
 
 def run_figure(record: Record) -> Figure:
     """Every state and input, with the closed loop beside what came before it."""
-    count = len(record.info.states) + len(record.info.inputs)
+    count = _channels(record)
     figure = _figure(1.2 + count * (1.35 if count <= 12 else 0.8))
     _draw_run(figure, record, range(count), with_decay=False)
     return _finish_in_time(figure)
 
 
+def _channels(record: Record) -> int:
+    return len(record.info.states + record.info.inputs + record.info.disturbances)
+
+
 def _overview_channels(record: Record) -> list[int]:
-    n, m = len(record.info.states), len(record.info.inputs)
+    n = len(record.info.states)
+    m = _channels(record) - n
     return [*range(min(n, _OVERVIEW_STATES)), *range(n, n + min(m, _OVERVIEW_INPUTS))]
 
 
@@ -123,7 +128,7 @@ def _draw_run(figure: Figure, record: Record, shown: Sequence[int], with_decay: 
     grid = figure.add_gridspec(
         len(heights), len(widths), height_ratios=heights, width_ratios=widths
     )
-    hidden = n + len(record.info.inputs) - len(shown)
+    hidden = _channels(record) - len(shown)
     if first:
         # It has no V, so its last input takes that row too.
         cells = [*(grid[row, 0] for row in range(len(shown) - 1)), grid[len(shown) - 1 :, 0]]
@@ -152,8 +157,7 @@ def _stacked(figure: Figure, cells: Sequence[Any]) -> list[Axes]:
 
 def channels_figure(line: Timeline) -> Figure:
     """Every state and input."""
-    info = line.record.info
-    count = len(info.states) + len(info.inputs)
+    count = _channels(line.record)
     figure = _figure(0.8 + count * (1.35 if count <= 12 else 0.8))
     _draw_channels(list(figure.subplots(count, sharex=True)), line, range(count))
     return _finish_in_time(figure)
@@ -168,7 +172,7 @@ def decay_figure(line: Timeline) -> Figure:
 
 def levels_figure(record: Record) -> Figure:
     """How often each input took each level."""
-    count = len(record.info.inputs)
+    count = len(record.controllers[-1].K)
     figure = _figure(0.4 + 1.7 * count)
     for k, axes in enumerate(figure.subplots(count, squeeze=False).flat):
         panels.draw_levels(axes, record, k)
@@ -225,7 +229,7 @@ def _figure(height: float, width: float = _WIDTH) -> Figure:
 
 
 def _draw_channels(stack: list[Axes], line: Timeline, shown: Sequence[int]) -> None:
-    """Channels are numbered through the states, and then the inputs."""
+    """Channels are numbered through the states, the inputs and the disturbances."""
     states = len(line.record.info.states)
     for index, axes in zip(shown, stack, strict=True):
         if index < states:

@@ -31,7 +31,7 @@ class Row(NamedTuple):
 
 
 def channel_rows(info: RigInfo, steps: Sequence[Step], units: Units) -> list[Row]:
-    """Return a row for each of the first readings and inputs."""
+    """Return a row for each of the first readings, inputs and disturbances."""
     rows = [
         Row(name, quantity(_reading(steps[-1], j), name, units), [_middle(s, j) for s in steps])
         for j, name in enumerate(info.states[:_CHANNELS])
@@ -39,6 +39,9 @@ def channel_rows(info: RigInfo, steps: Sequence[Step], units: Units) -> list[Row
     for k, name in enumerate(info.inputs[:_CHANNELS]):
         text = quantity(f"{round(steps[-1].u[k], 12) + 0.0:.5g}", name, units)
         rows.append(Row(name, text, [step.u[k] for step in steps]))
+    for i, name in enumerate(info.disturbances[:_CHANNELS]):
+        text = quantity(f"{steps[-1].measured[i]:.4g}", name, units)
+        rows.append(Row(name, text, [step.measured[i] for step in steps]))
     return rows
 
 

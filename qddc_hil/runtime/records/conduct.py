@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from qddc_hil.arrays import checked
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.drivers.rig import RigInfo
@@ -64,7 +66,7 @@ class Conduct:
         self._may_ring = can_ring(controller)
         self._setpoint = self._setpoint or controller.setup.setpoint.tolist()
         for output in self._outputs:  # a swap with no pause is no reason to forget that it rings
-            output.controller = controller
+            output.controller = controller.core
 
     def event(self, event: Event) -> None:
         """Take the setpoint's moves, the first alarm, and a start or soak that was given up."""
@@ -106,7 +108,8 @@ class Conduct:
             self._sums = [total + (low + high) / 2 for total, low, high in ends]
             self._count += 1
             if self._count >= self._lapses.stride:
-                self._control_step(self._controller, step.u.tolist())
+                drives = self._controller.drives.of(np.asarray(step.u))
+                self._control_step(self._controller.core, drives.tolist())
 
     @property
     def steps(self) -> int:

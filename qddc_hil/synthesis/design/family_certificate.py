@@ -193,7 +193,7 @@ class Certifier:
         certificate = proven.certificate(span, reach, rate, PADDING)
         cautions = cautions_on(self.evidence, self.found, self.family, setup, span)
         steps = np.isfinite(self.evidence.series.y[:, 0]).sum() / law.stride
-        notes = notes_on(self.found)
+        notes = notes_on(self.found, self.drives, bool(request and request.undo))
         resting = self.drives.unrounded(self.family.resting_input(setup.setpoint))
         return Controller(
             K=checked("K", law.K),

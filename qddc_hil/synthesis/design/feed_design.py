@@ -15,7 +15,7 @@ from qddc_hil.data.plants.process_model import Process, evenly_inverted
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate
 from qddc_hil.synthesis.design.tracking_setup import input_spans
-from qddc_hil.synthesis.loop.fed import Answer, FedLoop, course_of, lagged, ramp_effort
+from qddc_hil.synthesis.loop.fed import Answer, FedLoop, course_of, lagged
 from qddc_hil.synthesis.loop.frequency import Grid
 from qddc_hil.synthesis.process.findings import is_switched
 from qddc_hil.synthesis.process.identified import usual_values
@@ -101,7 +101,7 @@ class _Designer:
 
     def steepest(self, j: int) -> float:
         """Return the ramp that takes all of a drive's span, or crosses the log in a step."""
-        efforts = np.abs(ramp_effort(self.best, j)) / input_spans(self.certifier.setup)
+        efforts = np.abs(self.best.plants.ramp_inputs[j]) / input_spans(self.certifier.setup)
         return float(1 / max(efforts.max(), self.scales[0][j] * _BEHIND))
 
     def for_ramp(self, j: int) -> tuple[Array, Array]:

@@ -94,17 +94,3 @@ def course_of(step_answer: Array, signal: Array) -> Array:
     pulse, size = np.diff(step_answer, axis=0, prepend=0.0), len(signal) + len(step_answer)
     spectrum = np.fft.rfft(pulse, size, axis=0) * np.fft.rfft(signal - signal[0], size)[:, None]
     return np.asarray(np.fft.irfft(spectrum, size, axis=0)[: len(signal)])
-
-
-def ramp_effort(loop: FedLoop, j: int) -> Array:
-    """Return the drives that a ramp of 1 per step takes on the first plant, beyond those that would
-    hold its outputs where they are.
-    """
-    (A, B), count = (each[0] for each in loop.plants.terms), len(loop.K)
-    # Under y = t·e and u = t·holding + effort, the equation has a term in t and a constant one.
-    moving, on_y, on_u = np.eye(count)[j], np.arange(1, len(A) + 1), np.arange(1, len(B) + 1)
-    inverse = np.linalg.pinv(B.sum(axis=0))
-    holding = inverse @ (moving - A.sum(axis=0) @ moving)
-    return np.asarray(
-        inverse @ (np.tensordot(on_y, A, 1) @ moving + np.tensordot(on_u, B, 1) @ holding)
-    )

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.laws.drives import Drives
 from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.plants.process_model import ProcessFamily
 from qddc_hil.digits import at_least
@@ -16,30 +17,36 @@ from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.input_shape import InputShape, jumps, levels_of
 
 
-def notes_on(found: Identified) -> list[str]:
-    """Name what each input goes through before it acts."""
-    pairs = zip(found.series.inputs, found.shapes, strict=True)
-    return [f"{name} {effect}" for name, shape in pairs for effect in _effects(shape)]
+def notes_on(found: Identified, drives: Drives, undoes: bool) -> list[str]:
+    """Name what each input goes through before it acts, and say if its drive ``undoes`` that."""
+    notes = []
+    for k, (name, shape) in enumerate(zip(found.series.inputs, found.shapes, strict=True)):
+        drive = drives.each[k % len(drives.each)] if drives and undoes else None
+        crosses = drive is not None and drive.crossing[0] < drive.crossing[1]
+        evens = drive is not None and drive.mapped
+        notes += [f"{name} {effect}" for effect in _effects(shape, crosses, evens)]
+    return notes
 
 
-def _effects(shape: InputShape) -> Iterator[str]:
+def _effects(shape: InputShape, crosses: bool, evens: bool) -> Iterator[str]:
+    crossed, evened = ". The law undoes most of that" * crosses, ". The law undoes that" * evens
     if shape.dead_band:
         low, high = np.clip(
             shape.neutral + shape.dead_band * np.array([-1, 1]), *shape.inputs[[0, -1]]
         )
-        yield f"has a dead band: from about {low:.3g} to {high:.3g} it does nothing"
+        yield f"has a dead band: from about {low:.3g} to {high:.3g} it does nothing{crossed}"
     if shape.friction:
-        yield f"works against dry friction, which takes about {shape.friction:.3g} of it"
+        yield f"works against dry friction, which takes about {shape.friction:.3g} of it{crossed}"
     if shape.play:
         yield f"has play: after it turns back, about {2 * shape.play:.3g} of its move does nothing"
     if shape.below != 1:
-        yield f"has {shape.below:.2g} times the effect below zero that it has above"
+        yield f"has {shape.below:.2g} times the effect below zero that it has above{evened}"
     if shape.bent:
         slopes = shape.slopes.clip(0)
         least, most = shape.inputs[[slopes.argmin(), slopes.argmax()]]
         yield (
             f"acts along a curve: its effect is {round(slopes.min(), 2):.2g} times the average "
-            f"near {least:.3g}, and {slopes.max():.2g} times near {most:.3g}"
+            f"near {least:.3g}, and {slopes.max():.2g} times near {most:.3g}{evened}"
         )
 
 

@@ -16,7 +16,7 @@ from qddc_hil.synthesis.process.members import DEVIATIONS
 
 # A drive jumps over this share of a dead band, and that share of dry friction. More would make a
 # loop hunt wherever they are smaller than in the log.
-_OF_DEAD_BAND, _OF_FRICTION = 0.92, 0.7
+_OF_DEAD_BAND, _OF_FRICTION = 0.92, 0.8
 _STEEP = 8.0  # it crosses them this many times as steeply as it goes on
 _WORTH = 0.01  # a smaller share of the input's span is not worth crossing
 _AT_REST = 0.02  # nor is a band whose middle is farther than this share from the input's zero
