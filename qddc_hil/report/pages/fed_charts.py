@@ -45,7 +45,7 @@ def _ramp(tuning: Tuning, j: int, units: Units) -> str:
         shown[..., lasts:, :] -= answer[..., :lasts, :]
         return np.asarray(slope * shown)
 
-    t, name = np.arange(2 * lasts) * tuning.period, c.assumptions.states[j]
+    t, name = np.arange(2.0 * lasts, dtype=np.float64) * tuning.period, c.assumptions.states[j]
     setpoint = c.setup.setpoint[j] + slope * np.minimum(np.arange(1, 2 * lasts + 1), lasts)
     chart = Chart(f"{with_unit(name, units)} along a ramp").add(
         "line", "target", "setpoint", t, setpoint
@@ -60,7 +60,7 @@ def _disturbance(tuning: Tuning, disturbance: Disturbance, units: Units) -> str:
     c, (fed, plain) = tuning.controller, disturbance.answers
     sizes = np.abs(plain.outputs[0]).max(axis=1)
     steps = min(int(_LINGERS * np.flatnonzero(sizes >= _QUIET * sizes.max()).max()) + 2, len(sizes))
-    t, size, charts = np.arange(steps) * tuning.period, disturbance.step, []
+    t, size, charts = np.arange(steps, dtype=np.float64) * tuning.period, disturbance.step, []
     for j, name in enumerate(c.assumptions.states):
         chart = Chart(f"{with_unit(name, units)} after {disturbance.name} steps")
         told, untold = (
