@@ -162,8 +162,9 @@ void uno_reset(uno *board) {
     board->entered = 0;
     memset(board->avr->data + board->avr->ioend + 1, PAINT, board->avr->ramend - board->avr->ioend);
     for (int k = 0; k < board->shaft_count; k++) {
-        board->shafts[k].count = board->shafts[k].target;
-        show(&board->shafts[k]);
+        shaft *each = &board->shafts[k]; /* a reset cancels its timer, but it turns on */
+        show(each);
+        if (each->count != each->target) avr_cycle_timer_register(board->avr, each->gap, on_edge, each);
     }
 }
 

@@ -171,7 +171,7 @@ class WiredUno(Emulator):
             self._step(cycle)
         if self._wiring.encoders:
             self._alarm = cycle + self._latency + round(_FIRST_EDGE * self._period)
-            # The shafts were turned up to when this sampling was foreseen, and now keep their speed.
+            # The shafts were turned up to when this sampling was foreseen. They keep their speed.
             self._shafts.turn(self.plant.x, (cycle - self._stepped) / CLOCK)
             self._spin(self._alarm - cycle, (self._alarm - cycle) / CLOCK)
         for wire, value in zip(self._wiring.sensors, self.plant.x.tolist(), strict=True):
@@ -194,7 +194,7 @@ class WiredUno(Emulator):
             self._alarm, self._awaits_sampling = due + round(_OVERDUE * self._period), True
 
     def _spin(self, cycles: int, ahead: float) -> None:
-        """Give the edges, within ``cycles``, up to where each shaft will be ``ahead`` seconds on."""
+        """Within ``cycles``, give each shaft the edges up to ``ahead`` seconds from now."""
         counts = self._shafts.counts(self.plant.x, ahead)
         for index, (j, wire) in enumerate(self._encoders):
             if isinstance(wire, SpeedEncoder):

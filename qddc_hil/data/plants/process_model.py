@@ -108,15 +108,16 @@ class ProcessFamily:
         """Return the input at which the best fit rests with the outputs ``y``."""
         return resting_input(self.best, y)
 
-    def with_lags(self, lags: Array) -> ProcessFamily:
+    def with_lags(self, lags: Array, waited: int) -> ProcessFamily:
         """Return the family with each member also as read so many samples late, by output.
 
-        The late ones lead where the best fit has too little dead time to hold that lag already.
+        The late ones lead where the best fit has too little dead time to hold that lag already,
+        beside the samples that each command ``waited``.
         """
         members = []
         for row, lag in zip(self.members, lags.tolist(), strict=True):
             late = tuple(replace(each, delays=each.delays + lag) for each in row if lag)
-            members.append(late + row if row[0].delays.min() < lag / 2 else row + late)
+            members.append(late + row if row[0].delays.min() < waited + lag / 2 else row + late)
         return replace(self, members=tuple(members))
 
 

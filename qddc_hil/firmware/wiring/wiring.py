@@ -26,8 +26,9 @@ _PER_ENCODER = 80  # the µs that an encoder's interrupts may put between
 # A hook's value takes this many µs to become a code.
 _PER_HOOK = 80
 _PER_SPEED = 60  # the µs more than an ADC's that counts take to become the code of a speed
-# The edges a second that the uno sketch counts while it keeps its ticks, with one encoder.
-UNO_EDGES = 30_000
+# The edges a second that the uno sketch counts while it keeps its ticks, with one encoder. In the
+# emulator it counts twice as many, but a real encoder's edges are not evenly spaced.
+UNO_EDGES = 50_000
 # An encoder's interrupts may stretch any work by this share.
 _STRETCH = 0.5
 

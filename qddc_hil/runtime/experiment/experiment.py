@@ -240,7 +240,10 @@ class Experiment:
             )
         low, high = self._bounds.limits[k]
         doubt = 2 * watch.scatter  # of where it is heading
-        ahead = watch.y + watch.slope * (watch.memory + 3)
+        # An output that turns every few samples does not keep its slope for three more.
+        progress = self._progress[k]
+        further = min(max(progress.length / 4 - 1, 0), 3) if progress.legs >= 2 else 3
+        ahead = watch.y + watch.slope * (watch.memory + further)
         moving = self._samples >= 2 * LISTEN and abs(watch.slope) * 4 > watch.blur
         if moving and not watch.jumped and not low - doubt <= ahead <= high + doubt:
             return f"{output} is at {watch.y:.6g}, and about to pass a limit. {self.RUNAWAY}"

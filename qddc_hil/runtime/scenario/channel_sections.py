@@ -30,7 +30,7 @@ _SLOW = 1.0  # the period in seconds that suits a heater or a thermistor
 _SPEED_PERIODS = (_QUICK, 0.02, 0.04, 0.06, 0.1)
 # It gets the first at which one count is at most this share of its top speed.
 _FINE_COUNT = 0.025
-_COARSE_COUNT = 0.2  # a count above this share tells too little to control by
+_COARSE_COUNT = 0.1  # a count above this share tells too little to control by
 _LONGEST_COUNTING = 2.0  # seconds; the sketch waits for a period at boot
 _RELAY_STEPS = 15  # the fewest steps that a relay has at the period that suits it
 
@@ -90,7 +90,9 @@ class EncoderSection(Section):
         per_count = self._per_count(unit)
         if per_count / dt > _COARSE_COUNT * top:
             needed = round_up(2 * per_count / (_COARSE_COUNT * top), 1)
-            longer = f"Set dt = {needed:g} or more, or use" if needed <= _LONGEST_COUNTING else "Use"
+            longer = (
+                f"Set dt = {needed:g} or more, or use" if needed <= _LONGEST_COUNTING else "Use"
+            )
             raise InputError(
                 f"one count in a dt of {dt:g} s is {per_count / dt:.3g} {unit}, too coarse for "
                 f"speeds up to {top:g}. {longer} an encoder with more counts. Behind a gear, "

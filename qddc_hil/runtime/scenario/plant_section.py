@@ -97,7 +97,9 @@ class PlantSection(Dynamics):
             hidden, C, dead_periods=self.dead_time / dt, sensor_periods=self.sensor_lag / dt, **seen
         )
 
-    def _transfer(self, start: Array, m: int, dt: float, seen: dict[str, Any], view: View | None) -> Plant:
+    def _transfer(
+        self, start: Array, m: int, dt: float, seen: dict[str, Any], view: View | None
+    ) -> Plant:
         of_a_state_model = {*Dynamics.model_fields, "noise", "change", "C", "measured"}
         others = self.model_fields_set & of_a_state_model
         if not (self.numerator and self.denominator) or others or (len(start), m) != (1, 1):

@@ -79,19 +79,22 @@ def _output(plant: PlantSection, sensor: StateSection, row: Array) -> tuple[Arra
             for name, unit in zip(model.states, units, strict=True)
             if not _contradicts(sensor, wanted, measure_of(unit))
         ]
-        other = f"let plant.measured name {' or '.join(fitting)}" if fitting else "take another model"
+        other = (
+            f"let plant.measured name {' or '.join(fitting)}" if fitting else "take another model"
+        )
         raise InputError(
             f"its sensor cannot read the {model.states[index]} of the {plant.model} model, which "
             f"is in {units[index]}. Change the sensor or its unit {sensor.unit!r}, or {other}"
         )
     factor, offset = _factor(state, wanted), 0.0
+    # Where no unit leads from the model's angle to the sensor's, an encoder's own turn does.
+    on_the_shaft = state.quantity == "angle" and wanted.quantity != "angle"
     if wanted.amount is not None and wanted.quantity == state.quantity == "temperature":
         offset = wanted.amount.offset
     elif wanted.quantity == state.quantity == "length" and _has_gravity_in(plant, wanted):
         factor = wanted.seconds or 1
-    elif sensor.encoder and isinstance(sensor, OutputSection) and wanted.quantity != "angle":
-        if state.quantity == "angle":  # the model's shaft is the encoder's
-            factor = sensor.encoder.turn_in(sensor.unit) / math.tau * (wanted.seconds or 1)
+    elif sensor.encoder and isinstance(sensor, OutputSection) and on_the_shaft:
+        factor = sensor.encoder.turn_in(sensor.unit) / math.tau * (wanted.seconds or 1)
     return factor * np.eye(len(row))[index], offset
 
 

@@ -105,7 +105,9 @@ def check_unit(channel: str, unit: str) -> None:
     unfit, advice = _UNFIT[channel]
     measure = measure_of(unit)
     if channel == "encoder" and unit.replace(" ", "").lower().endswith(_PER_SECOND_SQUARED):
-        raise InputError(f"the unit {unit!r} is one of acceleration, which no encoder has. {advice}")
+        raise InputError(
+            f"the unit {unit!r} is one of acceleration, which no encoder has. {advice}"
+        )
     # A drive may be labelled by the speed that it leads to.
     if measure.quantity in unfit and (channel == "encoder" or not measure.is_speed):
         raise InputError(

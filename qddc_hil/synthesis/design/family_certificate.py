@@ -70,7 +70,7 @@ class Certifier:
     ) -> None:
         self.evidence, self.found, self.rho, self.setup = evidence, found, rho, setup
         self.family = family_near(found, setup.setpoint, setup.actuators, evidence.duty)
-        self.family = self.family.with_lags(evidence.lags)
+        self.family = self.family.with_lags(evidence.lags, int(evidence.delay))
         self.hardware = Hardware.of(setup, rho, evidence.series.outputs)
         self.span = usual_span(evidence.series.logged, setup)
         self._stacks: dict[int, PlantStack] = {}
