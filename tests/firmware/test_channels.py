@@ -42,7 +42,8 @@ def test_an_encoder_counts_every_edge_while_a_bridge_drives_both_ways(chip, edge
 
 
 def test_an_encoder_saturates_and_comes_back_and_missed_counts_do_not_pass():
-    edit = "qddc_channels.h", "phase = read();", "phase = read(), counts = START;"
+    read = "    uint16_t code() {"
+    edit = "qddc_channels.h", read, f"QddcEncoder() : counts(START), doubt(0) {{}}\n{read}"
     near_the_end = Bench(
         described(ENCODER, BRIDGE), edit=(*edit[:2], edit[2].replace("START", "32700"))
     )
