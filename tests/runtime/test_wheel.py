@@ -13,6 +13,7 @@ from qddc_hil.runtime.scenario.opening import load_scenario, open_rig
 from qddc_hil.sim import uno_build
 from qddc_hil.sim.view import WithMeans
 from tests.cli.workbench import qddc
+from tests.runtime.wired import BRIDGE, ENCODER, described
 from tests.support import require
 
 SCHEDULE = "[[0, 30], [2, 60], [4, -30]]"
@@ -75,6 +76,13 @@ def test_the_guard_stops_a_wheel_whose_encoder_falls_off(tmp_path, speeds):
     result = run_scenario(path, fresh=True, output=tmp_path / "run")
     assert not result.certified and "sensor" in result.reason
     assert speeds[299] == pytest.approx(30, abs=1) and len(speeds) < 330
+
+
+def test_two_wheels_get_a_longer_period():
+    left = ENCODER.replace("rad", "turn/s")
+    right = left.replace("2, 3", "4, 5"), "bridge = { pwm = 10, direction = [11], supply = 6 }"
+    assert described(left, BRIDGE).dt == 0.01
+    assert described([left, right[0]], [BRIDGE, right[1]]).dt == 0.02
 
 
 def test_a_reboot_loses_no_zero(tmp_path):

@@ -11,10 +11,16 @@ from qddc_hil.firmware.wiring.wiring import UNO_PWM, Wiring, analog, pwm
 from qddc_hil.runtime.scenario.channel_sections import period_of
 from qddc_hil.runtime.scenario.sections import InputSection, StateSection
 
+# In a shorter period, an Uno with two speeds to read misses commands while it takes a law.
+_SEVERAL_SPEEDS = 0.02
+
 
 def default_period(sensed: Sequence[StateSection], inputs: Sequence[InputSection]) -> float:
     """Return the period of the slowest channel, or 0 if none has one."""
-    return max([each.period for each in sensed] + [period_of(each.channel) for each in inputs])
+    periods = [each.period for each in sensed] + [period_of(each.channel) for each in inputs]
+    if sum(each.speed_encoder is not None for each in sensed) > 1:
+        periods.append(_SEVERAL_SPEEDS)
+    return max(periods)
 
 
 def sampled_every(dt: float, sensed: Sequence[StateSection]) -> list[StateSection]:
