@@ -155,7 +155,7 @@ def test_the_file_is_proven_again_and_runs_the_same(tmp_path):
     qddc.save_controller(c, tmp_path / "c.json")
     loaded = qddc.load_controller(tmp_path / "c.json")
     assert file.controller_to_json(qddc.verify(loaded, log)) == file.controller_to_json(c)
-    assert file.controller_to_json(c)["version"] == 3
+    assert file.controller_to_json(c)["version"] == 4
 
 
 def scaled(value, factor):

@@ -49,6 +49,7 @@ def family_near(
 ) -> ProcessFamily:
     """Return the members as they act on the drives, at the gain that they have there."""
     inputs, duty = resting_inputs(found, actuators, setpoint), evidence.duty
+    lags = evidence.lags, int(evidence.delay)
     resting = drives.of(inputs)
     linear = [_linear(found, actuators, drives, inputs, k, duty) for k in range(len(inputs))]
     slopes, gains, slack = map(np.array, zip(*linear, strict=True))
@@ -56,7 +57,7 @@ def family_near(
     if not found.series.split:
         acting = resting_input(found.best, setpoint)
         rows = [[_moved(it, acting, it.scaled(slopes), resting) for it in row] for row in members]
-        return ProcessFamily(tuple(map(tuple, rows)), gains, slack).with_lags(evidence.lags)
+        return ProcessFamily(tuple(map(tuple, rows)), gains, slack).with_lags(*lags)
     # Each member counts once for each side, and the side that holds the setpoint comes first.
     acting = np.array([it.steady(u) for it, u in zip(found.shapes, inputs, strict=True)])
     sides = [slice(k, k + 1) for k in ((0, 1) if resting[0] >= 0 else (1, 0))]
@@ -66,7 +67,7 @@ def family_near(
         for it in members[0]
     )
     widest = np.array([[gains[:, 0].min(), gains[:, 1].max()]])
-    return ProcessFamily((both,), widest, slack.max(keepdims=True)).with_lags(evidence.lags)
+    return ProcessFamily((both,), widest, slack.max(keepdims=True)).with_lags(*lags)
 
 
 def _moved(member: Process, acting: Array, linear: Process, resting: Array) -> Process:
