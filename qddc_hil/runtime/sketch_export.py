@@ -104,8 +104,8 @@ def _wiring(scenario: Scenario) -> Wiring:
     wiring = scenario.wiring()
     if wiring is None:
         raise InputError(
-            'the scenario does not say what is wired to which pin. Give each channel its pin = "A0" '
-            "or pin = 9, or its encoder, thermistor, relay and so on, as in `qddc new kiln`"
+            "the scenario does not say what is wired to which pin. Give each channel its pin, or "
+            "its encoder, thermistor, relay and so on, as in `qddc new kiln`"
         )
     return wiring
 

@@ -174,7 +174,7 @@ class RigTables:
         )
         return "\n".join(
             [
-                "// What the scenario asks of this board. To change it, export the scenario again.\n",
+                "// What the scenario asks of this board. To change it, export it again.\n",
                 "#pragma once\n",
                 self._timing(),
                 setpoints,
@@ -225,7 +225,7 @@ static const uint32_t QDDC_END = {self.end}UL;
 {_table("QddcHold HOLDS[]", [*holds, f"{NEVER}UL, 0, 0, 0, 0"])}
 #define QDDC_GAIN {GAIN}f
 #define QDDC_PATIENCE {min(patience(controller), NEVER)}UL
-// How near each output must be for a profile to go on after a pause, and how often its place is kept.
+// How near each output must be for a profile to go on after a pause, and how often that is stored.
 static const float NEAR[] QDDC_FLASH = {{{", ".join(near)}}};
 #define QDDC_KEEP_EVERY {max(self.end // _PLACES, 1)}UL
 // The setpoints that may be typed.
@@ -240,7 +240,7 @@ static const float NEAR[] QDDC_FLASH = {{{", ".join(near)}}};
             f"{float(it.zero)!r}, {float(it.step)!r}, 1e{it.decimals}, {it.printed[0]}"
             for it in self.columns
         )
-        return f"""// One line is printed for this many ticks, and a stop's cause again after that many lines.
+        return f"""// The ticks to a line, and the lines after which a stop's cause is told again.
 #define QDDC_THINNING {thinning}U
 #define QDDC_REMINDER {reminder}U
 #define QDDC_TIME_DECIMALS {decimals}

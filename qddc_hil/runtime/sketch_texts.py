@@ -87,7 +87,10 @@ def texts_source(
     texts |= {f"WHY_{key}": f"# {text}\r\n" for key, (_, text) in causes.items()}
     numbered = {"NONE": 0, "FRESH": _FRESH} | {key: number for key, (number, _) in causes.items()}
     lines = [
-        *(f"static const char {key}[] QDDC_FLASH = {_quoted(text)};" for key, text in texts.items()),
+        *(
+            f"static const char {key}[] QDDC_FLASH = {_quoted(text)};"
+            for key, text in texts.items()
+        ),
         "static const char *const NAMES[] QDDC_FLASH = "
         f"{{{', '.join(f'NAME_{j}' for j in range(len(names)))}}};",
         "\nenum {",

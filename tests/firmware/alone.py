@@ -38,6 +38,21 @@ dead_time = 0.2
 rest = 20
 scatter = 0.3
 """
+HEATERS = """version = 2
+dt = 0.05
+output = [
+    { name = "left", pin = "A0", range = [0, 100], limits = [5, 90], setpoint = 50 },
+    { name = "right", pin = "A1", range = [0, 100], limits = [5, 90], setpoint = 45 },
+]
+input = [{ name = "a", pin = 9, limits = [0, 100] }, { name = "b", pin = 10, limits = [0, 100] }]
+rig = { port = "virtual" }
+[plant]
+model = "continuous"
+A = [[-0.5, 0.05], [0.05, -0.5]]
+B = [[0.3, 0], [0, 0.3]]
+rest = 20
+scatter = 0.05
+"""
 MOTOR = (ROOT / "scenarios" / "motor.toml").read_text("utf-8")
 
 
@@ -67,11 +82,11 @@ def exported(scenario, controller, board="uno"):
 
 
 class Watched:
-    """A plant that keeps its true outputs and inputs. ``sensor`` says what its sensors make of it."""
+    """A plant that keeps its first true output. ``sensor`` says what its sensors get."""
 
     def __init__(self, plant):
         self.plant, self.sensor, self.gain = plant, lambda x: x, 1.0
-        self.truth, self.inputs = [], []
+        self.truth = []
 
     @property
     def x(self):
@@ -80,7 +95,6 @@ class Watched:
     def step(self, u):
         self.plant.step(self.gain * u)
         self.truth.append(float(self.plant.y[0]))
-        self.inputs.append(float(u[0]))
 
 
 class Alone(WiredUno):

@@ -41,7 +41,7 @@ class QddcProfile {
     }
 
     // A profile ends with safe outputs. A schedule keeps its last setpoint.
-    bool finished() const { return QDDC_RAMPS && !place.typed && place.sample >= QDDC_END; }
+    bool finished() const { return QDDC_RAMPS && !place.typed && place.sample == QDDC_END; }
 
     // After a pause, a profile goes on only if the rig is still near where it left off.
     bool can_go_on(const uint16_t *codes) const {
@@ -56,7 +56,7 @@ class QddcProfile {
     // Take a tick's readings, and set the next setpoint. Return whether `place` should be stored.
     bool advance(const uint16_t *codes, QddcLines &lines) {
         if (rewound) return rewound = false;  // this tick still had the setpoint from before
-        if (place.typed || place.sample >= QDDC_END) return false;
+        if (place.typed || place.sample == QDDC_END) return false;
         for (; from_flash(&HOLDS[hold].sample) <= place.sample; hold++, waiting = false) {
             if (waits(from_flash(&HOLDS[hold]), codes, lines)) return false;
         }

@@ -41,6 +41,7 @@ inline void analogWrite(int pin, int duty) {
 
 inline struct {
     void begin(uint32_t) {}
+    int available() { return incoming.size(); }
     int read() {
         if (incoming.empty()) return -1;
         uint8_t first = incoming[0];
