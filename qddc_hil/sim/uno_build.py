@@ -75,7 +75,8 @@ def build_sketch(sketch: Mapping[str, str], chip: str = "uno") -> Image:
     """Compile a sketch from its files."""
     mcu, macro, variant, ram = CHIPS[chip]
     target = [f"-mmcu={mcu}", *_CHIP, f"-D{macro}", "-I", str(_ARDUINO / "variants" / variant)]
-    uses_serial = any("Serial.begin(" in text for text in sketch.values())
+    portable = '#define QDDC_NAME "portable' in sketch.get("qddc_config.h", "")
+    uses_serial = portable or "qddc_lines.h" in sketch  # which a complete sketch has
     core = _CORE_FILES + _PORTABLE_FILES if uses_serial else _CORE_FILES
 
     def make(folder: Path) -> None:

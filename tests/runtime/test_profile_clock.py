@@ -1,11 +1,17 @@
 """A profile waits for its start and for its soaks, judged by what the rig read."""
 
+import time
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 import qddc_hil as qddc
 from qddc_hil.runtime.profile_clock import patience
+from qddc_hil.sim.broker import LoopbackBroker
+from tests.drivers.bench import need
 from tests.firmware.alone import KILN, scenario_of, tuned
+from tests.tuning.test_running import Publisher
 
 NO_KEYS = ("wait = true\nsoak = true\n", "")
 
@@ -48,6 +54,26 @@ def test_a_start_below_the_room_is_given_up_and_told(tmp_path):
     assert patience(tuned(KILN)) <= given_up.step < 3 * patience(tuned(KILN))
     assert "did not reach the start at 10 °C" in result.happened
     assert setpoints.max() == 400 and setpoints[-1] == 300
+
+
+def test_a_setpoint_from_a_broker_ends_the_waiting(tmp_path):
+    need("mqtt")
+    heard = []
+
+    class Operator(qddc.Observer):
+        def event(self, event):
+            heard.extend(event.details["value"] if event.kind == "setpoint" else [])
+
+        def step(self, step):
+            if 90 not in heard:  # simulated time would not wait for the broker
+                publisher.send(b"90")
+                time.sleep(0.05)
+
+    with LoopbackBroker() as broker, closing(Publisher(broker.url, "lab")) as publisher:
+        publisher.open()
+        remote = f'[run]\nsteps = 500\n[remote]\nbroker = "{broker.url}"\ntopic = "lab"\n[plant]'
+        result, _, setpoints = run(tmp_path, ("[plant]", remote), observer=Operator())
+    assert setpoints[-1] == 90 and "unreached" not in kinds(result)
 
 
 def test_a_given_controller_or_setpoint_waits_for_nothing_unasked(tmp_path):
