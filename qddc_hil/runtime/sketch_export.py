@@ -163,8 +163,9 @@ def _law(
     code = c_source(controller)
     files, notes = dict(code.files), [f"WARNING: {each}" for each in controller.warnings]
     if not code.integer or (board is UNO and TOO_NARROW in files["qddc_controller.c"]):
+        why = " ".join(code.notes[len(notes) :])  # the warnings come first
         raise InputError(
-            f"this law cannot run on the {board.name} sketch's codes. {code.notes[-1]} Tune it "
+            f"this law cannot run on the {board.name} sketch's codes. {why} Tune it "
             'with loop = "board" under [rig], or export the controller alone, as C'
         )
     if not scenario.run.guard:
