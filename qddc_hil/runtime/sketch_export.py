@@ -104,8 +104,8 @@ def _wiring(scenario: Scenario) -> Wiring:
     wiring = scenario.wiring()
     if wiring is None:
         raise InputError(
-            'the scenario does not say what is wired to which pin. Give each channel its pin = "A0" '
-            "or pin = 9, or its encoder, thermistor, relay and so on, as in `qddc new kiln`"
+            "the scenario does not say what is wired to which pin. Give each channel its pin, or "
+            "its encoder, thermistor, relay and so on, as in `qddc new kiln`"
         )
     return wiring
 
@@ -163,8 +163,9 @@ def _law(
     code = c_source(controller)
     files, notes = dict(code.files), [f"WARNING: {each}" for each in controller.warnings]
     if not code.integer or (board is UNO and TOO_NARROW in files["qddc_controller.c"]):
+        why = " ".join(code.notes[len(notes) :])  # the warnings come first
         raise InputError(
-            f"this law cannot run on the {board.name} sketch's codes. {code.notes[-1]} Tune it "
+            f"this law cannot run on the {board.name} sketch's codes. {why} Tune it "
             'with loop = "board" under [rig], or export the controller alone, as C'
         )
     if not scenario.run.guard:
@@ -186,7 +187,7 @@ def _notes(tables: RigTables) -> list[str]:
     ]
     if tables.ramps:
         notes.append("When the profile is over, the outputs go safe until you type restart.")
-    if tables.wiring.encoders:
+    if tables.loses_zero:
         notes.append(
             "A reset loses the encoder's zero, and opening the port resets an Uno. It then stays "
             "safe until you type start."
