@@ -163,7 +163,7 @@ class Follower(Running):
         inputs = per_channel("u", u, len(law.drives.actuators) or len(law.K))
         self.feedback = Tracker(law, y, law.drives.of(inputs))
         super().__init__(law, law.drives.inputs(self.feedback.u))
-        self.x, self.z, self._wanted = self.feedback.x, self.feedback.z, self.feedback.u
+        self.x, self.z = self.feedback.x, self.feedback.z
         self.measured = np.full(len(law.disturbances), np.nan) if measured is None else measured
         self.questioned: Sequence[int] = ()
         self.feeder = Feeder(law.feed, law.setup.actuators, self.measured) if law.feed else None
@@ -196,11 +196,11 @@ class Follower(Running):
         return stepped
 
     def command(self) -> Array:
-        self._wanted = self.feedback.command()
-        return self.law.drives.inputs(self._wanted)
+        return self.law.drives.inputs(self.feedback.command())
 
     def act(self, u: Array) -> None:
-        self.feedback.act(self.law.drives.of(u, self._wanted))
+        drives = self.law.drives
+        self.feedback.act(drives.of(u, self.feedback.command()) if drives else u)
         self.u = u
 
     def take_up(self, law: TrackingLaw) -> None:

@@ -22,6 +22,8 @@ def sized_for(evidence: Evidence, setup: Setup) -> SizedSetup:
     """Return ``setup`` with the data's sensors and stops. A missing setpoint stays NaN."""
     counts = len(evidence.sensors), len(evidence.series.inputs)
     sized = setup.like(evidence.sensors, evidence.delay).sized(*counts)
+    if not np.isfinite(input_spans(sized)).all():
+        raise InputError("a controller with integral action needs both limits of each input")
     if len(sized.gauges) not in (0, len(evidence.series.disturbances)):
         raise InputError("give one gauge for each disturbance of the log, or none")
     if sized.probe.any():

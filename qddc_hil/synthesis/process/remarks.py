@@ -15,6 +15,7 @@ from qddc_hil.options import option
 from qddc_hil.synthesis.history.evidence import Evidence
 from qddc_hil.synthesis.process.identified import Identified
 from qddc_hil.synthesis.process.input_shape import InputShape, jumps, levels_of
+from qddc_hil.synthesis.process.undoing import as_sure
 
 
 def notes_on(found: Identified, drives: Drives, undoes: bool) -> list[str]:
@@ -24,12 +25,14 @@ def notes_on(found: Identified, drives: Drives, undoes: bool) -> list[str]:
         drive = drives.each[k % len(drives.each)] if drives and undoes else None
         crosses = drive is not None and drive.crossing[0] < drive.crossing[1]
         evens = drive is not None and drive.mapped
-        notes += [f"{name} {effect}" for effect in _effects(shape, crosses, evens)]
+        straightens = evens and as_sure(shape, found.series.u[:, k]).bent
+        notes += [f"{name} {effect}" for effect in _effects(shape, crosses, evens, straightens)]
     return notes
 
 
-def _effects(shape: InputShape, crosses: bool, evens: bool) -> Iterator[str]:
-    crossed, evened = ". The law undoes most of that" * crosses, ". The law undoes that" * evens
+def _effects(shape: InputShape, crosses: bool, evens: bool, straightens: bool) -> Iterator[str]:
+    crossed = ". The law undoes most of that" * crosses
+    evened, straightened = (". The law undoes that" * it for it in (evens, straightens))
     if shape.dead_band:
         low, high = np.clip(
             shape.neutral + shape.dead_band * np.array([-1, 1]), *shape.inputs[[0, -1]]
@@ -46,7 +49,7 @@ def _effects(shape: InputShape, crosses: bool, evens: bool) -> Iterator[str]:
         least, most = shape.inputs[[slopes.argmin(), slopes.argmax()]]
         yield (
             f"acts along a curve: its effect is {round(slopes.min(), 2):.2g} times the average "
-            f"near {least:.3g}, and {slopes.max():.2g} times near {most:.3g}{evened}"
+            f"near {least:.3g}, and {slopes.max():.2g} times near {most:.3g}{straightened}"
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _CURVE_KNOTS = 7  # for one input; two that share a drive have fewer
 _ALWAYS, _BAND_DOUBT = 1.1, 0.15
 # A curve may stand for another flaw. So this power of what is done against it is allowed for too.
 _DISTRUST = 0.25
+_SURELY_BENT = 1.15  # a curve is undone if its slopes surely differ by this ratio
 _POINTS = 400
 
 
@@ -40,9 +42,9 @@ class Linear(NamedTuple):
 
 def drives_for(found: Identified, actuators: Sequence[Actuator], resting: Array) -> Drives:
     """Return the drives, each in the units of its input at ``resting``."""
-    names, shapes = found.series.inputs, found.shapes
+    names, shapes = found.series.inputs, list(map(as_sure, found.shapes, found.series.u.T))
     if found.series.split:
-        return Drives((_shared(found, actuators, resting),), tuple(actuators))
+        return Drives((_shared(found, shapes, actuators, resting),), tuple(actuators))
     each = []
     for name, shape, actuator, u in zip(names, shapes, actuators, resting.tolist(), strict=True):
         # An owner's dead zone is for the input's moves, which a map would make smaller.
@@ -57,15 +59,28 @@ def drives_for(found: Identified, actuators: Sequence[Actuator], resting: Array)
     return Drives(tuple(each), tuple(actuators)) if any(it.mapped for it in each) else Drives()
 
 
-def _shared(found: Identified, actuators: Sequence[Actuator], resting: Array) -> Drive:
+def as_sure(shape: InputShape, logged: Array) -> InputShape:
+    """Return ``shape`` with no curve, unless the log is sure of one where it mostly was."""
+    least, most = np.nanpercentile(logged, [RARE, 100 - RARE])
+    usual = np.linspace(least, most, len(shape.inputs))
+    slopes, doubts = (np.interp(usual, shape.inputs, it) for it in (shape.slopes, shape.doubt))
+    sure = (slopes - DEVIATIONS * doubts).max() > _SURELY_BENT * (
+        slopes + DEVIATIONS * doubts
+    ).min()
+    return shape if sure else replace(shape, curve=shape.inputs)
+
+
+def _shared(
+    found: Identified, shapes: Sequence[InputShape], actuators: Sequence[Actuator], resting: Array
+) -> Drive:
     """The first input has the positive side."""
     names, gains = found.series.inputs, np.abs(found.best[0].gains)
     offs = [off_and_on(*each)[0] for each in zip(names, actuators, strict=True)]
     own = int(resting[1] != offs[1])
     sides = []
-    for shape, actuator, off, gain in zip(found.shapes, actuators, offs, gains, strict=True):
+    for shape, actuator, off, gain in zip(shapes, actuators, offs, gains, strict=True):
         inputs, knots, crossing = _undone(shape, actuator, off, _CURVE_KNOTS // 2)
-        scale = gains[own] * _slope_at(found.shapes[own], float(resting[own])) / gain
+        scale = gains[own] * _slope_at(shapes[own], float(resting[own])) / gain
         outwards = np.argsort(np.abs(knots))
         sides.append((inputs[outwards], np.abs(knots[outwards]) / scale, np.ptp(crossing) / scale))
     (first, above, up), (second, below, down) = sides
