@@ -16,6 +16,7 @@ from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.setup import limits_of
 from qddc_hil.firmware.sketch import UNO, Board
+from qddc_hil.firmware.wiring.sensors import Encoder
 from qddc_hil.firmware.wiring.wiring import Wiring
 from qddc_hil.runtime.profile_clock import GAIN, first_sample, patience
 from qddc_hil.runtime.scenario.scenario import Scenario
@@ -113,6 +114,11 @@ class RigTables:
         """Whether there is a profile, at whose end the outputs go safe."""
         return self.end > 0 and any(each.profile is not None for each in self.scenario.output)
 
+    @property
+    def loses_zero(self) -> bool:
+        """Whether an encoder reads a position, which a reset makes it forget."""
+        return any(isinstance(each, Encoder) for each in self.wiring.sensors)
+
     @cached_property
     def columns(self) -> list[Column]:
         """The readings, the setpoints and the inputs."""
@@ -174,7 +180,7 @@ class RigTables:
         )
         return "\n".join(
             [
-                "// What the scenario asks of this board. To change it, export the scenario again.\n",
+                "// What the scenario asks of this board. To change it, export it again.\n",
                 "#pragma once\n",
                 self._timing(),
                 setpoints,
@@ -198,7 +204,7 @@ class RigTables:
 // 100 may be.
 #define QDDC_LATEST_US {latest}UL
 #define QDDC_OVERRUNS {self.scenario.run.overruns}
-#define QDDC_LOSES_ZERO {int(bool(self.wiring.encoders))}
+#define QDDC_LOSES_ZERO {int(self.loses_zero)}
 """
 
     def _setpoints(self) -> str:
@@ -225,7 +231,7 @@ static const uint32_t QDDC_END = {self.end}UL;
 {_table("QddcHold HOLDS[]", [*holds, f"{NEVER}UL, 0, 0, 0, 0"])}
 #define QDDC_GAIN {GAIN}f
 #define QDDC_PATIENCE {min(patience(controller), NEVER)}UL
-// How near each output must be for a profile to go on after a pause, and how often its place is kept.
+// How near each output must be for a profile to go on after a pause, and how often that is stored.
 static const float NEAR[] QDDC_FLASH = {{{", ".join(near)}}};
 #define QDDC_KEEP_EVERY {max(self.end // _PLACES, 1)}UL
 // The setpoints that may be typed.
@@ -240,7 +246,7 @@ static const float NEAR[] QDDC_FLASH = {{{", ".join(near)}}};
             f"{float(it.zero)!r}, {float(it.step)!r}, 1e{it.decimals}, {it.printed[0]}"
             for it in self.columns
         )
-        return f"""// One line is printed for this many ticks, and a stop's cause again after that many lines.
+        return f"""// The ticks to a line, and the lines after which a stop's cause is told again.
 #define QDDC_THINNING {thinning}U
 #define QDDC_REMINDER {reminder}U
 #define QDDC_TIME_DECIMALS {decimals}

@@ -87,9 +87,10 @@ def test_a_flaw_of_the_input_is_measured_and_allowed_for(rig, effect, size, word
 
 def test_a_curved_valve_is_held_over_its_whole_reach():
     rig = replace(VALVE, curve=Valve(0, 100, 2.5, 0), setpoint=25)
-    tuning = tune(rig)
-    assert tuning.controller.family.gains[0, 1] > 1.5
-    assert_it_holds(rig, tuning)
+    plain, undone = tune(rig, undo=False), tune(rig)
+    assert plain.controller.family.gains[0, 1] > 1.5 > undone.controller.family.gains[0, 1]
+    assert_it_holds(rig, plain)
+    assert_it_holds(rig, undone)
 
 
 def test_two_levels_hide_a_valves_play_and_say_so():

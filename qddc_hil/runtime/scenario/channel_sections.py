@@ -30,7 +30,7 @@ _SLOW = 1.0  # the period in seconds that suits a heater or a thermistor
 _SPEED_PERIODS = (_QUICK, 0.02, 0.04, 0.06, 0.1)
 # It gets the first at which one count is at most this share of its top speed.
 _FINE_COUNT = 0.025
-_COARSE_COUNT = 0.2  # a count above this share tells too little to control by
+_COARSE_COUNT = 0.1  # a count above this share tells too little to control by
 _LONGEST_COUNTING = 2.0  # seconds; the sketch waits for a period at boot
 _RELAY_STEPS = 15  # the fewest steps that a relay has at the period that suits it
 
