@@ -42,6 +42,7 @@ static struct {
     struct {
         uint32_t wanted_crc;
         uint16_t law, size, received, crc;
+        uint16_t seal; /* the CRC of all but the last two bytes */
         uint8_t state;
         bool begun; /* a B frame has given the rest */
         uint8_t serial;
@@ -271,6 +272,7 @@ static uint8_t begin_upload(const uint32_t *field) {
 }
 
 static bool is_law(const uint8_t *law, size_t size) {
+    if (size < 2 || run.upload.seal != (law[size - 2] | (uint16_t)law[size - 1] << 8)) return false;
     if (tracks(law)) return qddc_track_check(law, size, TRACKED, QDDC_INPUTS, top_codes);
     return qddc_law_check(law, size, QDDC_SENSORS, QDDC_INPUTS, top_codes);
 }
@@ -281,6 +283,7 @@ static void take_chunk(const qddc_frame *frame) {
         frame->field[2] == run.upload.received &&
         frame->chunk_size <= run.upload.size - run.upload.received) {
         for (uint8_t at = 0; at < frame->chunk_size; at++) {
+            if (run.upload.size - run.upload.received == 2) run.upload.seal = run.upload.crc;
             spare[run.upload.received++] = frame->chunk[at];
             run.upload.crc = qddc_crc(run.upload.crc, frame->chunk[at]);
         }

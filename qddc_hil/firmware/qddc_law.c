@@ -82,13 +82,6 @@ uint16_t qddc_crc(uint16_t crc, uint8_t byte) {
     return (uint16_t)(crc << 8 ^ (uint16_t)mixed << 12 ^ (uint16_t)mixed << 5 ^ mixed);
 }
 
-/* Whether the last two of the bytes are the CRC of the others. */
-static bool sealed(const uint8_t *law, size_t size) {
-    uint16_t crc = 0xFFFF;
-    for (size_t at = 0; at < size - 2; at++) crc = qddc_crc(crc, law[at]);
-    return crc == WORD(law + size - 2);
-}
-
 static bool input_fits(const uint8_t *input, uint8_t sensors, uint16_t top_code) {
     uint32_t largest = magnitude(LONG(input + BIAS));
     for (const uint8_t *gain = input + GAINS; sensors--; gain += 4) {
@@ -107,7 +100,7 @@ static bool input_fits(const uint8_t *input, uint8_t sensors, uint16_t top_code)
 
 bool qddc_law_check(const uint8_t *law, size_t size, uint8_t sensors, uint8_t actuators,
                     const uint16_t *top_codes) {
-    if (size < 5 || !sealed(law, size)) return false;
+    if (size < 5) return false;
     size -= 2;
     if (law[0] != QDDC_LAW_VERSION || law[1] != sensors || law[2] != actuators) return false;
 
@@ -271,7 +264,7 @@ APART void qddc_map(const uint8_t *map, uint8_t actuators, const uint16_t *drive
 
 bool qddc_track_check(const uint8_t *law, size_t size, uint8_t count, uint8_t actuators,
                       const uint16_t *top_codes) {
-    if (size < FIRST + 2 || !sealed(law, size)) return false;
+    if (size < FIRST + 2) return false;
     bool mapped = law[0] == QDDC_MAPPED_VERSION;
     if (!mapped && (law[0] != QDDC_TRACK_VERSION || count != actuators)) return false;
     if (law[1] != actuators || law[COUNT] != count) return false;

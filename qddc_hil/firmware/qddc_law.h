@@ -21,7 +21,8 @@ extern "C" {
 /* The most bytes that a law for n sensors and m actuators takes. */
 #define QDDC_LAW_BYTES(n, m) (5 + (m) * (22 + 4 * (n) + 4 * QDDC_LADDER_BITS))
 
-/* CRC-16/CCITT-FALSE, one byte at a time. Start from 0xFFFF. */
+/* CRC-16/CCITT-FALSE, one byte at a time. Start from 0xFFFF. A law ends in the CRC of its other
+ * bytes. The checks below leave that to the caller, who can work it out as they arrive. */
 uint16_t qddc_crc(uint16_t crc, uint8_t byte);
 
 /* Whether the bytes are a whole law for these channels, whose sums cannot overflow and whose

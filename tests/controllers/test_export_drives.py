@@ -138,7 +138,7 @@ def on_the_uno(controller, folder):
     usual = "for (int j = 0; j < QDDC_SENSORS; j++) setpoint[j] = qddc_middle[j];"
     sketch["law.ino"] = sketch["law.ino"].replace(usual, profile)
     plant = split.Stage(split.pulse)
-    with EmulatedUno(plant, split.INFO.as_wired(), sketch=sketch) as uno:
+    with EmulatedUno(plant, split.INFO, sketch=sketch) as uno:
         for _ in range(310):
             uno.run(split.INFO.dt)
             assert 0 in uno.outputs

@@ -12,7 +12,7 @@ from qddc_hil.drivers.protocol import Identity, Status, crc, decode, encode
 from qddc_hil.errors import InputError
 from qddc_hil.firmware.sketch import UNO
 from qddc_hil.sim.device_core import DeviceCore
-from tests.controllers.made import made, made_tracking
+from tests.controllers.made import made, made_driven, made_tracking
 from tests.firmware.host import (
     ACTUATORS,
     SAFE,
@@ -32,6 +32,10 @@ PERIOD = 1_000_000
 TRACKERS = [
     compiled(made_tracking(np.random.default_rng(seed), SENSORS, ACTUATORS, *shape)).law
     for seed, shape in enumerate([((2, 3), 2), ((2, 3), 2), ((1, 1), 1, [1, 0.5])])
+]
+MAPPED = [
+    compiled(made_driven(np.random.default_rng(seed), SENSORS, ACTUATORS, (2, 3), 2)).law
+    for seed in range(2)
 ]
 LAWS = [
     compiled(made(K, rho, SENSORS, ACTUATORS, operating_input=[0, 1])).law
@@ -147,6 +151,24 @@ def only_the_next_setpoint_is_taken(core):
     assert [sample[3][3] for sample in play(core, *script)[0][1:]] == [255, 255, 0, 0, 1]
 
 
+def a_push_acts_once_and_a_map_gives_the_outputs(core):
+    law, aims, sums = MAPPED[0], [2**30, 2**29], [2**18, 2**32 - 2**19]
+    script = [opened(), *map(feed, upload(7, 1, law.payload())), send("B", 7, 1, 0, 900, 700, *aims)]
+    script += [send("G", 7, 0, 1), tick(), *[send("F", 7, 1, *aims, *sums) + tick()] * 3]
+    script += [send("F", 7, 2, *aims, 0, 0), tick(), tick()]
+    memories = [law.start([500, 500], [900, 700])]
+    for pushed in [sums] * 3 + [[0, 0]] * 2:
+        memories.append(law.step(memories[-1], [500, 500], aims, pushed))
+    assert [it.channels[0].push for it in memories[1::2]] == [2**26, 0, -(2**26)]
+    expected = [(law.inputs(it.outputs), it.outputs) for it in memories]
+    assert [([*it[3][:2]], [*it[3][4:]]) for it in play(core, *script)[0][1:]] == expected
+
+
+def a_law_whose_own_checksum_is_wrong_is_never_run(core):
+    frames = map(feed, upload(7, 1, LAWS[0].payload()[:-2] + bytes(2)))
+    assert play(core, opened(), *frames, send("G", 7, 0, 1), tick())[0][1][1:] == (1, 0, SAFE)
+
+
 def a_late_tick_and_the_next_are_marked(core):
     samples, _ = play(core, opened(), b"S 900\n", tick(), b"S 0\n", tick(), tick())
     assert [bool(sample[1] & Status.BREAK) for sample in samples] == [False, True, True, False]
@@ -183,6 +205,8 @@ MUTATIONS = {
         "",
     ),
     only_the_next_setpoint_is_taken: (" || field[1] != (uint8_t)(run.serial + 1)", ""),
+    a_push_acts_once_and_a_map_gives_the_outputs: ("pushed - run.spent[k]", "pushed"),
+    a_law_whose_own_checksum_is_wrong_is_never_run: ("size < 2 || run.upload.seal", "0 && size"),
     a_late_tick_and_the_next_are_marked: ("run.broken = late;", "run.broken = false;"),
     missed_ticks_are_skipped_with_their_command: ("run.commanded = false;\n        run.b", "run.b"),
     outputs_change_at_a_fixed_latency: ("QDDC_LATENCY_US - QDDC_JITTER_US", "0"),
@@ -223,8 +247,9 @@ def frames(rng, run, latest):
         near(max(latest - (rng.random() < 0.1), 0)),
         near(rng.randint(1, 2)),
     )
-    payload = bytearray(rng.choice(LAWS + TRACKERS).payload())
+    payload = bytearray(rng.choice(LAWS + TRACKERS + MAPPED).payload())
     aims = [near(rng.getrandbits(31)) for _ in range(2)]
+    pushed = [rng.choice([1, -1]) * rng.getrandbits(rng.choice([16, 22, 31])) % 2**32 for _ in aims]
     if rng.random() < 0.5:
         payload[rng.randrange(len(payload))] = rng.choice([0, 1, 15, 32, 127, 128, 255])
         payload = resealed(payload[: rng.choice([999, 999, 999, rng.randrange(2, len(payload))])])
@@ -241,6 +266,7 @@ def frames(rng, run, latest):
         (1, [start]),
         (4, [*upload(run, law, bytes(payload), 28), start, encode("G", run, latest, law)]),
         (3, [encode("S", run, near(rng.choice([255, 0])), *aims)]),
+        (3, [encode("F", run, near(rng.choice([255, 0])), *aims, *pushed)]),
         (1, [encode("M", run)]),
         (1, [encode("U", run, law, near(len(payload)), near(7))]),
         (4, upload(run, law, bytes(payload), rng.randint(12, 28))),
@@ -286,6 +312,7 @@ def test_the_c_core_and_the_python_device_agree_under_fuzzing(core, seed):
     assert {sample[2] for sample in samples} >= {0, 1, 2, 4, 9, 16}
     assert {sample[3] for sample in samples} >= {0, 1, 2}
     assert {sample[8] for sample in samples if len(sample) > 8} >= {0, 1, 2}
+    assert {len(sample) for sample in samples} == {8, 10, 12}
 
 
 def test_the_board_takes_exactly_the_laws_that_python_takes_and_runs_them_alike(core):
