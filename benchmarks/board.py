@@ -16,7 +16,14 @@ from qddc_hil.drivers.protocol import Status, encode
 from qddc_hil.drivers.rig import RigInfo
 from qddc_hil.firmware.sketch import UNO, sketch_files
 from qddc_hil.sim.uno import CLOCK, EmulatedUno
-from tests.controllers.made import made, made_driven, made_tracking, middles, telling_codes, wandering
+from tests.controllers.made import (
+    made,
+    made_driven,
+    made_tracking,
+    middles,
+    telling_codes,
+    wandering,
+)
 from tests.firmware.emulated import Frozen, Talk
 
 # Sensors, inputs, the inputs' bits, and rho. The last 4 × 2 has nearly the most levels allowed.
@@ -70,7 +77,9 @@ def tracked(
     """
     rng, m = np.random.default_rng(0), mapped or n
     sensors, actuators = [UniformSensor(-1, 1, 10)] * n, [Actuator(-(m == n), 1, bits)] * m
-    controller = (made_driven if mapped else made_tracking)(rng, sensors, actuators, orders, rho=rho)
+    controller = (made_driven if mapped else made_tracking)(
+        rng, sensors, actuators, orders, rho=rho
+    )
     compiled, (readings, setpoints) = (
         integer_tracking(controller),
         wandering(rng, controller, ticks),

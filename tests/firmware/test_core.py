@@ -153,7 +153,11 @@ def only_the_next_setpoint_is_taken(core):
 
 def a_push_acts_once_and_a_map_gives_the_outputs(core):
     law, aims, sums = MAPPED[0], [2**30, 2**29], [2**18, 2**32 - 2**19]
-    script = [opened(), *map(feed, upload(7, 1, law.payload())), send("B", 7, 1, 0, 900, 700, *aims)]
+    script = [
+        opened(),
+        *map(feed, upload(7, 1, law.payload())),
+        send("B", 7, 1, 0, 900, 700, *aims),
+    ]
     script += [send("G", 7, 0, 1), tick(), *[send("F", 7, 1, *aims, *sums) + tick()] * 3]
     script += [send("F", 7, 2, *aims, 0, 0), tick(), tick()]
     memories = [law.start([500, 500], [900, 700])]

@@ -147,8 +147,8 @@ def integer_tracking(controller: Controller, setpoint_error: ArrayLike = 0.0) ->
     maps = integer_maps(controller.drives)
     if maps and len(channels) > 1 and max(it.ladder.levels for it in channels) > _MAPPED_LEVELS:
         raise InputError(
-            f"a board's law that undoes the shape of several inputs takes {_MAPPED_LEVELS} levels a "
-            f"side: lower rho to 0.92, or use {option('undo', False)}"
+            f"a board's law that undoes the shape of several inputs takes {_MAPPED_LEVELS} levels "
+            f"a side: lower rho to 0.92, or use {option('undo', False)}"
         )
     kind = MappedTracker if maps else BoardTracker
     law = kind((max(na, 1), nb), stride, share(c.shaping), channels, maps)
