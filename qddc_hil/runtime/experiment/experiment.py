@@ -115,6 +115,7 @@ class Experiment:
             Watch(2 * sensor.radius, _TAME * band)
             for sensor, band in zip(self._info.sensors, self._bounds.band.tolist(), strict=True)
         ]
+        self._gauges = [Watch(2 * gauge.radius) for gauge in self._info.gauges]
         self._answers: list[Answers] = []
         self._given: list[Sequence[float]] = []
         self._passed: deque[str] = deque(maxlen=_JUDGED)
@@ -177,6 +178,9 @@ class Experiment:
         self._samples += 1
         for watch, reading in zip(self._watches, (sample.lo + sample.hi).tolist(), strict=True):
             watch.add(reading / 2)
+        for gauge, value in zip(self._gauges, self._info.measured_in(sample).tolist(), strict=True):
+            if math.isfinite(value) and not self._answers:
+                gauge.add(value)
         command = next(self._policy)
         self._given.append(command)
         for budget, u in zip(self._budgets, command, strict=True):
@@ -260,7 +264,9 @@ class Experiment:
                 )
                 signs.append(math.copysign(1, sum(bounds.pid[k])))
                 continue
-            pulse = first_pulse(watch, actuator, start[k], float(bounds.band[k]), self._budgets[k])
+            free = float(np.abs(bounds.limits[k] - watch.y).min())
+            given = start[k], float(bounds.band[k]), self._budgets[k], self._gauges, free
+            pulse = first_pulse(watch, actuator, *given)
             try:
                 while True:
                     yield [*start[:k], next(pulse), *start[k + 1 :]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ _QUICK_PERIOD = 0.025
 _QUICK_RAMP = 300
 # The output should move by at least this share of its room.
 _VISIBLE = 0.01
+_BESIDE_A_DISTURBANCE = 0.3  # or by this share, where a measured disturbance may have moved it
 # A ramp would spend the budget at low power, where a dead band or a slow rig shows nothing. So once
 # it has spent the first share, it grows so as to reach the limit for the second.
 _GENTLE_SHARE = 0.08
@@ -46,12 +47,20 @@ class Answer(NamedTuple):
 
 
 def first_pulse(
-    watch: Watch, actuator: Actuator, start: float, room: float, budget: Budget
+    watch: Watch,
+    actuator: Actuator,
+    start: float,
+    room: float,
+    budget: Budget,
+    gauges: Sequence[Watch],
+    free: float,
 ) -> Generator[float, None, Answer | None]:
     """Yield one input per sample. Return None if the ``budget`` buys no answer.
 
     A drift may fade or gather speed by itself, and so looks like an answer at first. So the pulse
     is taken away again, and only counts for what the output did beyond its slopes before and after.
+    So may a disturbance. If any of their ``gauges`` has moved, a larger answer is asked for, though
+    well within the distance that the output is ``free`` to go either way.
     """
     for _ in range(LISTEN):
         yield start
@@ -100,9 +109,16 @@ def first_pulse(
         moves = {each: _move(watch, first, each, max(each * before, each * drift)) for each in lows}
         way = -way if moves[-way][0] > 2 * moves[way][0] and after is not None else way
         swing, reached = moves[way]
-        if swing > visible / 2:
+        plain = _BESIDE_A_DISTURBANCE * min(room, free)
+        if visible < plain and any(map(_has_moved, gauges)):
+            visible, pulses = plain, 0
+        elif swing > visible / 2:
             sign = way * math.copysign(1.0, size)
             return Answer(sign, size, min(swing, room), max(reached - end, 2), effort)
+
+
+def _has_moved(gauge: Watch) -> bool:
+    return bool(gauge.readings and np.ptp(gauge.readings) > 2 * gauge.blur)
 
 
 def _hear_ripple(watch: Watch, u: float) -> Generator[float, None, None]:
