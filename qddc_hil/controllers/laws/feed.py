@@ -22,7 +22,7 @@ EVEN = 2.0
 # No push is more than this share of its drive's span, for which a board's carry has room.
 LARGEST_PUSH = 0.9
 # Of what a limit has cut off, this share is still remembered a control step later.
-OWED = 0.95
+OWED = 0.85
 
 
 @dataclass(frozen=True, eq=False)

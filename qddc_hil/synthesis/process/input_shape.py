@@ -19,6 +19,8 @@ from qddc_hil.synthesis.process.fit import Fit, Problem, polished
 
 Effect = Literal["dead_band", "play", "friction"]
 
+_STRAIGHT = ("dead_band", "play", "friction", "sides")
+
 _EVIDENT = 12.0  # an effect is kept if it lowers the score by this much
 _EVIDENT_SHARE = 0.005  # plus this share of the rows' number
 _FAR_BETTER = 0.7  # it must also cut the errors' variance to this share, or else help steadily
@@ -161,9 +163,21 @@ class ShapeSearch:
         self._motions: dict[int, Array] = {}
 
     def found(self) -> InputShape:
-        """Add the most evident effect for as long as there is one, and return the shape."""
-        least = self.evident
-        left, known = ["curve", "dead_band", "play", "friction", "sides"], list[str]()
+        """Return the shape, with each effect that the log shows."""
+        plain = self.shape, self.fit
+        self._add_effects(["curve", *_STRAIGHT])
+        if self._sides and self.shape.curved:
+            # A curve explains more than either of a dead band and two sides, and less than both.
+            curved = self.shape, self.fit
+            self.shape, self.fit = plain
+            self._add_effects(list(_STRAIGHT))
+            if self.fit.score > curved[1].score:
+                self.shape, self.fit = curved
+        return self.shape
+
+    def _add_effects(self, left: list[str]) -> None:
+        """Add the most evident of these for as long as there is one."""
+        least, known = self.evident, list[str]()
         if self.shape.dead_band:
             known.append(left.pop(left.index("dead_band")))
             self._adopt(self._sized(self.shape, "dead_band"))
@@ -180,7 +194,6 @@ class ShapeSearch:
                 # The poles have moved, and each effect took up some of what belongs to the others.
                 for name in known:
                     self._adopt(min(self._trials(name), key=lambda it: it.score, default=None))
-        return self.shape
 
     def acting(self, shape: InputShape) -> Array:
         """Return what acts on the plant at each sample of the series."""
