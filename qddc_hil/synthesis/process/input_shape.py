@@ -185,9 +185,9 @@ class ShapeSearch:
             best = min(trials, key=lambda trial: trial.score)
             if best.score > self.fit.score - least:
                 break
-            # What does not help now will not help once another effect is known.
+            # What does not help now will not help later, unless it is two sides that hide it.
             helps = {trial.name for trial in trials if trial.score < self.fit.score - least / 2}
-            left = sorted(helps - {best.name})
+            left = sorted((set(left) if best.name == "sides" else helps) - {best.name})
             if _throughout(self.fit, best.fit):
                 known.append(best.name)
                 self._adopt(best)
