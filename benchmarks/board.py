@@ -37,7 +37,7 @@ TRACKING = [
     (2, (5, 9), 16, 0.988),
 ]
 # With maps of as many knots as there may be: the same, and then the inputs.
-MAPPED = [(1, (5, 9), 16, 0.9895, 1), (1, (5, 9), 16, 0.9895, 2), (2, (4, 1), 16, 0.921, 2)]
+MAPPED = [(1, (4, 3), 16, 0.9895, 1), (1, (5, 9), 16, 0.9895, 2), (2, (4, 1), 16, 0.921, 2)]
 
 
 def one(n: int, m: int, bits: int, rho: float, ticks: int) -> dict[str, float]:

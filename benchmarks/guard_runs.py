@@ -19,7 +19,10 @@ from qddc_hil.sim.plants import Plant
 from qddc_hil.sim.uno import EmulatedUno
 
 UNO_PERIOD = 0.002  # seconds. A law counts samples, so the board may take them faster than the rig.
-_FAULT_OF = '#include "qddc_controller.h"\nint fault_of(qddc_controller *c) { return c->fault; }\n'
+_FAULT_OF = """#include "qddc_controller.h"
+int fault_of(qddc_controller *c) { return c->fault; }
+double drive_of(qddc_controller *c) { return c->acting[0]; }
+"""
 # The emulator times the function of this name.
 _TIMED = 'extern "C" __attribute__((noinline)) void qddc_law_step() {{ {} }}\n'
 
@@ -35,7 +38,8 @@ class Stop:
 def first_input(controller: qddc.Controller, y: float) -> float:
     """The input from which a host starts the law."""
     orders = controller.assumptions.structure.orders
-    return controller.setup.actuators[0].apply(controller.resting_input(np.array([y]), orders)[0])
+    resting = controller.drives.unrounded(controller.resting_input(np.array([y]), orders))
+    return controller.setup.actuators[0].apply(resting[0])
 
 
 def on_host(controller: qddc.Controller, bench: Bench, duty: Duty, guard: bool = True) -> Stop:
@@ -58,7 +62,10 @@ def on_host(controller: qddc.Controller, bench: Bench, duty: Duty, guard: bool =
 
 
 class Exported:
-    """A controller's exported C, compiled for this computer. It is called in the user's units."""
+    """A controller's exported C, compiled for this computer. It is called in the user's units.
+
+    ``drives`` are those behind the inputs of its latest run.
+    """
 
     def __init__(self, controller: qddc.Controller) -> None:
         code = c_source(controller)
@@ -70,13 +77,14 @@ class Exported:
             subprocess.run(["gcc", "-shared", "-fPIC", *sources, "-lm", "-o", library], check=True)
             self.library = ctypes.CDLL(str(library))
         self.library.qddc_step.restype = ctypes.c_bool
+        self.library.drive_of.restype = ctypes.c_double
         self.memory = np.zeros(1024).ctypes
 
     def run(self, bench: Bench, duty: Duty) -> Stop:
         """Start as the host does, and run until the duty ends or the guard stops it."""
         sensor, actuator = self.setup.sensors[0], self.setup.actuators[0]
         kind = ctypes.c_uint16 if self.integer else ctypes.c_double
-        output = kind()
+        output, own, self.drives = kind(), self.controller.core.setup.actuators[0], []
         for sample, setpoint in enumerate(duty.setpoints.tolist()):
             bench.read()
             y = bench.machine.sensor.low + (bench.code + 0.5) * bench.machine.sensor.step
@@ -89,6 +97,8 @@ class Exported:
             if not self.library.qddc_step(self.memory, reading, aim, ctypes.byref(output)):
                 bench.safe()
                 return Stop(sample, Fault(self.library.fault_of(self.memory)))
+            drive = self.library.drive_of(self.memory)
+            self.drives.append(own.value(drive) if self.integer else drive)
             bench.write([actuator.value(output.value) if self.integer else output.value])
         return Stop(None, Fault.NONE)
 

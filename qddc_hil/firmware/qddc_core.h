@@ -32,7 +32,7 @@ extern "C" {
 #ifndef QDDC_TRACKS
 #if defined(__AVR__) && !defined(__AVR_3_BYTE_PC__)
 #define QDDC_TRACKS (QDDC_DRIVES && QDDC_INPUTS <= 2)
-#define QDDC_MAP_ROOM (QDDC_DRIVES > 1 ? 48 : QDDC_MAP_BYTES(1, QDDC_INPUTS))
+#define QDDC_MAP_ROOM (QDDC_DRIVES > 1 ? 48 : QDDC_INPUTS > 1 ? QDDC_MAP_BYTES(1, 2) : 68)
 #else
 #define QDDC_TRACKS (QDDC_DRIVES && QDDC_INPUTS <= 4)
 #endif

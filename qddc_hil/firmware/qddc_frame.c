@@ -1,5 +1,7 @@
 #include "qddc_frame.h"
 
+#include "qddc_stored.h"
+
 static char out[QDDC_REPLY];
 static size_t out_size;
 
@@ -65,8 +67,8 @@ void qddc_start(char letter) {
 
 /* By subtraction: a 32-bit division takes an 8-bit chip 40 us a digit. */
 void qddc_number(uint32_t value) {
-    static const uint32_t powers[] = {1,      10,      100,      1000,      10000,
-                                      100000, 1000000, 10000000, 100000000, 1000000000};
+    static const QDDC_STORED uint32_t powers[] = {
+        1, 10, 100, 1000, 10000, 100000, 1000000, 10000000, 100000000, 1000000000};
     uint8_t places = 1;
     while (places < 10 && powers[places] <= value) places++;
     put(' ');

@@ -29,6 +29,7 @@ WATCHED = "AVR, megaAVR, SAMD, Due, Uno R4, mbed, RP2040, nRF52, STM32, Teensy 3
 # The watchdog allows a tick twice its latency, and these ms for frames, pulses and a bus's timeout.
 _WATCHDOG_SPARE = 30
 _CORE = [f"qddc_{part}.{kind}" for part in ("core", "frame", "law") for kind in "hc"]
+_CORE.append("qddc_stored.h")
 
 
 @dataclass(frozen=True)

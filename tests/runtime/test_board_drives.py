@@ -107,7 +107,9 @@ def test_the_longest_maps_keep_an_unos_latency(case):
 
 
 def test_more_levels_than_that_are_refused():
-    controller = made_driven(np.random.default_rng(0), [SENSOR] * 2, [ACTUATOR] * 2, (2, 2), rho=0.95)
+    controller = made_driven(
+        np.random.default_rng(0), [SENSOR] * 2, [ACTUATOR] * 2, (2, 2), rho=0.95
+    )
     with pytest.raises(qddc.InputError, match=r"127 levels a side: lower rho"):
         compiled(controller)
 

@@ -245,12 +245,13 @@ class Witness(Bench):
         return super().write(u)
 
 
-def in_python(controller, bench, work):
-    """Where the host's guard stops on what a ``Witness`` saw."""
+def in_python(controller, bench, work, drives=None):
+    """Where the host's guard stops on what a ``Witness`` saw, and the ``drives`` behind that."""
+    drives = drives or controller.drives.of(np.array(bench.commands)[:, None])[:, 0].tolist()
     guard, sensor = Guard(controller), bench.machine.sensor
     readings = sensor.low + (np.array(bench.codes) + 0.5) * sensor.step
     for sample in range(1, min(len(readings), work.samples)):
-        guard.see([readings[sample]], [bench.commands[sample - 1]], [work.setpoints[sample]])
+        guard.see([readings[sample]], [drives[sample - 1]], [work.setpoints[sample]])
         if guard.fault:
             return Stop(sample, guard.fault)
     return Stop(None, Fault.NONE)
@@ -270,7 +271,8 @@ def test_exported_c_stops_at_the_very_sample_at_which_python_would(seed, integer
     for fault in ("", "freezes", "sticks", "falls out", "dies", "gain × 3", "inertia × 3"):
         bench, work = Witness(machine, seed, fault=fault, at=AT), cycling(seed)
         stop = code.run(bench, work)
-        assert stop.fault == Fault.LIMIT or stop == in_python(controller, bench, work), fault
+        wanted = in_python(controller, bench, work, code.drives)
+        assert stop.fault == Fault.LIMIT or stop == wanted, fault
         found.add(stop.fault)
     assert len(found) >= 3
 

@@ -29,7 +29,7 @@ def drives_source(c: Controller, integer: bool) -> list[str]:
         knots.append(padded((drive.knots - zero) / unit))
         along.append(padded(drive.ways @ (drive.values - zeros[:, None])))
     stored = {"ways": ways, "knots": knots, "along_knots": along}
-    parts = [f"#define KNOTS {count}\n{doubles(stored, 'STORED double')}"]
+    parts = [f"#define KNOTS {count}\n{doubles(stored, 'QDDC_STORED double')}"]
     parts.append(source("standalone/drives.c"))
     if integer:
         return parts
@@ -38,7 +38,7 @@ def drives_source(c: Controller, integer: bool) -> list[str]:
         "input_grid": [actuator.step for actuator in drives.actuators],
     }
     follows = [j for j, drive in enumerate(drives.each) for _ in drive.values]
-    tables = table("uint8_t", "follows", follows) + doubles(back, "STORED double")
+    tables = table("uint8_t", "follows", follows) + doubles(back, "QDDC_STORED double")
     return [*parts, tables, source("standalone/drives_floating.c")]
 
 

@@ -45,7 +45,7 @@ def feed_source(c: Controller, integer: bool) -> list[str]:
     if feed.disturbances:
         constants += f"#define MOST_TAKEN {SPAN}\n"
         tables |= _of_disturbances(c, feed, integer)
-    return [constants + doubles(tables, "STORED double"), source("standalone/feed.c")]
+    return [constants + doubles(tables, "QDDC_STORED double"), source("standalone/feed.c")]
 
 
 def _of_disturbances(c: Controller, feed: Feed, integer: bool) -> dict[str, Any]:

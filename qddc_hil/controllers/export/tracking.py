@@ -105,7 +105,7 @@ class TrackingArithmetic(Arithmetic):
         )
         parts = [first, *law.parts, source("standalone/question.c")]
         if more := drives_source(c, integer) + feed_source(c, integer):
-            parts += [source("standalone/stored.c"), *more]
+            parts += [source("qddc_stored.h"), *more]
         feed = f"\n{source('standalone/feed.h')}" if c.feed else ""
         return law._replace(
             memory=f"{feed_sizes(c.feed)}\n{law.memory}{feed}",

@@ -1,7 +1,7 @@
 /* The law moves one drive for each reading, and each input follows one of the drives. Every row of
  * knots rises, and may end in copies of its last. */
 
-static double interpolated(double at, const STORED double *from, const STORED double *to) {
+static double interpolated(double at, const QDDC_STORED double *from, const QDDC_STORED double *to) {
     if (at <= from[0]) return to[0];
     for (int n = 1; n < KNOTS; n++) {
         if (at >= from[n]) continue;
