@@ -128,9 +128,9 @@ class TestOnTheLastReleasesFirmware:
 
     def test_one_that_needs_more_is_refused(self, tmp_path):
         shaped = made_driven(np.random.default_rng(0), [SENSOR], [ACTUATOR], (2, 2))
-        with VirtualRig(VirtualDevice(new_plant(1), replace(info_of(1), dt=0.01))) as rig:
-            with pytest.raises(qddc.InputError, match="inputs' shape.*flash the new firmware"):
-                rig.stage(shaped)
+        refused = pytest.raises(qddc.InputError, match=r"inputs' shape.*flash the new firmware")
+        with VirtualRig(VirtualDevice(new_plant(1), replace(info_of(1), dt=0.01))) as rig, refused:
+            rig.stage(shaped)
         with pytest.raises(qddc.InputError, match=r'flash the new firmware.*loop = "host"'):
             run(tmp_path / "run", split.tuned().controller)
         assert not (tmp_path / "run").exists()
