@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 import qddc_hil as qddc
+from benchmarks import harness
 from benchmarks.field_rigs import Valve
 from benchmarks.ovens import Oven, followed, logged, steps, with_load
 
@@ -153,78 +154,85 @@ def measure(quick: bool) -> harness.Result:
             found[name], first = list(filter(None, tried)), first + size
     certified = {name: f"{len(found[name])} of {size}" for name, (_, size) in kinds.items()}
 
-    ramps = []
-    for name, key in (("Fed forward", "fed"), ("With `--no-ramps`", "plain")):
-        trials = [each[key] for each in found["ramp"]]
-        figures = [_spread([it[part] for it in trials]) for part in ("steady", "most", "past")]
-        within = sum(it["most"] <= 1.5 for it in trials)
-        ramps.append([name, certified["ramp"], *figures, within, _count(trials, "calm")])
     stated = [each["fed"]["stated"] for each in found["ramp"]]
-    loads = []
-    for name, key in (("No sooner than the heater", "later"), ("With no dead time", "at once")):
-        shares = [it["share"] for it in found[key]]
-        within = sum(share <= 0.4 for share in shares)
-        loads.append(
-            [name, certified[key], _spread(shares, ".0%"), within, _count(found[key], "calm")]
-        )
     early = min((it["early"] for it in found["at once"] if it["share"] > 0.4), default=1)
-    sides = [
-        [
-            key.capitalize(),
-            certified[key],
-            _spread([it["overshoot"] for it in found[key]], ".1%"),
-            sum(it["overshoot"] < 0.1 for it in found[key]),
-            _count(found[key], "calm"),
-        ]
-        for key in ("two inputs", "one signed input")
-    ]
-    flaws = [
-        [
-            key.capitalize(),
-            certified[key],
-            _spread([it["undone"]["error"] / it["plain"]["error"] for it in found[key]]),
-            *(
-                _spread([it[law]["overshoot"] for it in found[key]], ".0%")
-                for law in ("undone", "plain")
-            ),
-            _count([it["undone"] for it in found[key]], "calm"),
-        ]
-        for key in ("dead band", "curved valve")
-    ]
     markdown = f"""
-`python -m benchmarks.feeding` draws simulated ovens with a lag of 60 to 600 s, a sensor's lag of 2% to
-25% of that, and a dead time of 1% to 15%. Readings are rounded to 0.1 °C and scatter by 0.02 to 0.1.
-`tune` gets a log of random steps that lasts fifteen lags. Each figure is of the true temperature: the
-median, with the worst in brackets. A loop is *calm* if it ends within about {CALM} times its expected
-error.
+`python -m benchmarks.feeding` draws simulated ovens with a lag of 60 to 600 s, a sensor's lag of 2%
+to 25% of that, and a dead time of 1% to 15%. Readings are rounded to 0.1 °C and scatter by 0.02 to
+0.1. `tune` gets a log of random steps that lasts fifteen lags. Each figure is of the true
+temperature: the median, with the worst in brackets. A loop is *calm* if it ends within about {CALM}
+times its expected error.
 
-**Ramps** go up from 30% of the power to 60%, and down again. Each takes 30% to 90% of the input that is
-left at its end. Lags are in units of the dead time and the sensor's lag together.
+**Ramps** go up from 30% of the power to 60%, and down again. Each takes 30% to 90% of the input
+that is left at its end. Lags are in units of the dead time and the sensor's lag together.
 
-{harness.table(["Law", "Certified", "Lag late in the ramp", "Greatest lag", "Past the end", "Within 1.5", "Calm"], ramps)}
+{_ramps(found["ramp"], certified["ramp"])}
 
 The true lag late in the rising ramp is {min(stated):.2f} to {max(stated):.2f} times the stated one.
 
-**A measured load** takes 10% to 25% of the power at once. The dip is a share of that of the same law
-when it is not told of the load.
+**A measured load** takes 10% to 25% of the power at once. The dip is a share of that of the same
+law when it is not told of the load.
 
-{harness.table(["The load acts", "Certified", "Dip", "Within 40%", "Calm"], loads)}
+{_loads(found, certified)}
 
 No law can answer a load before its own dead time is over. In each oven above 40%, that is at least
-{early:.0%} of its dead time and sensor's lag together.
+{early:.0%} of its dead time and its sensor's lag together.
 
-**Heating is three times as strong as cooling.** Each oven takes eight steps, five of them across the
-change of sides. Both inputs were on together in {_count(found["two inputs"], "both")} runs.
+**Heating is three times as strong as cooling.** Each oven takes eight steps, five of them across
+the change of sides. Both inputs were on together in {_count(found["two inputs"], "both")} runs.
 
-{harness.table(["Rig", "Certified", "Largest overshoot", "Under 10%", "Calm"], sides)}
+{_sides(found, certified)}
 
-**Undone inputs.** The dead band is 10% to 30% of a signed input each way, and the valve's gain changes up
-to twelvefold. Small steps are made across the dead band, or at three places on the curve. The error is
-the summed one of the worst step, over that with `--no-undo`.
+**Undone inputs.** The dead band is 10% to 30% of a signed input each way, and the valve's gain
+changes up to twelvefold. Small steps are made across the dead band, or at three places on the
+curve. The error is the summed one of the worst step, over that with `--no-undo`.
 
-{harness.table(["Flaw", "Certified", "Error", "Overshoot", "With `--no-undo`", "Calm"], flaws)}
+{_flaws(found, certified)}
 """
     return harness.Result(found, markdown)
+
+
+def _ramps(found: list[dict], certified: str) -> str:
+    rows = []
+    for name, key in (("Fed forward", "fed"), ("With `--no-ramps`", "plain")):
+        trials = [each[key] for each in found]
+        figures = [_spread([it[part] for it in trials]) for part in ("steady", "most", "past")]
+        within = sum(it["most"] <= 1.5 for it in trials)
+        rows.append([name, certified, *figures, within, _count(trials, "calm")])
+    lags = ["Lag late in the ramp", "Greatest lag", "Past the end", "Always within 1.5"]
+    return harness.table(["Law", "Certified", *lags, "Calm"], rows)
+
+
+def _loads(found: dict, certified: dict) -> str:
+    rows = []
+    for name, key in (("No sooner than the heater", "later"), ("With no dead time", "at once")):
+        shares = [it["share"] for it in found[key]]
+        figures = _spread(shares, ".0%"), sum(share <= 0.4 for share in shares)
+        rows.append([name, certified[key], *figures, _count(found[key], "calm")])
+    return harness.table(["The load acts", "Certified", "Dip", "Within 40%", "Calm"], rows)
+
+
+def _sides(found: dict, certified: dict) -> str:
+    rows = []
+    for key in ("two inputs", "one signed input"):
+        overshoots = [it["overshoot"] for it in found[key]]
+        figures = _spread(overshoots, ".1%"), sum(it < 0.1 for it in overshoots)
+        rows.append([key.capitalize(), certified[key], *figures, _count(found[key], "calm")])
+    return harness.table(["Rig", "Certified", "Largest overshoot", "Under 10%", "Calm"], rows)
+
+
+def _flaws(found: dict, certified: dict) -> str:
+    rows = []
+    for key in ("dead band", "curved valve"):
+        with_it, without = ([it[law] for it in found[key]] for law in ("undone", "plain"))
+        errors = [
+            one["error"] / other["error"] for one, other in zip(with_it, without, strict=True)
+        ]
+        overshoots = [_spread([it["overshoot"] for it in law], ".0%") for law in (with_it, without)]
+        figures = _spread(errors), *overshoots, _count(with_it, "calm")
+        rows.append([key.capitalize(), certified[key], *figures])
+    header = ["Flaw", "Certified", "Error", "Overshoot", "With `--no-undo`", "Calm"]
+    return harness.table(header, rows)
 
 
 if __name__ == "__main__":

@@ -187,7 +187,7 @@ def _notes(tables: RigTables) -> list[str]:
     ]
     if tables.ramps:
         notes.append("When the profile is over, the outputs go safe until you type restart.")
-    if tables.loses_zero:
+    if tables.wiring.has_zero:
         notes.append(
             "A reset loses the encoder's zero, and opening the port resets an Uno. It then stays "
             "safe until you type start."

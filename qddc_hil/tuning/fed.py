@@ -11,7 +11,7 @@ import numpy as np
 from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.digits import rounded
-from qddc_hil.synthesis.loop.fed import Answer, FedLoop, course_of, pushes_of
+from qddc_hil.synthesis.loop.fed import Answer, FedLoop, course_of, pushes_of, staleness
 from qddc_hil.synthesis.process.identified import Identified
 
 # A disturbance that is never still leaves an error of about this many times that percentile.
@@ -76,7 +76,7 @@ def disturbances_of(c: Controller, loop: FedLoop, found: Identified) -> list[Dis
     for index, name in enumerate(series.disturbances):
         assert c.feed is not None
         place, signal = len(found.shapes) + index, c.feed.disturbances.index(name)
-        plain = best.to_disturbance(plant, place, stride, stride // 2)
+        plain = best.to_disturbance(plant, place, stride, stride // 2 + staleness(c.setup))
         fed = _fed(c, best, plain, len(c.K) + signal, best.pulse_at(1))
         logged = series.measured[np.isfinite(series.y[:, 0]), index][::stride]
         errors, unmeasured = (np.abs(course_of(it.outputs[0], logged)) for it in (fed, plain))

@@ -15,7 +15,7 @@ from qddc_hil.data.plants.process_model import Process, evenly_inverted
 from qddc_hil.synthesis.design.family_certificate import Certifier
 from qddc_hil.synthesis.design.family_proof import Candidate
 from qddc_hil.synthesis.design.tracking_setup import input_spans
-from qddc_hil.synthesis.loop.fed import Answer, FedLoop, course_of, lagged
+from qddc_hil.synthesis.loop.fed import Answer, FedLoop, course_of, lagged, staleness
 from qddc_hil.synthesis.loop.frequency import Grid
 from qddc_hil.synthesis.process.findings import is_switched
 from qddc_hil.synthesis.process.identified import usual_values
@@ -133,7 +133,8 @@ class _Designer:
         later = max(row.delays[place] + abs(row.leads[place]) for row in plant)
         shares = _shares(max(own, later, stride) / stride, LAGS)
         columns = self._to_taps(self.best, shares, self.best.pulse_at(1))
-        plain = [self.best.to_disturbance(plant, place, stride, age) for age in (0, stride - 1)]
+        ages = staleness(self.certifier.rig) + np.array([0, stride - 1])
+        plain = [self.best.to_disturbance(plant, place, stride, age) for age in ages.tolist()]
         logged = found.series.measured[np.isfinite(found.series.y[:, 0]), index][::stride]
         noise = float(np.percentile(np.abs(np.diff(logged, 2)), 68)) / math.sqrt(6)
         allowed = jitter * input_spans(self.certifier.setup)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qddc_hil.arrays import Array
+from qddc_hil.controllers.setup import SizedSetup
 from qddc_hil.data.plants.process_model import Process
 from qddc_hil.filters import divided
 from qddc_hil.synthesis.loop.rehearsal import Stage
@@ -77,6 +78,13 @@ class FedLoop:
         plants = self.plants.some(np.arange(len(runs[0])) % count)
         answers = self.stage.answers(plants, self.K, *runs)
         return Answer(*(it.reshape(*lead, count, *each) for it in answers))
+
+
+def staleness(setup: SizedSetup) -> int:
+    """Return the samples by which a law learns of a disturbance late. One that a board runs
+    answers in the tick of its sample, and so has only the time for the one before.
+    """
+    return int(bool(setup.gauges and setup.latency and not setup.delay))
 
 
 def lagged(shares: Array, signal: Array) -> Array:
