@@ -85,8 +85,8 @@ def _result(tuning: Tuning, c: Controller, units: Units) -> Iterator[tuple[str, 
 
     spans = [at_least(it, 3) for it in c.region.tolist()]
     proven = each("{1} ±{2}{unit} for {0}" if several else "{1} ±{2}{unit}", middles, spans)
-    move = "jump" if c.feed and c.feed.feeds_ramps else "move"
-    free = f"{proven}: no {move} of the setpoint in there takes an input to a limit"
+    free = f"{proven}: no move of the setpoint in there takes an input to a limit"
+    free += ", unless it is a ramp" * bool(c.feed and c.feed.feeds_ramps)
     yield "Range", free if c.region.any() else _NO_RANGE
     yield "Basis", c.shown.basis
     yield "Law", _law(c, dt)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from qddc_hil.arrays import channel_names
 from qddc_hil.controllers.controller import Controller
+from qddc_hil.data.channels.sensors import Sensor
 from qddc_hil.data.logs.log import Log
 from qddc_hil.data.logs.transitions import Transitions
 from qddc_hil.drivers.rig import RigInfo
@@ -17,6 +18,8 @@ from qddc_hil.tuning.result import Tuning
 
 # A period that was read off a log's time stamps is this close to the clock that made them.
 SAME_PERIOD = 1e-3
+
+_OTHER_CODES = "a board computes on codes, and those of {} mean something else"
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +84,17 @@ def _mismatches(controller: Controller, info: RigInfo, board: bool) -> list[str]
         )
     if info.latency > setup.latency:
         problems.append(f"it allows a latency of {setup.latency:g} s, not {info.latency:g} s")
+    shared = len(info.inputs) > len(info.states) and bool(controller.drives)
     for name, assumed, real in zip(info.inputs, setup.actuators, info.actuators, strict=True):
         if replace(assumed, safe=None) != replace(real, safe=None):
             problems.append(f"it assumes {assumed} for {name}, and the rig has {real}")
+        elif shared and assumed.safe_output != real.safe_output:
+            off = f"{assumed.safe_output:g}, and the rig's safe value is {real.safe_output:g}"
+            problems.append(f"it takes {name} to be off at {off}")
+    if board:  # a controller from a log may have no gauges, which a board refuses in its own words
+        for name, promised, gauge in zip(measured, setup.gauges, info.gauges, strict=False):
+            if not _same_codes(promised, gauge):
+                problems.append(_OTHER_CODES.format(name))
     # With an empty range, nothing is claimed of how far an output goes.
     farthest = controller.excursion * controller.region.any()
     ends = zip(setup.setpoint - farthest, setup.setpoint + farthest, strict=True)
@@ -96,6 +107,10 @@ def _mismatches(controller: Controller, info: RigInfo, board: bool) -> list[str]
             )
         elif sensor.span[0] > low or sensor.span[1] < high:
             problems.append(f"the sensor on {name} saturates inside [{low:.4g}, {high:.4g}]")
-        elif board and replace(promised, error=0.0) != replace(sensor, error=0.0):  # type: ignore[type-var]
-            problems.append(f"a board computes on codes, and those of {name} mean something else")
+        elif board and not _same_codes(promised, sensor):
+            problems.append(_OTHER_CODES.format(name))
     return problems
+
+
+def _same_codes(one: Sensor, other: Sensor) -> bool:
+    return replace(one, error=0.0) == replace(other, error=0.0)  # type: ignore[type-var]

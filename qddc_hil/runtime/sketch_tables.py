@@ -16,7 +16,6 @@ from qddc_hil.arrays import Array
 from qddc_hil.controllers.controller import Controller
 from qddc_hil.controllers.setup import limits_of
 from qddc_hil.firmware.sketch import UNO, Board
-from qddc_hil.firmware.wiring.sensors import Encoder
 from qddc_hil.firmware.wiring.wiring import Wiring
 from qddc_hil.runtime.profile_clock import GAIN, first_sample, patience
 from qddc_hil.runtime.scenario.scenario import Scenario
@@ -114,11 +113,6 @@ class RigTables:
         """Whether there is a profile, at whose end the outputs go safe."""
         return self.end > 0 and any(each.profile is not None for each in self.scenario.output)
 
-    @property
-    def loses_zero(self) -> bool:
-        """Whether an encoder reads a position, which a reset makes it forget."""
-        return any(isinstance(each, Encoder) for each in self.wiring.sensors)
-
     @cached_property
     def columns(self) -> list[Column]:
         """The readings, the setpoints and the inputs."""
@@ -204,7 +198,7 @@ class RigTables:
 // 100 may be.
 #define QDDC_LATEST_US {latest}UL
 #define QDDC_OVERRUNS {self.scenario.run.overruns}
-#define QDDC_LOSES_ZERO {int(self.loses_zero)}
+#define QDDC_LOSES_ZERO {int(self.wiring.has_zero)}
 """
 
     def _setpoints(self) -> str:

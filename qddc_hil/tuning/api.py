@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -170,6 +170,8 @@ def tuned_files(
 def _names(columns: Sequence[str | int] | str | int | None) -> list[str | int] | None:
     if isinstance(columns, str | int):
         return list(columns.split(",")) if isinstance(columns, str) else [columns]
+    if not isinstance(columns, Iterable | None):
+        raise InputError(f"columns are named by their names or numbers, not by {columns!r}")
     return None if columns is None else list(columns)
 
 

@@ -54,6 +54,8 @@ rest = 20
 scatter = 0.05
 """
 MOTOR = (ROOT / "scenarios" / "motor.toml").read_text("utf-8")
+WHEEL = (ROOT / "scenarios" / "wheel.toml").read_text("utf-8")
+PELTIER = (ROOT / "scenarios" / "peltier.toml").read_text("utf-8")
 
 
 def scenario_of(text, *changes):

@@ -11,7 +11,17 @@ import qddc_hil as qddc
 from qddc_hil.runtime.profile_clock import ProfileClock
 from qddc_hil.sim.uno import CLOCK
 from tests.drivers.bench import need
-from tests.firmware.alone import HEATERS, KILN, MOTOR, Alone, exported, scenario_of, tuned
+from tests.firmware.alone import (
+    HEATERS,
+    KILN,
+    MOTOR,
+    PELTIER,
+    WHEEL,
+    Alone,
+    exported,
+    scenario_of,
+    tuned,
+)
 from tests.firmware.host import call, write
 from tests.firmware.test_cores import HEADERS, MOCK
 from tests.support import require_program
@@ -229,6 +239,45 @@ def test_a_motor_steps_on_time_whatever_is_typed_and_waits_once_its_zero_is_lost
         assert np.ptp(np.diff(board.samples()[:, TIME])) < 1e-6  # no line was left out
         board.reset()
         assert "lost the encoder's zero" in board.stays_safe(0.2)
+
+
+def test_a_wheel_holds_and_steps_its_speed_and_ends_safe_without_its_encoder():
+    scenario = scenario_of(WHEEL)
+    with Alone(scenario, exported(scenario, tuned(WHEEL))) as board:
+        for speed in (30, 60, -30):
+            board.wait(1.9)
+            assert board.plant.truth[-20:] == pytest.approx([speed] * 20, abs=1)
+        board.plant.sensor = lambda x: 0 * x
+        assert "speed does not answer voltage" in board.wait(1)
+        board.plant.sensor = lambda x: x
+        board.reset()
+        board.stays_safe(1.5)
+        assert abs(board.plant.truth[-1]) < 1
+
+
+def test_a_coarse_wheel_that_is_told_to_stand_is_left_alone():
+    text = WHEEL.replace("1200", "48").replace("[-100, 100]", "[-150, 150]")
+    scenario = scenario_of(text)
+    with Alone(scenario, exported(scenario, tuned(text))) as board:
+        board.wait(1)
+        board.type("0", 3)
+        resting = len(board.plant.truth)
+        assert "fault" not in board.wait(12)
+        assert np.abs(board.plant.truth[resting:]).max() < 0.1
+
+
+def test_a_peltier_stage_heats_and_cools():
+    quick = ("dt = 1", "dt = 0.02"), ("[90, 1]", "[1.8, 1]"), ("lag = 8", "lag = 0.16")
+    text = PELTIER.replace("dead_time = 2", "dead_time = 0.04").replace("500, 16", "4, 16")
+    for old, new in quick:
+        text = text.replace(old, new)
+    scenario = scenario_of(text)
+    with Alone(scenario, exported(scenario, tuned(text))) as board:
+        board.wait(3.9)
+        assert board.plant.truth[-1] == pytest.approx(30, abs=0.3)
+        board.wait(4)
+        assert board.plant.truth[-1] == pytest.approx(16, abs=0.3)
+        assert max(board.plant.truth) < 30.8 and min(board.plant.truth) > 15
 
 
 def test_thinned_lines_are_a_log_that_tunes_and_that_the_plotter_takes(tmp_path):

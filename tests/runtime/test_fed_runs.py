@@ -1,11 +1,13 @@
 """Whole runs with a ramp, a measured disturbance, or heating and cooling."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import qddc_hil as qddc
+from qddc_hil.runtime.deployment import check_match
 
 HEAT = '[[input]]\nname = "heat"\nlimits = [0, 100]\nbits = 8\n'
 COOL = '[[input]]\nname = "cool"\nlimits = [0, 100]\nbits = 8\n'
@@ -168,3 +170,18 @@ def test_a_profile_stays_inside_its_envelope_and_one_too_steep_is_named(tmp_path
 def test_a_mistaken_scenario_is_told_why(tmp_path, channels, plant, cause):
     with pytest.raises(qddc.InputError, match=cause):
         scenario(tmp_path, "setpoint = 55", channels, plant)
+
+
+def test_a_controller_is_refused_where_off_or_a_gauge_means_something_else(
+    fanned, cooled, tmp_path
+):
+    inverted = scenario(
+        tmp_path, "setpoint = 30", f"{HEAT}{COOL}safe = 100\n", "gains = [1, -0.33]"
+    )
+    with pytest.raises(qddc.InputError, match="takes cool to be off at 0"):
+        check_match(cooled[1].controller, inverted.rig_info(), board=False)
+    info = fanned[0].rig_info()
+    wider = replace(info, gauges=(replace(info.gauges[0], high=10.0),))
+    check_match(fanned[1].controller, wider, board=False)
+    with pytest.raises(qddc.InputError, match="those of fan mean something else"):
+        check_match(fanned[1].controller, wider, board=True)

@@ -146,3 +146,22 @@ def test_with_both_options_off_the_file_is_of_version_3():
     c = qddc.tune(log, limits=(-100, 100), undo=False, ramps=False).controller
     assert not c.drives and file.controller_to_json(c)["version"] == 3
     assert c.family.slack[0] == pytest.approx(20, rel=0.1)
+
+
+def test_a_thermostat_that_is_never_off_is_refused():
+    u = 100 * np.sign(steps(COOLED, -100, 100, rng()))
+    with pytest.raises(qddc.Refusal, match=r"move together.*both are off"):
+        qddc.tune(logged(COOLED, np.c_[u, -u].clip(0), rng()), limits=(0, 100))
+
+
+def test_each_side_has_its_own_main_lag():
+    quick, u = replace(OVEN, lag=12, gain=-0.8), steps(OVEN, -100, 100, rng())
+    heated, cooled = logged(OVEN, u.clip(0), rng(1)), logged(quick, (-u).clip(0), rng(2))
+    y = (heated.lo + cooled.hi)[:, 0]
+    log = qddc.Log.from_readings(y, np.c_[u, -u].clip(0), resolution=0.1, dt=1)
+    members = qddc.tune(log, limits=(0, 100), setpoint=90).controller.family.members[0]
+    s = 1j * np.array([0.003, 0.03, 0.1])
+    for member, oven in ((members[0], OVEN), (members[len(members) // 2], quick)):
+        true = np.exp(-s * oven.dead_time) / (oven.lag * s + 1) / (oven.short * s + 1)
+        fitted = member.response(s.imag)[:, 0] / member.response(np.zeros(1))[0, 0]
+        assert np.abs(fitted / true - 1).max() < 0.15

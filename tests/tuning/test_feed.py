@@ -183,3 +183,26 @@ def test_the_command_names_a_column_and_verify_remembers_it(tmp_path, monkeypatc
     assert command("verify oven.controller.json oven.csv")["exit"] == 0
     twice = command(f"{line} u")
     assert twice["exit"] == 2 and "named twice" in str(twice)
+
+
+def test_a_disturbance_that_only_partly_follows_the_input_is_left_out():
+    log = plain_log()
+    warmed = logged(replace(OVEN, lag=3, short=1, dead_time=0, gain=0.2), log.u[:, 0], rng(1))
+    tuning = tune(beside(log, warmed.lo[:, 0] + steps(OVEN, -40, 40, rng(2))), disturbances="other")
+    assert not tuning.disturbances and "other follows heat" in tuning.controller.warnings[0]
+
+
+@pytest.mark.parametrize(("rows", "value"), [(np.s_[500], -9999), (np.s_[1::2], np.nan)])
+def test_a_wild_or_sparse_disturbance_is_held(rows, value):
+    u = fan_log().u.copy()
+    u[rows, 1] = value
+    (fan,) = tune(replace(fan_log(), u=u), disturbances="fan").disturbances
+    assert fan.fed and fan.gain[0] == pytest.approx(-OVEN.load * OVEN.gain, rel=0.05)
+
+
+def test_a_short_ramp_behind_a_long_dead_time_does_not_overshoot():
+    pipe = replace(OVEN, lag=10, short=1, dead_time=25)
+    c = tune(logged(pipe, np.repeat(rng().uniform(10, 90, 30), 50), rng())).controller
+    ramp = [(MIDDLE + 10 * min(k / 24, 1), 0) for k in range(400)]
+    y, _ = followed(pipe, c, 50, ramp, rng())
+    assert y.max() < MIDDLE + 11 and y[-1] == pytest.approx(MIDDLE + 10, abs=0.3)

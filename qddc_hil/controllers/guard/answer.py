@@ -92,6 +92,8 @@ class Answering:
             # From the edge of its band, noise alone could answer.
             self._anchor, self._balance = seen.level, seen.rest - self._anchor_load
             self._ask(seen, exact=False)
+        elif abs(seen.raw - seen.rules.safe) < r.idle:
+            return  # a stop would change nothing, and a wheel at rest is left alone
         elif self._lively and self.still > 3 * self._longest + r.pause:
             self._ask(seen, exact=True)
             self._asked = r.patience  # its noise would soon answer

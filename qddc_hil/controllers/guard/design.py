@@ -236,6 +236,7 @@ class _Designer:
             doubt=_units((model.effort(max(grain, backlash)) + effort / 16) / 2),
             creep=_units(creep),
             drift=_units(np.clip(harmful / 3, 0.015, 0.25) + slack + sticking + noise / 2),
+            idle=_units(min(harmful, 1.0) / 8),
             quiet=LONGEST if parked else 8 * self.patience,
             lively=4 * self.patience,
             pause=min(math.ceil(_PAUSE / self.fitted[0] / 2) + 1, self.patience),

@@ -55,7 +55,8 @@ class AnswerRules:
     ``steady``. A question is asked once an effort of ``doubt`` has gone unanswered: beyond
     ``creep`` while the code stayed the same, or beyond ``drift`` while the level was at rest. So is
     one after a code has held for ``quiet`` rounds. On a sensor that flickers, and never held one
-    for ``lively``, that is ``pause`` more than three times its longest hold.
+    for ``lively``, that is ``pause`` more than three times its longest hold. A drive within
+    ``idle`` of safe is spared both.
 
     A question first moves the setpoint by ``nudge`` codes if any change would answer it, and else
     by ``shove``. While the drive is ``hurry`` off its balance, it does so by ``rush`` at least. The
@@ -70,6 +71,7 @@ class AnswerRules:
     doubt: int
     creep: int
     drift: int
+    idle: int
     quiet: int
     lively: int
     pause: int

@@ -20,6 +20,8 @@ from qddc_hil.errors import InputError
 _EVEN = 0.25
 # A gap of up to this many periods is bridged by a straight line, where that is allowed.
 _BRIDGED = 5
+# A lone reading of a disturbance is wild from this many times the span of the others.
+_WILD = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,9 +136,11 @@ def common_period(logs: Sequence[Log]) -> float | None:
 
 def _pieces(log: Log, dt: float, bridge: bool) -> Iterator[tuple[Array, Array]]:
     """Yield the readings and inputs of each unbroken part, one row per period."""
-    y = readings_of(log)
+    y, u = readings_of(log), log.u
+    if bridge and log.disturbances:
+        u = np.column_stack([u[:, : log.driven], *map(_held, u[:, log.driven :].T)])
     time = np.arange(len(log)) * 1.0 if log.time is None else log.time / dt
-    usable = np.isfinite(time) & np.isfinite(log.u).all(axis=1) & np.isfinite(y).all(axis=1)
+    usable = np.isfinite(time) & np.isfinite(u).all(axis=1) & np.isfinite(y).all(axis=1)
     # A saturated reading is not missing: the output was beyond any line that would bridge it.
     saturated = np.cumsum(np.isinf(log.lo).any(axis=1) | np.isinf(log.hi).any(axis=1))
     rows = np.flatnonzero(usable)
@@ -150,14 +154,31 @@ def _pieces(log: Log, dt: float, bridge: bool) -> Iterator[tuple[Array, Array]]:
             continue
         at = time[part] - time[part[0]]
         if (np.abs(np.diff(at) - 1) < _EVEN).all():
-            yield y[part], log.u[part]
+            yield y[part], u[part]
             continue
         grid = np.arange(math.floor(at[-1] + _EVEN) + 1.0)
         # An input acts until the next row, so its mean over a period comes from its integral.
-        held = np.diff(np.r_[at, at[-1] + 2])[:, None] * log.u[part]
+        held = np.diff(np.r_[at, at[-1] + 2])[:, None] * u[part]
         integral = np.vstack([0 * held[0], np.cumsum(held, axis=0)])
         means = _along(np.r_[grid, grid[-1] + 1], np.r_[at, at[-1] + 2], integral)
         yield _along(grid, at, y[part]), np.diff(means, axis=0)
+
+
+def _held(values: Array) -> Array:
+    """Fill a disturbance that is logged less often than the rest, or has a lone wild value, with
+    its last reading. A gap of over twice the usual one stays.
+    """
+    rows = np.flatnonzero(np.isfinite(values))
+    if len(rows) < 3:
+        return values
+    known = values[rows]
+    calm = np.median([known[:-2], known[1:-1], known[2:]], axis=0)
+    if np.ptp(calm):
+        rows = rows[np.abs(known - np.median(calm)) <= _WILD * np.ptp(calm)]
+    every = np.arange(len(values))
+    last = rows[np.maximum(np.searchsorted(rows, every, "right") - 1, 0)]
+    fresh = (last <= every) & (every - last <= 2 * np.median(np.diff(rows)))
+    return np.where(fresh, values[last], np.nan)
 
 
 def _along(grid: Array, at: Array, values: Array) -> Array:

@@ -24,6 +24,9 @@ from qddc_hil.synthesis.process.shortfalls import (
 
 _SPANS = 6  # feedback is looked for in this many of the longest unbroken spans
 _SAMPLES = 30_000  # and in this many samples of each
+# Whether the inputs move a disturbance is tested on means of so many samples, beside so many of its
+# own earlier moves. Chance gives less than this many deviations.
+_MEANS_OF, _OWN_PAST, _BY_CHANCE = (1, 2, 4, 8, 16), 6, 4.5
 _FOLLOWS = 0.25  # a disturbance that the readings set has at least this correlation with one
 
 
@@ -66,8 +69,39 @@ def from_outside(series: Series) -> list[int]:
         if not (span := float(np.nanmax(column) - np.nanmin(column))):
             continue
         alone = replace(series.with_disturbances([]), y=column, outputs=(name,))
+        if _foretold(alone) > _BY_CHANCE:
+            continue
         if not is_explained(at_its_own_rate(alone, 0, 1e-4 * span, False).fits[0]):
             found.append(place)
+    return found
+
+
+def _foretold(series: Series) -> float:
+    """Return how plainly the inputs' moves foretell the output's, beyond what its own past does,
+    in standard deviations.
+
+    It goes by ranks, so that large moves from outside cannot hide a small answer to the inputs.
+    """
+    from scipy.stats import rankdata
+
+    span = max(unbroken(series), key=len)[:_SAMPLES]
+    table = np.hstack([series.y, series.u])[span.start : span.stop]
+    found = 0.0
+    for rows in _MEANS_OF:
+        if (count := len(table) // rows) < 8 * _OWN_PAST:
+            break
+        means = table[: count * rows].reshape(count, rows, -1).mean(axis=1)
+        moves = rankdata(np.diff(means, axis=0).round(12), axis=0)
+        moves -= moves.mean(axis=0)
+        past = np.stack([moves[_OWN_PAST - lag : -lag] for lag in range(1, _OWN_PAST + 1)], axis=1)
+        # A move in the row just before may only be the same event, as a step of both by hand.
+        both = np.column_stack([moves[_OWN_PAST:, 0], past[:, 1:3, 1:].sum(axis=1)])
+        # A controller's input follows a slow disturbance's trend, which its older moves show too.
+        known = np.hstack([past[..., 0], past[:, 3:, 1:].reshape(len(past), -1)])
+        left = both - known @ np.linalg.lstsq(known, both)[0]
+        products = left[:, :1] * left[:, 1:]
+        deviations = np.abs(products.sum(axis=0)) / (np.linalg.norm(products, axis=0) + 1e-300)
+        found = max(found, float(deviations.max()))
     return found
 
 

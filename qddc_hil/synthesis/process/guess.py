@@ -102,6 +102,28 @@ def with_one_lead(fit: Fit) -> Array:
     return parameters
 
 
+def a_lag_each(fit: Fit) -> list[Array]:
+    """Return parameters for one more lag, which is one input's main lag in place of the others'.
+
+    Each input's lead cancels the main lag that is not its own.
+    """
+    main, count = max(float(np.abs(fit.poles).min()), 4 / fit.problem.data.longest), len(fit.delays)
+    starts = []
+    for rate in (main * np.array([0.15, 0.4, 2.5, 7.0])).tolist():
+        own = fit.parameters[: fit.kind.order].tolist()
+        poles = [*own, math.log(rate)] if fit.kind.pairs else pair(main, rate)
+        for alone in np.eye(count, dtype=bool)[: len(fit.problem.data.driven)]:
+            starts.append(np.r_[poles, fit.delays, 1 / np.where(alone, main, rate)])
+    return starts
+
+
+def with_a_short_lag(fit: Fit) -> list[Array]:
+    """Return the parameters of ``fit``, with a share of its dead times made into one more lag."""
+    own, leads = fit.parameters[: fit.kind.order], fit.parameters[-len(fit.delays) :]
+    lags = np.array([0.3, 0.7]) * max(float(fit.delays.min()), 1.0)
+    return [np.r_[own, -math.log(it), np.maximum(fit.delays - it, 0.0), leads] for it in lags]
+
+
 def main_lag(fit: Fit) -> list[Start]:
     """Return the start that keeps the slowest lag, and takes the rest for dead time."""
     lags = np.sort(1 / np.abs(fit.poles))

@@ -34,7 +34,7 @@ _DAMPED = 0.25  # the damping at which a resonance is looked for under feedback
 class KindSearch:
     """Finds the fits with one pole, two, or an unstable one. ``enrich`` adds the rest.
 
-    Inputs that are ``unlike`` each other may have dead times that lie far apart.
+    Inputs that are ``unlike`` each other may have dead times and main lags that lie far apart.
     """
 
     def __init__(self, problem: Problem, unlike: bool = False) -> None:
@@ -107,6 +107,9 @@ class KindSearch:
         if self._leads(kinds.THREE, kinds.TWO_ZERO) or self._disagree:
             self._grow(kinds.THREE_ZERO, kinds.THREE, kinds.TWO_ZERO)
         self._add_mode(kinds.THREE_ZERO, kinds.TWO)
+        if self.unlike and not self.fits[0].kind.runs_away:
+            self._part_lags(kinds.TWO_ZERO, kinds.LAG)
+            self._part_lags(kinds.THREE_ZERO, kinds.TWO)
         if self._leads(kinds.THREE, kinds.THREE_ZERO) or self._disagree:
             self._grow(kinds.FOUR, kinds.THREE)
         if self._whitened[kinds.TWO].score < self._whitened[kinds.LAG].score:
@@ -243,6 +246,21 @@ class KindSearch:
         # A mode that the log does not call for would only be a guess at what is slower than it.
         if fit.variance < _CALLED_FOR * best.variance and fit.score < best.score:
             self._whitened[kind] = polished(fit)
+
+    def _part_lags(self, kind: Kind, simpler: Kind) -> None:
+        """Try ``simpler`` with another main lag for one input, as a cooler may have its own."""
+        unwhitened = replace(self.problem, whitened=False)
+        starts = guess.a_lag_each(self._whitened[simpler])
+        if (parted := self._plain.get(kinds.TWO_ZERO)) and kind is kinds.THREE_ZERO:
+            starts += guess.with_a_short_lag(parted)
+        tried = sorted((fitted(unwhitened, kind, start) for start in starts), key=_deviance)
+        plain = min((polished(each, 3) for each in tried[:4]), key=_deviance)
+        plain = polished(polished(plain))
+        if plain.variance > _CALLED_FOR * self.plain.variance:
+            return
+        self._plain[kind] = plain
+        fit = polished(fitted(self.problem, kind, plain.parameters))
+        self._whitened[kind] = min(fit, self._whitened.get(kind, fit), key=_deviance)
 
     def _fit_plain(self, kind: Kind, starts: Sequence[Start]) -> None:
         tried = _tried(replace(self.problem, whitened=False), kind, starts)

@@ -30,6 +30,7 @@ from qddc_hil.synthesis.process.regression import regression_beside
 KEEP = "The data so far can be used again: give both logs to tune."
 _FEWEST_SAMPLES = 40
 _BRIEF = 100  # a log with fewer samples than this for each output is brief
+_TOGETHER = 0.95  # two inputs with this correlation cannot be told apart
 _CLOSELY = 0.95  # a close fit follows this share of it
 # An input's effect is known if its gain is this many deviations from zero, with the poles held. The
 # search over dead times finds about four in a log of noise.
@@ -54,11 +55,25 @@ def check_moves(series: Series) -> None:
                 f"before the log began, say which with {option('before')}. "
                 f"Otherwise {experiment(series)} {KEEP}",
             )
+    if series.split:
+        _check_apart(series)
     for name, (low, high) in zip(series.outputs, series.logged, strict=True):
         if low == high:
             raise Refusal(
                 "unexciting", f"{name} never moves. Check the sensor, or use larger steps."
             )
+
+
+def _check_apart(series: Series) -> None:
+    """Refuse two inputs of which one is always a mirror or a copy of the other."""
+    u = series.u[np.isfinite(series.u).all(axis=1)]
+    if np.abs(np.corrcoef(u.T)).min() > _TOGETHER:
+        raise Refusal(
+            "unexciting",
+            f"{' and '.join(series.inputs)} move together, as under a thermostat that always has "
+            "one of them full on, so the log does not show what each does alone. Log steps of "
+            f"each, with times between in which both are off. {KEEP}",
+        )
 
 
 def check_length(series: Series) -> None:

@@ -78,6 +78,8 @@ PART void doubt(qddc_answering *a, const guard_rules *rules, const qddc_observer
         a->anchor = seen->levels[2];
         a->balance = (int16_t)(seen->rest - a->anchor_load);
     } else if (a->crept <= r->doubt) {
+        /* A stop would change nothing, and a wheel at rest is left alone. */
+        if (size_of((int16_t)(seen->raw - rules->model.safe)) < r->idle) return;
         bool lively = a->flickers == FLICKERS && a->longest < r->lively;
         at_once = lively && a->still > 3 * a->longest + r->pause;
         if (!at_once && a->still <= r->quiet) return;

@@ -12,7 +12,7 @@ typedef struct {
 typedef struct {
     int32_t band;
     uint8_t patience;
-    int16_t slack, steady, doubt, creep, drift;
+    int16_t slack, steady, doubt, creep, drift, idle;
     uint16_t quiet, lively, pause, nudge, shove;
     int16_t hurry;
     uint16_t rush, farthest, first, last;
