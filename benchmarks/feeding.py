@@ -14,7 +14,7 @@ from benchmarks.field_rigs import Valve
 from benchmarks.ovens import Oven, followed, logged, steps, with_load
 
 OVENS, QUICK_OVENS = 100, 2
-FIRST_SEED = 200_000
+FIRST_SEED = 300_000
 # A loop is calm if its output ends within this many times its expected error.
 CALM = 3
 

@@ -10,6 +10,8 @@ import qddc_hil as qddc
 from benchmarks import feeding
 from benchmarks.ovens import Heated, Oven, followed, logged, steps
 from qddc_hil.controllers import file
+from qddc_hil.data.logs.series import Series
+from qddc_hil.synthesis.process.findings import is_switched
 from tests.cli.workbench import qddc as command
 
 OVEN = Oven(gain=1.5, lag=70, short=8, dead_time=4, scatter=0.04, load=15, load_delay=5)
@@ -206,3 +208,15 @@ def test_a_short_ramp_behind_a_long_dead_time_does_not_overshoot():
     ramp = [(MIDDLE + 10 * min(k / 24, 1), 0) for k in range(400)]
     y, _ = followed(pipe, c, 50, ramp, rng())
     assert y.max() < MIDDLE + 11 and y[-1] == pytest.approx(MIDDLE + 10, abs=0.3)
+
+
+def test_a_fan_that_comes_on_at_one_reading_by_chance_is_no_thermostat():
+    y = np.tile(np.r_[0:100, 100:0:-1], 6) * 1.0
+    fan = np.zeros(len(y))
+    for start in (50, 450, 850):
+        fan[start : start + 100] = 1
+    log = qddc.Log.from_readings(y, np.c_[y, fan], resolution=0.1, dt=1)
+    series = Series.of([replace(log, disturbances=log.inputs[1:])], late=False, bridge=True)
+    assert not is_switched(series, 0)
+    every_time = np.append(y >= 50, np.nan)[:, None]
+    assert is_switched(replace(series, measured=every_time), 0)

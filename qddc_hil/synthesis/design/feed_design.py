@@ -25,7 +25,9 @@ _OTHERS, _OTHERS_WEIGHT = 3, 0.15  # so many plants unlike the best fit count, e
 # A ramp is to be followed this share of the dead time and the short lags behind. Any closer, and
 # the output would run past its end.
 _BEHIND = 0.75
-_PAST_DEAD_TIME = 1.2  # and this many dead times at least, since nothing stops the output sooner
+# Nothing stops the output within the dead time, so it is that far behind at least. Where no lag is
+# longer, it is further by this share.
+_PAST_DEAD_TIME = 0.2
 _FOR_RAMPS = 0.25  # the price on the drives' moves, in units of what they do at the crossover
 # Against a disturbance, these prices are tried in turn until the drives stay calm enough.
 _PRICES = (0.02, 0.05, 0.12, 0.3, 0.8, 2.0, 6.0, 20.0)
@@ -107,10 +109,11 @@ class _Designer:
 
     def for_ramp(self, j: int) -> tuple[Array, Array]:
         stride, steps = self.law.stride, np.arange(1.0, self.loop.stage.steps + 1)
-        short = short_lags(self.certifier.family.best[j], j, stride / self.crossover)
+        plant = self.certifier.family.best[j]
+        short, dead = short_lags(plant, j, stride / self.crossover), float(plant.delays[j])
+        dead *= 1 + _PAST_DEAD_TIME * min(dead * float(np.abs(plant.poles).min()), 1.0)
         # A mean of readings is older than the setpoint that it is compared with.
-        dead = _PAST_DEAD_TIME * float(self.certifier.family.best[j].delays[j]) + 1
-        behind = (max(_BEHIND * max(short, 1.0), dead) + (stride - 1) / 2) / stride
+        behind = (max(_BEHIND * max(short, 1.0), dead + 1) + (stride - 1) / 2) / stride
         plain = self.loop.to_ramp(j)
         if steps[-1] - plain.outputs[0, -1, j] < behind:
             return self.nothing()

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qddc_hil.arrays import Array
 from qddc_hil.data.logs.series import Series
 from qddc_hil.errors import Refusal
 from qddc_hil.synthesis.history.evidence import Evidence
@@ -27,6 +28,7 @@ _SAMPLES = 30_000  # and in this many samples of each
 # Whether the inputs move a disturbance is tested on means of so many samples, beside so many of its
 # own earlier moves. Chance gives less than this many deviations.
 _MEANS_OF, _OWN_PAST, _BY_CHANCE = (1, 2, 4, 8, 16), 6, 4.5
+_OFTEN = 0.03  # a share of the samples
 _FOLLOWS = 0.25  # a disturbance that the readings set has at least this correlation with one
 
 
@@ -112,8 +114,20 @@ def is_switched(series: Series, place: int) -> bool:
     y, values = (each[span.start : span.stop] for each in (series.y, alone.u[:, 0]))
     if not np.ptp(values) or not feedback_in(alone, 0, span).present:
         return False
+    if _ignores_its_threshold(values, y[:, 0]):
+        return False
     # A fan that always comes on while a loop holds its setpoint does not follow the reading.
     return bool(np.nan_to_num(np.abs(np.corrcoef(values, y.T)[0, 1:])).max() > _FOLLOWS)
+
+
+def _ignores_its_threshold(values: Array, y: Array) -> bool:
+    """Say whether a disturbance often stays low on both sides of the readings at which it jumps up.
+
+    A few jumps may come at about the same reading by chance, but a thermostat never does that.
+    """
+    at = y[np.flatnonzero(np.diff(values) > np.ptp(values) / 2) + 1]
+    low = y[values < values.min() + np.ptp(values) / 2]
+    return len(at) > 2 and bool(min((low > at.max()).mean(), (low < at.min()).mean()) > _OFTEN)
 
 
 def feedback_of(series: Series) -> list[Feedback]:
