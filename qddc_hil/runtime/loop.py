@@ -147,9 +147,8 @@ class HostLoop:
                 hi=sample.hi,
                 u=u,
                 command=session.no_input if command is None else command,
-                measured=self.rig.info.measured_in(sample),
             ),
-            sample.late,
+            sample,
         )
         if stop:
             raise Ended

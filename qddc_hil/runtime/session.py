@@ -30,7 +30,7 @@ from qddc_hil.runtime.remote_setpoint import RemoteSetpoint
 from qddc_hil.runtime.run_options import LearningOptions, RunOptions
 from qddc_hil.runtime.setpoints import Schedule, Source, Steering
 from qddc_hil.runtime.steep import too_steep
-from qddc_hil.runtime.steps import Phase, Step, Verdict
+from qddc_hil.runtime.steps import Phase, Step, Verdict, with_measured
 from qddc_hil.tuning.result import Tuning
 
 _HEALTH_PERIOD = 1.0
@@ -161,9 +161,9 @@ class Session:
         self._next_health = 0.0
         self.started = time.perf_counter()
 
-    def record(self, step: Step, late: bool) -> None:
-        """Record a step, which may be ``late``. Raises ``Ended`` after the last."""
-        if late:
+    def record(self, step: Step, sample: Sample) -> None:
+        """Record the step of a ``sample``. Raises ``Ended`` after the last."""
+        if sample.late:
             self._late.append(self.recorder.count)
         if step.phase is not self._phase:
             self._phase, name = step.phase, step.phase.name.lower()
@@ -172,7 +172,7 @@ class Session:
             self.steering.clock.release()
         if self.controller is not None:
             self.steering.clock.see(step.tick, step.lo, step.hi, self.controller)
-        self.recorder.step(step)
+        self.recorder.step(with_measured(step, self.rig.info.measured_in(sample)))
         if step.time >= self._next_health:
             self._next_health = step.time + _HEALTH_PERIOD
             self.note_health()
@@ -197,13 +197,13 @@ class Session:
         if fresh and proven.plants is not None:
             self.recorder.plants(widths_of(proven.plants), proven.plants.assumptions.samples)
         self.recorder.deploy(len(self.rates), proven.controller, proven.data)
+        self.rates.append(proven.controller.rate)
         self.controller, self.tuning = proven.controller, proven.tuning or self.tuning
         if isinstance(remote := self.plan.setpoint, RemoteSetpoint):
             remote.allowed = self.controller.setpoints(self.controller.setup)
         if fresh and isinstance(schedule := self.plan.setpoint, Schedule):
             for sentence in too_steep(schedule, self.controller, self.rig.info.dt):
                 self.recorder.event("note", sentence)
-        self.rates.append(proven.controller.rate)
 
     def steer(
         self, sample: Sample, phase: Phase, builder: LogBuilder | None = None, excite: bool = False
@@ -262,9 +262,8 @@ class Session:
             hi=sample.hi,
             u=u,
             command=command,
-            measured=self.rig.info.measured_in(sample),
         )
-        self.record(step, sample.late)
+        self.record(step, sample)
 
     def summary(self) -> dict[str, Any]:
         """Return the outcome so far, as the fields of ``RunResult`` that the record keeps."""

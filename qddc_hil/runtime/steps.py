@@ -76,8 +76,6 @@ class Step(NamedTuple):
         In the states' units.
     u, command : ndarray, shape (m,)
         What acts, and the host's answer to the sample, which is NaN where the board runs the law.
-    measured : ndarray, shape (disturbances,)
-        The value of each disturbance that the rig measures.
 
     Examples
     --------
@@ -104,7 +102,30 @@ class Step(NamedTuple):
     hi: Array
     u: Array
     command: Array
-    measured: Array = np.zeros(0)
+
+    @property
+    def measured(self) -> Array:
+        """The value of each disturbance that the rig measures."""
+        return np.zeros(0)
+
+
+class _MeasuredStep(Step):
+    """Keeps its disturbances beside the tuple, whose length and fields programs rely on."""
+
+    values: Array = np.zeros(0)
+
+    @property
+    def measured(self) -> Array:
+        return self.values
+
+
+def with_measured(step: Step, values: Array) -> Step:
+    """Return ``step`` with these values of its disturbances."""
+    if not len(values):
+        return step
+    measured = _MeasuredStep(*step)
+    measured.values = values
+    return measured
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,7 @@ def test_nothing_is_overwritten(folder, monkeypatch):
 def test_a_newer_or_damaged_record_is_refused(folder):
     header = json.loads((folder / "run.json").read_text())
     for text, cause in [
-        (json.dumps(header | {"version": 2}), "version 2"),
+        (json.dumps(header | {"version": 3}), "version 3"),
         (json.dumps(header | {"rig": 3}), "damaged"),
         ("[]", "damaged"),
         ("{", "damaged"),

@@ -180,7 +180,7 @@ class Record(Brief):
                 if (event := events.popleft()).kind == "deploy":
                     conduct.deploy(next(laws))
                 conduct.event(event)
-            conduct.step(Step(*row.item()))
+            conduct.step(Step(*row.item()[: len(Step._fields)]))
         return conduct
 
     def _overruled(self, end: Event) -> dict[str, Any]:
