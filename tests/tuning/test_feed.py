@@ -220,3 +220,17 @@ def test_a_fan_that_comes_on_at_one_reading_by_chance_is_no_thermostat():
     assert not is_switched(series, 0)
     every_time = np.append(y >= 50, np.nan)[:, None]
     assert is_switched(replace(series, measured=every_time), 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fan_that_takes_more_from_a_hotter_part_is_fed_by_its_mean_effect(seed):
+    random, body, y = rng(seed), [180.0], [180.0]
+    u = np.repeat(random.uniform(30, 80, 60), 60)
+    fan = np.repeat(random.integers(3, size=18), 200) / 2
+    for power, blowing in zip(u, fan, strict=True):
+        body.append(body[-1] + (4 * power - (1 + blowing / 2) * body[-1]) / 120)
+        y.append(y[-1] + (body[-2] - y[-1]) / 6)
+    readings = (20 + np.array(y[:-1]) + random.normal(0, 0.05, len(u))).round(1)
+    log = qddc.Log.from_readings(readings, np.c_[u, fan], resolution=0.1, dt=0.5)
+    (measured,) = qddc.tune(log, limits=(0, 100), disturbances=log.inputs[1]).disturbances
+    assert measured.fed and measured.gain[0] == pytest.approx(-np.mean(y) / 2.5, rel=0.3)

@@ -258,9 +258,12 @@ class KindSearch:
         plain = polished(polished(plain))
         if plain.variance > _CALLED_FOR * self.plain.variance:
             return
-        self._plain[kind] = plain
         fit = polished(fitted(self.problem, kind, plain.parameters))
-        self._whitened[kind] = min(fit, self._whitened.get(kind, fit), key=_deviance)
+        # A further lag also takes up drift or a curve in a simulation, so for a disturbance it must
+        # predict better too. A second input is inside the loop, so there it counts as a rival.
+        if fit.score < self.fits[0].score or len(self.problem.data.driven) > 1:
+            self._plain[kind] = plain
+            self._whitened[kind] = min(fit, self._whitened.get(kind, fit), key=_deviance)
 
     def _fit_plain(self, kind: Kind, starts: Sequence[Start]) -> None:
         tried = _tried(replace(self.problem, whitened=False), kind, starts)
